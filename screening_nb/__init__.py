@@ -1,0 +1,64 @@
+"""Select patients who will very likely stay event-free, with a calibrated promise, from censored follow-up"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .algorithms.conformal import conformal_pvalues
+    from .algorithms.fdr import benjamini_hochberg
+    from .curves import Curves
+    from .data.examples import load_example
+    from .data.tables import read_table
+    from .errors import InputError, ScreeningWarning
+    from .estimators.bounds import risk_curve
+    from .estimators.pseudo_outcomes import pseudo_outcomes
+    from .plots import plot_pvalues, plot_risk_yield, plot_survival
+    from .screener import Screener
+    from .selection import Selection
+
+__all__ = [
+    "Curves",
+    "InputError",
+    "Screener",
+    "ScreeningWarning",
+    "Selection",
+    "benjamini_hochberg",
+    "conformal_pvalues",
+    "load_example",
+    "plot_pvalues",
+    "plot_risk_yield",
+    "plot_survival",
+    "pseudo_outcomes",
+    "read_table",
+    "risk_curve",
+]
+
+# Names load on first use, so that the command line starts without the scientific stack.
+_HOMES = {
+    "Curves": "curves",
+    "InputError": "errors",
+    "Screener": "screener",
+    "ScreeningWarning": "errors",
+    "Selection": "selection",
+    "benjamini_hochberg": "algorithms.fdr",
+    "conformal_pvalues": "algorithms.conformal",
+    "load_example": "data.examples",
+    "plot_pvalues": "plots",
+    "plot_risk_yield": "plots",
+    "plot_survival": "plots",
+    "pseudo_outcomes": "estimators.pseudo_outcomes",
+    "read_table": "data.tables",
+    "risk_curve": "estimators.bounds",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("screening-nb")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
