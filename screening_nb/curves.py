@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
 from .errors import InputError
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -45,11 +46,11 @@ def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
 
-# %% ../nbs/curves.ipynb #6e24c207
+# %% ../nbs/curves.ipynb #d3245056
 def check_probabilities(values: ArrayLike) -> Floats:
     """Return curve values that lie in [0, 1] and never rise along the last axis."""
     curves = as_numbers("A survival curve", values, vector=False)
-    if curves.size == 0:
+    if curves.size == 0 or curves.ndim == 0:
         return curves
     low, high = curves.min(), curves.max()
     if low < -_ROUNDING or high > 1 + _ROUNDING:
@@ -64,7 +65,7 @@ def check_probabilities(values: ArrayLike) -> Floats:
         curves = np.minimum.accumulate(curves, axis=-1)
     return curves.clip(0, 1) if low < 0 or high > 1 else curves
 
-# %% ../nbs/curves.ipynb #98492bd1
+# %% ../nbs/curves.ipynb #b4ea3bef
 class Curves:
     """Right-continuous step curves, equal to 1 before the first time and flat after the last.
 
@@ -80,13 +81,13 @@ class Curves:
         self.times = as_numbers("times", times)
         if self.times.size == 0 or self.times[0] < 0 or (np.diff(self.times) <= 0).any():
             raise InputError("The times of curves must be strictly increasing, not negative, and at least one.")
-        shape = as_numbers("A survival curve", values, vector=False).shape
+        self.values = check_probabilities(values)
+        shape = self.values.shape
         if len(shape) not in (1, 2) or shape[-1] != self.times.size:
             raise InputError(
                 f"Curves on {self.times.size} times need values of shape (patients, {self.times.size}) "
                 f"or ({self.times.size},), not {shape}."
             )
-        self.values = check_probabilities(values)
 
     def __repr__(self) -> str:
         who = "shared" if self.values.ndim == 1 else f"{len(self.values):,} patients"
@@ -104,9 +105,9 @@ class Curves:
         """The value just before one time, or just before each patient's own time."""
         return self._read(time, "left")
 
-    def on(self, times: ArrayLike) -> Floats:
-        """Every curve at every one of `times`."""
-        steps = np.searchsorted(self.times, times, "right") - 1
+    def on(self, times: ArrayLike, *, before: bool = False) -> Floats:
+        """Every curve at, or just before, every one of `times`."""
+        steps = np.asarray(np.searchsorted(self.times, times, "left" if before else "right")) - 1
         values: Floats = self.values.take(steps, axis=-1)
         values[..., steps < 0] = 1.0
         return values

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+
 from .curves import Bools, Curves, Floats, Ints, as_numbers
 from .errors import InputError, listing
 
