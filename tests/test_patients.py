@@ -112,6 +112,7 @@ def test_value_labels_are_checked_against_their_codes(save):
         ({"time": [5, None, 3, 9]}, {}, r"data rows 2\).*--drop-missing-outcomes"),
         ({"time": [None] * 4}, {"drop_missing_outcomes": True}, "4 of 4 rows"),
         ({"psa": [1.5, "<0.5", 2, 3]}, {}, "'<0.5' in data row 2.*--categorical"),
+        ({"change": ["(1.5)", 2, "0.5-", 3]}, {}, "looks like numbers"),
         ({"psa": [1.5, np.inf, 2, 3]}, {}, "'inf' in data row 2"),
         ({"patient_id": [1, 2, 2, 3]}, {}, "repeated: '2'"),
         ({"id": [1, None, 2, 3]}, {}, "missing in data rows 2"),
@@ -125,6 +126,12 @@ def test_refusals(history, columns, options, message):
 def test_dropping_missing_outcomes(history):
     read = history({"event": [1, 0, "NA", 0]}, drop_missing_outcomes=True)
     assert list(read.X.index) == [1, 2, 4] and read.outcomes.time.tolist() == [5, 8, 9] and read.n_dropped == 1
+
+
+def test_skipped_lines_are_noted(tmp_path):
+    (tmp_path / "a.csv").write_text("Export\nage,sex\n61,F\n,\n# checked\n58,M\n\n")
+    notes = read_cohort(tmp_path / "a.csv", columns=["age"]).notes
+    assert said(notes, "header is on line 2") and said(notes, "blank lines 4;") and said(notes, "comments on lines 5")
 
 
 def test_adtte(save):

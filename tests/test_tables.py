@@ -116,6 +116,7 @@ def test_values(read, content, options, expected):
         ("id,y\na,1\nb,2\nTotal,3\n", "summary"),
         ("x,y\nШлюз,1\n".encode("cp1251"), "--encoding"),
         ("x,y\né,1\n".encode() + b"\xff,2\n", "Line 3 is not utf-8"),
+        ("x,y\n1,a\0b\n", "Line 2 holds a zero byte"),
         (bytes(range(256)), "not a table"),
         ('{"x": [1, 2]}', "not a table"),
         (b"PK\x03\x04broken", "damaged"),

@@ -64,7 +64,7 @@ def cite(cells: pd.Series) -> str:
     rest = f" and {len(cells) - 3:,} more" if len(cells) > 3 else ""
     return ", ".join(f"{spell(value)[:40]!r} in data row {row}" for row, value in cells.head(3).items()) + rest
 
-# %% ../../nbs/data/cells.ipynb #e1ae302b
+# %% ../../nbs/data/cells.ipynb #f59aa0ea
 @dataclass(frozen=True)
 class Notation:
     """How a file writes numbers: its decimal mark, and the marks whose meaning it leaves open."""
@@ -79,14 +79,19 @@ class Notation:
                 f"Column {text.name!r} holds {cite(text[unclear])}, where the mark could set off decimals or "
                 "thousands. Name the decimal mark: --decimal . or --decimal ,"
             )
+        simple = self.decimal == "." and matches(text, r"-?[0-9]+(\.[0-9]+)?").sum() == text.count()
+        numbers = pa.array(text if simple else self._simplify(text)).cast(pa.float64())
+        return pd.Series(numbers.to_numpy(zero_copy_only=False), index=text.index, name=text.name, copy=True)
+
+    def _simplify(self, text: pd.Series) -> pd.Series:
+        """Numbers with a decimal point and no grouping; anything else becomes missing."""
         mark, group = f"[{self.decimal}]", "[,' \u2019]" if self.decimal == "." else "[.' \u2019]"
         text = text.str.replace("\u2212", "-", regex=False)
         grouped = matches(text, rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({mark}\d*)?")
         if grouped.any():
             text = text.mask(grouped, text.str.replace(group, "", regex=True))
-        text = text.where(matches(text, rf"[-+]?((\d+{mark}?\d*|{mark}\d+)([eE][-+]?\d+)?|[Ii]nf(inity)?)"))
-        numbers = pa.array(text.str.replace(",", ".", regex=False).str.lstrip("+")).cast(pa.float64())
-        return pd.Series(numbers.to_numpy(zero_copy_only=False), index=text.index, name=text.name, copy=True)
+        text = text.where(matches(text, rf"[-+]?(([0-9]+{mark}?[0-9]*|{mark}[0-9]+)([eE][-+]?[0-9]+)?|[Ii]nf(inity)?)"))
+        return text.str.replace(",", ".", regex=False).str.lstrip("+")
 
 # %% ../../nbs/data/cells.ipynb #1b0c7ff4
 def find_notation(columns: list[pd.Series], separator: str = ",") -> Notation:
@@ -103,7 +108,7 @@ def find_notation(columns: list[pd.Series], separator: str = ",") -> Notation:
         return Notation("." if votes["."] else ",")
     return Notation(".", "," if separator == "," else ".,")
 
-# %% ../../nbs/data/cells.ipynb #db42861e
+# %% ../../nbs/data/cells.ipynb #c5c2084b
 def holds_codes(text: pd.Series) -> bool:
     """Whether reading these cells as numbers would lose digits, as with 007."""
     return bool(matches(text, r"0\d+|\d{16,}").any())
@@ -113,10 +118,11 @@ def strays(text: pd.Series, numbers: pd.Series) -> pd.Series:
     """The cells that keep a column of measurements from being numbers. Empty for a column of labels."""
     present = text.notna().sum()
     alike = matches(text, r"[<>≤≥=~$€£(]* ?[-+]?\d[\d.,' ]*\)?-? ?[^\d]{0,12}")
+    marked = matches(text, r"[<>≤≥]=? ?[\d.,]+|\([\d.,]+\)|[\d.,]+ ?[-%]")
     nearly = (
         numbers.notna().sum() >= 0.8 * present
         or (alike.sum() >= present / 2 and text[alike].nunique() > 10)
-        or (numbers.notna().any() and (numbers.notna() | matches(text, r"[<>≤≥]=? ?[\d.,]+")).sum() == present)
+        or (numbers.notna().any() and (numbers.notna() | marked).sum() == present)
         or matches(text, r"[-+]?\d+([.,]\d+)?").sum() == present
     )
     return text[text.notna() & numbers.isna() & bool(nearly)]

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['MAX_LEVELS', 'id_columns', 'patient_index', 'read_numbers', 'read_covariates']
 
-# %% ../../nbs/data/covariates.ipynb #1ec3626b
+# %% ../../nbs/data/covariates.ipynb #5f2e343a
 import shlex
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from .cells import TEXT, as_labels, cite, matches, name_words
+from .cells import TEXT, as_labels, cite, matches, name_words, spell
 from .dates import holds_dates
 from .tables import Table
 from ..errors import InputError, listing
@@ -66,12 +66,11 @@ def patient_index(table: Table, name: str | None) -> pd.Index:
         )
     return pd.Index(ids.to_numpy(dtype=object), name=name)
 
-# %% ../../nbs/data/covariates.ipynb #84822691
+# %% ../../nbs/data/covariates.ipynb #cfff5896
 def _check_numbers(table: Table, name: str, numbers: pd.Series) -> None:
     """Warn of numbers that probably stand for "unknown"."""
-    suspects = [
-        f"{code} ({text})" for code, text in table.value_labels.get(name, {}).items() if (numbers == float(code)).any()
-    ]
+    labels = table.value_labels.get(name, {})
+    suspects = [f"{code} ({labels[code]})" for code in map(spell, numbers.unique() if labels else ()) if code in labels]
     placeholder = numbers.isin([-9999, -999, -99, 999, 9999, 99999])
     if not suspects and placeholder.any():
         far = numbers[placeholder & (numbers.abs() > 3 * numbers[~placeholder].abs().max())]
@@ -86,8 +85,7 @@ def _check_numbers(table: Table, name: str, numbers: pd.Series) -> None:
 def read_numbers(table: Table, name: str, remedy: str) -> pd.Series:
     """A covariate as finite floats, with NaN where missing."""
     numbers = table.numbers(name, remedy)
-    if table.cells[name].dtype != TEXT or name not in table.value_labels:
-        _check_numbers(table, name, numbers)
+    _check_numbers(table, name, numbers)
     return numbers
 
 # %% ../../nbs/data/covariates.ipynb #8fbea5e2

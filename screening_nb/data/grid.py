@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Row', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_BYTES', 'Remarks', 'check_size', 'find_header', 'frame_from_rows']
 
-# %% ../../nbs/data/grid.ipynb #b54aef58
+# %% ../../nbs/data/grid.ipynb #15548cd0
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import TypeAlias
@@ -68,7 +68,20 @@ def find_header(rows: list[list[str]]) -> int:
         return above[-1]
     return at
 
-# %% ../../nbs/data/grid.ipynb #c0978364
+# %% ../../nbs/data/grid.ipynb #e8ea3aa6
+def _without_blanks(rows: Iterable[Row], blank: list[int]) -> Iterator[Row]:
+    """The rows that hold something. The lines of the blank ones among them are added to `blank`."""
+    pending = []
+    for line, cells in rows:
+        if not any(map(str.strip, cells)):
+            pending.append(line)
+            continue
+        if pending:
+            blank += pending
+            pending = []
+        yield line, cells
+
+
 def _pack(rows: Iterable[Row], width: int, remarks: Remarks, *, sheet: bool) -> pd.DataFrame:
     """Gather the rows below the header. A sheet does not store the empty cells at the end of a row."""
     batches, batch, comments, count = [], [], [], 0
@@ -100,12 +113,13 @@ def _pack(rows: Iterable[Row], width: int, remarks: Remarks, *, sheet: bool) -> 
     batches.append(pd.DataFrame(batch, columns=range(width), dtype=object).astype(TEXT))
     return pd.concat(batches, ignore_index=True)
 
-# %% ../../nbs/data/grid.ipynb #02102f57
+# %% ../../nbs/data/grid.ipynb #380f8554
 def frame_from_rows(
     rows: Iterable[Row], remarks: Remarks, *, sheet: bool = False, row_names: bool = False
 ) -> pd.DataFrame:
     """Columns of text under the header's names. With `row_names`, the header may lack its first cell, as R's does."""
-    rows = (row for row in rows if any(map(str.strip, row[1])))
+    blank: list[int] = []
+    rows = _without_blanks(rows, blank)
     top = list(islice(rows, 200))
     if not top:
         raise InputError("The file is empty. It needs a header row and one row for each patient.")
@@ -122,4 +136,7 @@ def frame_from_rows(
         names.pop()
     if sheet:
         names += [""] * (max(len(cells) for _, cells in top[at:]) - len(names))
-    return _pack(chain(body, rows), len(names), remarks, sheet=sheet).set_axis(names, axis=1)
+    frame = _pack(chain(body, rows), len(names), remarks, sheet=sheet).set_axis(names, axis=1)
+    if inside := [number for number in blank if number > line]:
+        remarks.notes.append(f"Skipped the blank lines {listing(inside)}; they do not count as data rows.")
+    return frame

@@ -42,11 +42,11 @@ def _western(data: bytes) -> bool:
     other = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|(?:[\x81-\x9f][@-~\x80-\xff]){3}"
     return re.search(other, data) is None
 
-# %% ../../nbs/data/text.ipynb #922afcbe
+# %% ../../nbs/data/text.ipynb #3e2c120f
 def decode(data: bytes, encoding: str | None, remarks: Remarks) -> str:
     """The text of a file. A byte-order mark outranks `encoding`."""
     marked = _marked_encoding(data)
-    if b"\0" in data[:1000] and not (marked or encoding):
+    if data[:1000].count(0) and re.search(rb"[\x01-\x08]", data[:1000]) and not (marked or encoding):
         raise InputError(NOT_A_TABLE)
     try:
         return data.decode(marked or encoding or "utf-8")
