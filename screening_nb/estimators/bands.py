@@ -16,7 +16,7 @@ from .risk import SelectedSets
 BANDS = ("multiplier", "bonferroni")
 _DRAWS = 1000
 
-# %% ../../nbs/estimators/bands.ipynb #a50be35a
+# %% ../../nbs/estimators/bands.ipynb #6c54e7d7
 def critical_value(sets: SelectedSets, error: Floats, delta: float, rng: np.random.Generator) -> float:
     """The `1 - delta` quantile of the largest multiplier fluctuation, in units of `error`."""
     values = sets.evidence.pseudo_outcomes
@@ -24,18 +24,16 @@ def critical_value(sets: SelectedSets, error: Floats, delta: float, rng: np.rand
     mean = total / np.maximum(count, 1)
     spread = np.sqrt(np.maximum(sets.layers(values**2) - total * mean, 0))
 
-    normal = rng.standard_normal((2, len(count), _DRAWS))
-    plain = np.sqrt(count)[:, None] * normal[0]
-    weighted = mean[:, None] * plain + spread[:, None] * normal[1]
-    plain, weighted = (layers[::-1].cumsum(axis=0)[::-1] for layers in (plain, weighted))
+    varied = sets.variance > 1e-12
+    scale = (sets.count >= FEW_SELECTED) / np.where(varied, sets.count * error, np.sqrt(np.maximum(sets.count, 1)))
+    factors = np.array([np.sqrt(count), mean, spread, varied * scale, np.where(varied, -sets.risk, 1) * scale])
+    root, mean, spread, on_weighted, on_plain = factors[:, ::-1].astype(np.float32)  # highest threshold first
 
-    varied = (sets.count >= FEW_SELECTED) & (sets.variance > 1e-12)
-    constant = (sets.count >= FEW_SELECTED) & ~varied
-    fluctuations = (
-        (weighted[varied] - sets.risk[varied, None] * plain[varied]) / (sets.count * error)[varied, None],
-        plain[constant] / np.sqrt(sets.count[constant, None]),
-    )
-    return float(np.quantile(np.concatenate(fluctuations).max(axis=0), 1 - delta))
+    normal = rng.standard_normal((2, _DRAWS // 2, len(count)), dtype=np.float32)
+    plain = root * normal[0]
+    weighted = mean * plain + spread * normal[1]
+    fluctuations = on_weighted * weighted.cumsum(axis=1) + on_plain * plain.cumsum(axis=1)
+    return float(np.quantile([fluctuations.max(axis=1), -fluctuations.min(axis=1)], 1 - delta))
 
 # %% ../../nbs/estimators/bands.ipynb #2cd5d01f
 def upper_band(sets: SelectedSets, band: str, bound: str, delta: float, seed: int = 0) -> Floats:

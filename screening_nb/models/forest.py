@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['value_edges', 'step_edges', 'Forest', 'fit_forest']
 
-# %% ../../nbs/models/forest.ipynb #1f41879c
+# %% ../../nbs/models/forest.ipynb #eb6dd367
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +16,8 @@ from ..curves import Bools, Floats, Ints
 from .trees import Trees, join_trees
 from ..outcomes import RiskSets
 
-_TREES, _LEAF_SIZE, _SUBSAMPLE, _LARGEST_SUBSAMPLE = 100, 15, 0.8, 30_000
-_VALUE_BINS, _SPLIT_STEPS, _CURVE_STEPS = 24, 8, 48
+_TREES, _LEAF_SIZE, _SUBSAMPLE, _LARGEST_SUBSAMPLE = 100, 10, 0.8, 30_000
+_VALUE_BINS, _SPLIT_STEPS, _CURVE_STEPS = 24, 12, 48
 _SHOW_PROGRESS_FROM = 20_000
 
 # %% ../../nbs/models/forest.ipynb #926787f7
@@ -86,7 +86,7 @@ def _subsample(n_rows: int, seed: int, tree: int) -> Ints:
     size = min(int(np.ceil(_SUBSAMPLE * n_rows)), _LARGEST_SUBSAMPLE)
     return np.random.default_rng([seed, tree]).permutation(n_rows)[:size]
 
-# %% ../../nbs/models/forest.ipynb #7c29e03d
+# %% ../../nbs/models/forest.ipynb #8167a26a
 def _grow(codes: Floats, y: np.ndarray, splitting: Ints, filling: Ints, seed: int) -> tuple[list[np.ndarray], Ints]:
     """One tree's (feature, threshold, left, right), and the leaf of each filling row."""
     from sksurv.tree import SurvivalTree
@@ -96,7 +96,7 @@ def _grow(codes: Floats, y: np.ndarray, splitting: Ints, filling: Ints, seed: in
         return [np.array([value]) for value in (0, 0.0, -1, -1)], np.zeros(len(filling), dtype=int)
     model = SurvivalTree(
         min_samples_leaf=int(np.clip(len(splitting) // 40, 5, _LEAF_SIZE)),
-        max_features=min(width, int(1.5 * np.sqrt(width)) + 1),
+        max_features=min(width, int(2 * np.sqrt(width))),
         low_memory=True,
         random_state=seed,
     )
