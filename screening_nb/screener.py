@@ -53,7 +53,7 @@ def _warn(messages: list[str], stacklevel: int) -> None:
 def _shown(model: CurveModel) -> Any:
     return model.model if isinstance(model, UserModel) else model
 
-# %% ../nbs/screener.ipynb #e98b9dcd
+# %% ../nbs/screener.ipynb #210ba80d
 class Screener(BaseEstimator):  # type: ignore[misc]
     """Select patients so that at most `alpha` of them have the event by `horizon`.
 
@@ -77,8 +77,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         "delta" and "bootstrap" break the promise when events are few; "bernstein" is very cautious.
     band : {"multiplier", "bonferroni"}
         For "uniform".
-    start : {"learned", "anchors"}
-        Where "ltt" starts. Without training patients to learn from, the anchors are used.
+    start : {"learned", "predicted", "anchors"}
+        Where "ltt" starts: learned from the training patients, from the model's predicted risks, or at the
+        paper's anchors. "learned" means "predicted" with `cross_fit`, and "anchors" for ready models.
     gamma : "horizon", "tune" or float
         The conformal score: the horizon score, or a time shift, tuned on the training patients or given.
     gamma_criterion : {"fisher", "yield"}

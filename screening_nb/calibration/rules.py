@@ -49,11 +49,11 @@ class Decision:
     p_values: Floats | None = None
     abstained: bool = False
 
-# %% ../../nbs/calibration/rules.ipynb #7f0adfb2
+# %% ../../nbs/calibration/rules.ipynb #67b6f400
 def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> Starts:
     """The starts of Learn-then-Test: learned where there is something to learn from, else the anchors."""
     alpha, delta, evidence = settings.alpha, settings.delta, calibration.evidence(settings)
-    if settings.start == "learned" and calibration.cross_fitted:
+    if settings.start == "predicted" or (settings.start == "learned" and calibration.cross_fitted):
         return ladder_starts(evidence, alpha, delta)
     if settings.start == "learned" and pilot is not None:
         return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['METHODS', 'PAPER', 'Settings']
 
-# %% ../../nbs/calibration/settings.ipynb #3fb45e69
+# %% ../../nbs/calibration/settings.ipynb #16f1d5d9
 from dataclasses import dataclass
 
 from ..algorithms.conformal import check_gamma
@@ -22,7 +22,7 @@ _CHOICES = {
     "estimator": ESTIMATORS,
     "bound": BOUNDS,
     "band": BANDS,
-    "start": ("learned", "anchors"),
+    "start": ("learned", "predicted", "anchors"),
     "gamma_criterion": CRITERIA,
     "target": ("low_risk", "high_risk"),
 }

@@ -1,0 +1,38 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def patients(n, seed):
+    """A table of mixed covariates and its (time, event) pair, in whole days."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(
+        {
+            "age": rng.normal(60, 10, n),
+            "stage": rng.choice(["I", "II", "III"], n),
+            "marker": np.where(rng.random(n) < 0.1, np.nan, rng.lognormal(size=n)),
+        },
+        index=[f"P{seed}-{row:05}" for row in range(n)],
+    )
+    rate = 0.0012 * np.exp((X.age - 60) / 10 + 0.8 * (X.stage == "III"))
+    event_time, end = np.floor(rng.exponential(1 / rate)), np.floor(rng.exponential(600, n))
+    return X, (np.minimum(event_time, end), event_time <= end)
+
+
+@pytest.fixture(scope="session")
+def history():
+    return patients(1500, 0)
+
+
+@pytest.fixture(scope="session")
+def others():
+    return patients(1500, 1)
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    return patients(400, 2)
