@@ -53,7 +53,7 @@ def _warn(messages: list[str], stacklevel: int) -> None:
 def _shown(model: CurveModel) -> Any:
     return model.model if isinstance(model, UserModel) else model
 
-# %% ../nbs/screener.ipynb #210ba80d
+# %% ../nbs/screener.ipynb #8daba0fd
 class Screener(BaseEstimator):  # type: ignore[misc]
     """Select patients so that at most `alpha` of them have the event by `horizon`.
 
@@ -128,7 +128,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         survival_model: Any = "forest",
         censoring_model: Any = "forest",
         cross_fit: int | None = None,
-        calibration_share: float = 0.6,
+        calibration_share: float = 0.65,
         target: str = "low_risk",
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -184,7 +184,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         seed, n, settings = _seed(self.random_state), len(X), self._settings()
         choices = self.survival_model, self.censoring_model
         if all(map(is_fixed, choices)) and not (settings.shifts and settings.gamma == "tune"):
-            self._adopt(Models(*map(UserModel, choices)), seed)
+            self._adopt(Models(UserModel(choices[0]), UserModel(choices[1])), seed)
             self._calibrate(self._models.hold_out(X, outcomes), X)
             return self
         if n < max(_LEAST_ROWS, 2 * (self.cross_fit or 0)):
@@ -278,7 +278,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def _adopt(self, models: Models, seed: int, training: tuple[Any, Outcomes] | None = None) -> None:
         """Take new models, and forget the rule that was calibrated for the old ones."""
         for name in ("_rule", "_audit", "_calibration", "_training"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self._models, self._survival, self.seed_ = models, models.survival, seed
         self.survival_model_, self.censoring_model_ = _shown(models.survival), _shown(models.censoring)
         if training is not None:

@@ -94,7 +94,7 @@ def score_jumps(jumps: tuple[Floats, Floats, Floats], time: Floats, curves: Curv
     scores = np.broadcast_to(curves.on(times + gamma), sizes.shape)
     return np.append(curves.at(time + gamma)[own != 0], scores[sizes != 0]), np.append(own[own != 0], sizes[sizes != 0])
 
-# %% ../../nbs/algorithms/conformal.ipynb #3d01e07e
+# %% ../../nbs/algorithms/conformal.ipynb #2a426c49
 def check_gamma(gamma: object, estimator: str, words: tuple[str, ...]) -> float | str:
     """Return a time shift, or one of `words`."""
     if isinstance(gamma, str) and gamma in words:
@@ -102,7 +102,8 @@ def check_gamma(gamma: object, estimator: str, words: tuple[str, ...]) -> float 
     elif isinstance(gamma, Real) and not isinstance(gamma, bool) and 0 <= float(gamma) < np.inf:
         shift = float(gamma)
     else:
-        raise InputError(f"gamma must be {' or '.join(map(repr, words))} or a time of at least 0, not {gamma!r}.")
+        choices = "".join(f"{word!r} or " for word in words)
+        raise InputError(f"gamma must be {choices}a time of at least 0, not {gamma!r}.")
     if shift != "horizon" and estimator == "ipcw_fixed":
         raise InputError("A time shift has no fixed-time IPCW form. Use gamma='horizon', or another estimator.")
     return shift

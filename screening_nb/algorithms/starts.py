@@ -59,10 +59,8 @@ def learned_start(pilot: Evidence, scores: Floats, alpha: float, delta: float) -
     ends = rehearse(sets.risk[::-1], variance_inflation(sets)[::-1], len(scores), len(pilot.scores), alpha, delta)
     return Starts(_at_shares(scores, np.array([_best_share(ends)])), np.ones(1))
 
-# %% ../../nbs/algorithms/starts.ipynb #b9ea4446
-def ladder_starts(
-    evidence: Evidence, alpha: float, delta: float, rungs: tuple[float, ...] = (0.5, 0.25, 0.25)
-) -> Starts:
+# %% ../../nbs/algorithms/starts.ipynb #b7e3b252
+def ladder_starts(evidence: Evidence, alpha: float, delta: float, rungs: tuple[float, ...] = (0.8, 0.2)) -> Starts:
     """Starts from predicted risks alone, each at a third of the last one's share, with these parts of delta."""
     assert evidence.predicted is not None
     n = len(evidence.scores)

@@ -23,7 +23,7 @@ from .validity import BoldCox
 
 _SHARES = (0.2, 0.35, 0.5, 0.65, 0.8)
 
-# %% ../../nbs/experiments/design.ipynb #9b391b9a
+# %% ../../nbs/experiments/design.ipynb #1ca1d17a
 def start_designs(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, Starts]:
     """Every candidate design for these patients."""
     alpha, delta, evidence = settings.alpha, settings.delta, calibration.evidence(settings)
@@ -31,6 +31,7 @@ def start_designs(settings: Settings, calibration: HeldOut, pilot: HeldOut | Non
         "anchors": anchor_starts(alpha),
         "predicted": ladder_starts(evidence, alpha, delta, rungs=(1.0,)),
         "ladder": ladder_starts(evidence, alpha, delta),
+        "long ladder": ladder_starts(evidence, alpha, delta, rungs=(0.5, 0.25, 0.25)),
     }
     if pilot is not None:
         sets = SelectedSets(pilot.evidence(settings))
@@ -63,10 +64,11 @@ def run_design(truth: Truth, task: tuple[str, int, int]) -> pd.DataFrame:
         labels = {"model": model, "patients": n, "replicate": replicate, "share": share, "horizon": horizon}
         for start, starts in start_designs(settings, held_out, models.pilot).items():
             threshold = walk_from(starts, held_out.evidence(settings), settings).threshold
+            assert threshold is not None
             rows.append({**labels, "start": start, "yield": int(np.sum(scores >= threshold))})
     return pd.DataFrame(rows)
 
 
 def design_tasks() -> list[tuple[str, int, int]]:
-    """The whole study: 60 replicates for each model and size."""
-    return list(product(("cox", "bold cox", "forest"), (1500, 6000), range(60)))
+    """The whole study: 40 replicates for each model and size."""
+    return list(product(("cox", "bold cox", "forest"), (1500, 6000), range(40)))

@@ -64,7 +64,7 @@ class Cell:
     def meets_assumptions(self) -> bool:
         return self.population.censoring != "informative" and (self.censoring != "wrong" or self.survival == "right")
 
-# %% ../../nbs/experiments/validity.ipynb #164640f9
+# %% ../../nbs/experiments/validity.ipynb #e696dc44
 _HARD, _EASY, _UNSAFE = Population(0.5), Population(0.85), Population(flat=1.05)
 _COVARIATE, _HIGH = replace(_EASY, censoring="covariate"), Population(0.5, target="high_risk")
 
@@ -107,7 +107,7 @@ CELLS = (
     Cell("Cox, high risk, monthly", replace(_HIGH, monthly=True), 1200, "cox"),
     Cell("forest, 6,000 patients", _HARD, 6000, "forest", "km", also_easy=True),
     Cell("forest, just unsafe", _UNSAFE, 600, "forest", "km"),
-    Cell("forest, covariate censoring", _COVARIATE, 1200, "forest"),
+    Cell("forest, covariate censoring", _COVARIATE, 600, "forest"),
 )
 
 # %% ../../nbs/experiments/validity.ipynb #9a9d2b96
@@ -138,7 +138,7 @@ def _paper_settings(cell: Cell, rng: np.random.Generator) -> dict[str, Any]:
     tuning = models.hold_out(*population.draw(1000, rng))
     return {**PAPER, "gamma": tuning.best_shift(Settings(HORIZON, population.alpha), 0)}
 
-# %% ../../nbs/experiments/validity.ipynb #aef85062
+# %% ../../nbs/experiments/validity.ipynb #6a7667bf
 def run_block(_: None, task: tuple[Cell, int, int]) -> pd.DataFrame:
     """The replicates of a cell from one number up to another: a row for each horizon, design and method."""
     cell, first, stop = task
@@ -160,7 +160,9 @@ def run_block(_: None, task: tuple[Cell, int, int]) -> pd.DataFrame:
                 rule = calibrate_rule(replace(base, method=method), held_out, models.pilot, replicate)
                 selected = decide(rule, models.survival, cohort, cohort_scores).selected
                 fdp = cohort_risks[selected].mean() if selected.any() else 0.0
-                admitted = [] if rule.threshold is None else risks[orient(scores, base.target) >= rule.threshold]
+                admitted = (
+                    np.empty(0) if rule.threshold is None else risks[orient(scores, base.target) >= rule.threshold]
+                )
                 risk = fdp if rule.threshold is None else np.mean(admitted) if len(admitted) else 0.0
                 results = {"oracle": oracle, "yield": selected.sum(), "fdr": fdp, "exceeds": risk > base.alpha}
                 rows.append({**labels, "method": method, **results})

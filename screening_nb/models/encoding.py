@@ -72,7 +72,7 @@ def to_numbers(values: pd.Series) -> Floats:
         raise InputError(f"Column {values.name!r} holds infinite values. Correct them, or mark them as missing.")
     return numbers
 
-# %% ../../nbs/models/encoding.ipynb #80a2abfb
+# %% ../../nbs/models/encoding.ipynb #8e5d342f
 @dataclass(frozen=True)
 class Column:
     """How one covariate is encoded."""
@@ -102,14 +102,21 @@ class Column:
         return [*columns, missing] if self.had_missing else columns
 
 
+def _rounded_median(numbers: Floats) -> float:
+    """The median to a thousandth of the spread, so that it is not one patient's exact value."""
+    if numbers.size == 0:
+        return 0.0
+    spread = np.mean(np.abs(numbers - np.median(numbers)))
+    return round(float(np.median(numbers)), 3 - int(np.floor(np.log10(spread))) if spread else 12)
+
+
 def learn_column(values: pd.Series) -> Column:
     """The encoding of one training column."""
     name, had_missing = str(values.name), bool(values.isna().any())
     if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
         raise InputError(f"Column {name!r} holds dates or durations. Turn it into a number, such as age, or drop it.")
     if holds_numbers(values):
-        numbers = to_numbers(values.dropna())
-        return Column(name, None, float(np.median(numbers)) if numbers.size else 0.0, had_missing, False)
+        return Column(name, None, _rounded_median(to_numbers(values.dropna())), had_missing, False)
     codes, labels = label_codes(values)
     counts = pd.Series(np.bincount(codes[codes >= 0], minlength=len(labels)), labels).groupby(level=0).sum()
     common = counts[counts >= _LEAST_COUNT].nlargest(_MOST_LEVELS)

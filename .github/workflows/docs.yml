@@ -1,0 +1,18 @@
+name: Publish the documentation
+on: workflow_dispatch
+permissions:
+  contents: read
+  pages: write
+  id-token: write
+jobs:
+  publish:
+    runs-on: ubuntu-latest
+    environment: github-pages
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: pip install ".[dev]" && sphinx-build -W -d build/doctrees nbs _site
+      - uses: actions/upload-pages-artifact@v3
+      - uses: actions/deploy-pages@v4

@@ -1,0 +1,112 @@
+import json
+from io import BytesIO
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pandas as pd
+import pytest
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import screening_nb as sn
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+def calibrated(history, **options):
+    options = {"survival_model": "cox", "censoring_model": "km", "random_state": 0, **options}
+    return sn.Screener(90, **options).fit_calibrate(*history)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "rule.zip"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"survival_model": name} for name in ("forest", "boosting", "km")),
+        {"cross_fit": np.int64(3), "method": "uniform", "alpha": np.float32(0.125)},
+        {"method": "conformal", "gamma": "tune"},
+        {"method": "model"},
+        {"target": "high_risk"},
+    ],
+    ids=str,
+)
+def test_a_loaded_rule_decides_as_the_original(history, cohort, path, options):
+    original = calibrated(history, **options)
+    original.save(path)
+    loaded = sn.Screener.load(path)
+    before, after = original.select(cohort[0]), loaded.select(cohort[0])
+    pd.testing.assert_frame_equal(before.to_frame(), after.to_frame(), check_exact=True)
+    assert (after.message, loaded.get_params()) == (before.message, original.get_params())
+    loaded.save(path.with_name("again.zip"))
+    assert path.with_name("again.zip").read_bytes() == path.read_bytes()
+
+
+def test_one_patient_at_a_time(history, cohort):
+    screener, X = calibrated(history), cohort[0].head(12)
+    assert [screener.select(X.iloc[[row]]).selected[0] for row in range(12)] == screener.select(X).selected.tolist()
+    with pytest.warns(sn.ScreeningWarning, match="needs the whole cohort"):
+        alone = calibrated(history, method="conformal").select(X.nsmallest(1, "age"))
+    assert alone.n_selected == 0 and "needs the whole cohort" in alone.message
+
+
+@pytest.mark.parametrize("model", ["forest", "cox", "boosting"])
+def test_the_file_holds_no_id_no_covariate_value_and_no_pickle(history, path, model):
+    X = history[0].assign(name=history[0].index)
+    calibrated((X, history[1]), survival_model=model).save(path)
+    with ZipFile(path) as archive:
+        text = archive.read("rule.json").decode()
+        arrays = [np.load(BytesIO(archive.read(name)), allow_pickle=False) for name in archive.namelist()[:-1]]
+    assert not any(name in text for name in X.index) and not any(repr(age) in text for age in X.age.tolist())
+    assert not any(np.isin(array, X.age).any() for array in arrays)
+
+
+def test_a_users_model_is_passed_again(history, cohort, path):
+    original = calibrated((history[0][["age"]], history[1]), survival_model=CoxPHSurvivalAnalysis())
+    original.save(path)
+    with pytest.raises(sn.InputError, match="your own CoxPHSurvivalAnalysis"):
+        sn.Screener.load(path)
+    loaded = sn.Screener.load(path, survival_model=original.survival_model_)
+    assert loaded.select(cohort[0]).to_frame().equals(original.select(cohort[0]).to_frame())
+
+
+def test_saving_keeps_an_existing_file_unless_asked(history, path):
+    path.write_text("mine")
+    with pytest.raises(sn.InputError, match="overwrite=True"):
+        calibrated(history).save(path)
+    assert path.read_text() == "mine"
+    calibrated(history).save(path, overwrite=True)
+    assert sn.Screener.load(path).horizon == 90
+
+
+def test_damage_anywhere_is_refused_or_harmless(history, cohort, path):
+    original = calibrated(history)
+    original.save(path)
+    whole, expected, refused = path.read_bytes(), original.select(cohort[0]).to_frame(), 0
+    flipped = (whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :] for at in range(0, len(whole), 151))
+    for content in (b"", b"id,age\n", whole[: len(whole) // 2], *flipped):
+        path.write_bytes(content)
+        try:
+            assert sn.Screener.load(path).select(cohort[0]).to_frame().equals(expected)
+        except sn.InputError as error:
+            refused += "damaged" in str(error)
+    assert refused > 50
+
+
+def test_a_newer_format_asks_for_an_upgrade(path):
+    with ZipFile(path, "w") as archive:
+        archive.writestr("rule.json", json.dumps({"format": "screening-nb rule", "format_version": 2}))
+    with pytest.raises(sn.InputError, match=r"version 2, which is newer.*Upgrade"):
+        sn.Screener.load(path)
+
+
+@pytest.mark.parametrize("name", ["forest", "boosting-conformal", "cox-cross-fit"])
+def test_version_1_files_still_decide_as_they_did(name):
+    """The files are frozen: a later format must read them, never replace them."""
+    expected = pd.read_csv(FIXTURES / "rule-v1.csv")
+    selection = sn.Screener.load(FIXTURES / f"rule-v1-{name}.zip").select(expected[["age", "stage", "marker"]])
+    np.testing.assert_allclose(selection.scores, expected[f"{name} score"], rtol=1e-6)
+    assert selection.selected.tolist() == expected[f"{name} selected"].tolist()

@@ -1,0 +1,29 @@
+"""A quick slice of the validity study."""
+
+import numpy as np
+import pytest
+
+from screening_nb.experiments.validity import CELLS, run_block, summarize_validity
+
+REPLICATES = 150
+
+
+def summary(name):
+    (cell,) = (cell for cell in CELLS if cell.name == name)
+    return summarize_validity(run_block(None, (cell, 0, REPLICATES))).set_index(["design", "method"])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "just unsafe, 100 patients",
+        "just unsafe, monthly, heavy",
+        "high risk, just unsafe, heavy censoring",
+        "Cox, just unsafe, heavy censoring, 300 patients",
+    ],
+)
+def test_our_defaults_keep_the_promise_where_the_papers_band_does_not(name):
+    table, limit = summary(name), 0.1 + 2 * np.sqrt(0.1 * 0.9 / REPLICATES)
+    assert table.exceeds["paper", "uniform"] > limit
+    for (_, method), row in table.drop("paper").iterrows():
+        assert row.fdr <= 0.1 + 2 * row.fdr_se if method == "conformal" else row.exceeds <= limit
