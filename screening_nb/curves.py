@@ -65,7 +65,7 @@ def check_probabilities(values: ArrayLike) -> Floats:
         curves = np.minimum.accumulate(curves, axis=-1)
     return curves.clip(0, 1) if low < 0 or high > 1 else curves
 
-# %% ../nbs/curves.ipynb #b4ea3bef
+# %% ../nbs/curves.ipynb #da8dcc01
 class Curves:
     """Right-continuous step curves, equal to 1 before the first time and flat after the last.
 
@@ -107,8 +107,13 @@ class Curves:
 
     def on(self, times: ArrayLike, *, before: bool = False) -> Floats:
         """Every curve at, or just before, every one of `times`."""
-        steps = np.asarray(np.searchsorted(self.times, times, "left" if before else "right")) - 1
-        values: Floats = self.values.take(steps, axis=-1)
+        steps = np.atleast_1d(np.searchsorted(self.times, times, "left" if before else "right")) - 1
+        early = int(np.sum(steps < 0))
+        if np.array_equal(steps, np.maximum(np.arange(len(steps)) - early, -1)):  # our own grid: a plain copy
+            values = np.empty((*self.values.shape[:-1], len(steps)))
+            values[..., early:] = self.values[..., : len(steps) - early]
+        else:
+            values = self.values.take(steps, axis=-1)
         values[..., steps < 0] = 1.0
         return values
 

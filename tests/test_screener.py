@@ -178,3 +178,13 @@ def test_display_keeps_labels_as_text(history, others, cohort):
     with pytest.warns(sn.ScreeningWarning):
         selection = screen(history, others, (cohort[0].head(2).assign(stage="<script>"),))
     assert "&lt;script&gt;" in selection._repr_html_() and "<script>" not in selection._repr_html_()
+
+
+@pytest.mark.parametrize("model", ["forest", "cox", "boosting"])
+@pytest.mark.parametrize("end", [np.inf, 3])
+def test_with_no_loss_before_the_horizon_the_risk_is_the_plain_rate(model, end):
+    rng = np.random.default_rng(0)
+    X, event_time = rng.normal(size=(600, 2)), rng.exponential(20, 600)
+    y = np.minimum(event_time, end), event_time <= end
+    screener = sn.Screener(3, survival_model="cox", censoring_model=model, cross_fit=2, random_state=0)
+    assert screener.fit_calibrate(X, y).select(X).risk_curve().risk.iloc[0] == pytest.approx(np.mean(event_time <= 3))

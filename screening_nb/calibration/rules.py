@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Rule', 'Decision', 'choose_starts', 'walk_from', 'calibrate_rule', 'predict_at', 'decide']
 
-# %% ../../nbs/calibration/rules.ipynb #64ed3694
+# %% ../../nbs/calibration/rules.ipynb #2c345c98
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,14 +50,15 @@ class Decision:
     p_values: Floats | None = None
     abstained: bool = False
 
-# %% ../../nbs/calibration/rules.ipynb #67b6f400
+# %% ../../nbs/calibration/rules.ipynb #237e77d7
 def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> Starts:
     """The starts of Learn-then-Test: learned where there is something to learn from, else the anchors."""
     alpha, delta, evidence = settings.alpha, settings.delta, calibration.evidence(settings)
     if settings.start == "predicted" or (settings.start == "learned" and calibration.cross_fitted):
         return ladder_starts(evidence, alpha, delta)
     if settings.start == "learned" and pilot is not None:
-        return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta)
+        with suppress(InputError):  # a model that cannot be refitted on folds costs only the learned start
+            return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta)
     return anchor_starts(alpha, settings.target)
 
 

@@ -24,13 +24,13 @@ _SURVSET = {
 }
 EXAMPLES = (*_SCIKIT_SURVIVAL, *_SURVSET)
 
-# %% ../../nbs/data/examples.ipynb #1929dfeb
+# %% ../../nbs/data/examples.ipynb #11f55d29
 def _from_survset(name: str) -> tuple[pd.DataFrame, NDArray[np.void]]:
     try:
         from SurvSet.data import SurvLoader
     except ImportError:
         raise InputError(
-            f"The {name} cohort comes from SurvSet. Install the extra 'survset': pip install 'screening-nb[survset]'."
+            f"The {name} cohort comes from SurvSet. Install the extra: in a checkout, pip install '.[survset]'."
         ) from None
     dataset, baseline = _SURVSET[name]
     table = SurvLoader().load_dataset(ds_name=dataset)["df"]

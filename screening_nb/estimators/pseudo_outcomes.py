@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ESTIMATORS', 'SURVIVAL_FLOOR', 'LEAST_RISK', 'Weights', 'followed_so_far', 'cap_weights', 'WeightGrowth',
-           'patient_terms', 'join_terms', 'chunk_width', 'pseudo_outcomes']
+           'patient_terms', 'join_terms', 'pseudo_outcomes']
 
 # %% ../../nbs/estimators/pseudo_outcomes.ipynb #1bdd6ce5
 from collections.abc import Iterable
@@ -53,7 +53,7 @@ def cap_weights(followed: Floats, winsorize: float | None) -> Weights:
     floor = _FOLLOW_UP_FLOOR if winsorize is None else 1 / cap
     return Weights(cap, float(np.mean(weights > cap)), float(capped.sum() ** 2 / np.sum(capped**2)), floor)
 
-# %% ../../nbs/estimators/pseudo_outcomes.ipynb #97cdd935
+# %% ../../nbs/estimators/pseudo_outcomes.ipynb #97571cf6
 class WeightGrowth:
     """Sums of `f(u) * (1/G(u) - 1/G(u-))` over `u`, for any `f` that changes only where the survival curves do."""
 
@@ -61,9 +61,11 @@ class WeightGrowth:
         steps = min((curves.times[curves.times < horizon] for curves in (survival, censoring)), key=len)
         self.starts = np.union1d([0.0], steps)
         self.censoring, self.floor = censoring, floor
-        self.weights = 1 / np.maximum(censoring.on(np.append(self.starts, horizon), before=True), floor)
+        self.weights = censoring.on(np.append(self.starts, horizon), before=True)
+        np.reciprocal(self.weights.clip(floor, 1, out=self.weights), out=self.weights)
         self.growth = np.diff(self.weights)
-        self.survival = np.maximum(survival.on(self.starts), SURVIVAL_FLOOR)
+        self.survival = survival.on(self.starts)
+        self.survival.clip(SURVIVAL_FLOOR, 1, out=self.survival)
 
     def weight(self, time: ArrayLike) -> Floats:
         """`1 / G(time-)` for each patient."""
@@ -80,27 +82,41 @@ class WeightGrowth:
     def sum_before(self, f: Floats, time: Floats) -> Floats:
         """The sum over `u` before each patient's `time`, which is at most the horizon."""
         step = np.searchsorted(self.starts, time, "right") - 1
-        return pick(self.prefix_sums(f), step) + pick(f, step) * (self.weight(time) - pick(self.weights, step))
+        if f.ndim == self.growth.ndim == 2:  # each patient needs just one entry of their own prefix sums
+            whole: Floats = np.einsum("ij,ij,ij->i", f, self.growth, np.arange(f.shape[1]) < step[:, None])
+        else:
+            whole = pick(self.prefix_sums(f), step)
+        return whole + pick(f, step) * (self.weight(time) - pick(self.weights, step))
 
-# %% ../../nbs/estimators/pseudo_outcomes.ipynb #f2d73987
+# %% ../../nbs/estimators/pseudo_outcomes.ipynb #6052c823
+def _estimates(
+    outcomes: Outcomes, horizon: float, survival: Curves, sums: WeightGrowth
+) -> tuple[dict[str, Floats], Floats]:
+    """The three pseudo-outcomes, and Q at the start of each step."""
+    until = np.minimum(outcomes.time, horizon)
+    weight, last = sums.weight(until), np.maximum(survival.at(horizon), SURVIVAL_FLOOR)
+    ahead = last[..., None] / sums.survival
+    np.subtract(1, ahead, out=ahead)
+    event, lost = outcomes.event_by(horizon), outcomes.lost_before(horizon)
+    credit = lost * (1 - last / np.maximum(survival.at(until), SURVIVAL_FLOOR))
+    estimates = {
+        "ipcw": event * weight,
+        "ipcw_fixed": 1 - ~(event | lost) * weight,
+        "aipcw": (event + credit) * weight - sums.sum_before(ahead, until),
+    }
+    return estimates, ahead
+
+# %% ../../nbs/estimators/pseudo_outcomes.ipynb #c862726b
 def patient_terms(
     outcomes: Outcomes, horizon: float, survival: Curves, censoring: Curves, floor: float
 ) -> dict[str, Floats]:
     """For each patient: every pseudo-outcome, its added variance, S at the horizon and G just before it."""
     sums = WeightGrowth(horizon, survival, censoring, floor)
-    until = np.minimum(outcomes.time, horizon)
-    weight = sums.weight(until)
-    score = survival.at(horizon)
-    last = np.maximum(score, SURVIVAL_FLOOR)
-    ahead = 1 - last[..., None] / sums.survival
-    event, lost = outcomes.event_by(horizon), outcomes.lost_before(horizon)
-    credit = lost * (1 - last / np.maximum(survival.at(until), SURVIVAL_FLOOR))
-    growth_ahead = ahead * sums.growth
+    estimates, ahead = _estimates(outcomes, horizon, survival, sums)
+    score, growth_ahead = survival.at(horizon), ahead * sums.growth
     slack = LEAST_RISK * (sums.weights[..., -1] - 1)
     terms = {
-        "ipcw": event * weight,
-        "ipcw_fixed": 1 - ~(event | lost) * weight,
-        "aipcw": (event + credit) * weight - sums.sum_before(ahead, until),
+        **estimates,
         "ipcw_variance": (sums.survival * growth_ahead).sum(axis=-1) + slack,
         "ipcw_fixed_variance": score * (sums.weights[..., -1] - 1) + slack,
         "aipcw_variance": score * growth_ahead.sum(axis=-1) + slack,
@@ -115,8 +131,8 @@ def join_terms(parts: Iterable[dict[str, Floats]]) -> dict[str, Floats]:
     groups = list(parts)
     return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
 
-# %% ../../nbs/estimators/pseudo_outcomes.ipynb #090990ff
-def chunk_width(*curves: Curves) -> int:
+# %% ../../nbs/estimators/pseudo_outcomes.ipynb #0bc47845
+def _chunk_width(*curves: Curves) -> int:
     """The numbers held for each patient while working on these curves."""
     return max(one.times.size if one.values.ndim == 2 else 1 for one in curves)
 
@@ -157,9 +173,8 @@ def pseudo_outcomes(
     survival = check_curves("survival", Curves([0], [1]) if survival is None else survival, len(outcomes))
     check_curves("censoring", censoring, len(outcomes))
     floor = cap_weights(followed_so_far(outcomes, horizon, censoring), winsorize).floor
-    return np.concatenate(
-        [
-            patient_terms(outcomes[rows], horizon, survival[rows], censoring[rows], floor)[estimator]
-            for rows in row_chunks(len(outcomes), chunk_width(survival, censoring))
-        ]
-    )
+    values = np.empty(len(outcomes))
+    for rows in row_chunks(len(outcomes), _chunk_width(survival, censoring)):
+        sums = WeightGrowth(horizon, survival[rows], censoring[rows], floor)
+        values[rows] = _estimates(outcomes[rows], horizon, survival[rows], sums)[0][estimator]
+    return values

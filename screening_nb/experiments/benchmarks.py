@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Job', 'measure', 'accuracy', 'run_benchmarks']
 
-# %% ../../nbs/experiments/benchmarks.ipynb #74ca5544
+# %% ../../nbs/experiments/benchmarks.ipynb #d6b5e3a8
 import re
 import subprocess
 import sys
@@ -41,6 +41,7 @@ from ..models.protocol import fit_model
 from ..outcomes import Outcomes, as_outcomes, kaplan_meier
 from ..screener import Screener
 
+_SHIFT = 20.0
 Job: TypeAlias = Callable[[], dict[str, float]]  # the work to be timed; it returns any further figures
 
 # %% ../../nbs/experiments/benchmarks.ipynb #962a498e
@@ -123,13 +124,15 @@ def accuracy(name: str, n_train: int, splits: int) -> Iterator[dict[str, Any]]:
             )
             yield {"benchmark": f"accuracy, {name}", "side": side, "size": n_train, "brier": brier, "auc": auc}
 
-# %% ../../nbs/experiments/benchmarks.ipynb #30849efe
+# %% ../../nbs/experiments/benchmarks.ipynb #41d701a2
 def _algorithm(task: str, direct: bool, n: int) -> Job:
-    population, rng, grid = Population(censoring="covariate"), np.random.default_rng(0), np.arange(1, 201) / 100 * 3
+    population, rng, steps = Population(censoring="covariate"), np.random.default_rng(0), np.arange(1, 101) / 100 * 3
+    grid = np.append(steps, steps + _SHIFT)
     (X, raw), new = population.draw(n, rng), population.draw(n, rng)[0]
-    time, event = grid[np.searchsorted(grid, raw.time).clip(max=199)], raw.event & (raw.time <= 6)
+    time, event = grid[np.searchsorted(grid, raw.time).clip(max=199)], raw.event & (raw.time <= 3)
     S, G = KnownSurvival(population).predict_curves(X, grid), KnownCensoring(population).predict_curves(X, grid)
     cohort, scores = Curves(grid, KnownSurvival(population).predict_curves(new, grid)), S[:, 99].copy()
+    G = G.clip(1e-6)  # the direct version divides by G at every time
     curves: dict[str, Any] = {"survival": Curves(grid, S), "censoring": Curves(grid, G), "winsorize": None}
     ready = pseudo_outcomes(time, event, 3, **curves)
 
@@ -145,10 +148,10 @@ def _algorithm(task: str, direct: bool, n: int) -> Job:
 
     def conformal() -> dict[str, float]:
         if direct:
-            p = direct_pvalues(time, event, grid, S, G, 3, 3, cohort.at(6))
+            p = direct_pvalues(time, event, grid, S, G, 3, _SHIFT, cohort.at(3 + _SHIFT))
             stable = direct_selection_probability(p, 0.1, rng)
         else:
-            gamma: float | str = "horizon" if task == "conformal, horizon score" else 3
+            gamma: float | str = "horizon" if task == "conformal, horizon score" else _SHIFT
             p = conformal_pvalues(time, event, 3, cohort_survival=cohort, gamma=gamma, **curves)
             stable = selection_probability(p, 0.1)
         return {"answer": benjamini_hochberg(p, 0.1).sum() * (stable >= 0.9), "mean_p": float(p.mean())}

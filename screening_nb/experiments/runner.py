@@ -25,7 +25,7 @@ from ..files import replacing
 
 Work: TypeAlias = Callable[[Any, Any], pd.DataFrame]  # (data shared by all tasks, one task) -> its results
 
-# %% ../../nbs/experiments/runner.ipynb #8baf3f0b
+# %% ../../nbs/experiments/runner.ipynb #d6472fe4
 @cache
 def code_version() -> str:
     """The package's version, with a digest of its source so that an edited checkout does not reuse old results."""
@@ -45,9 +45,7 @@ def _on_cluster(work: Work, shared: Any, tasks: dict[int, Any], scheduler: str) 
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise InputError(
-            "--scheduler needs Dask. Install the extra 'dask': pip install 'screening-nb[dask]'."
-        ) from None
+        raise InputError("--scheduler needs Dask. Install the extra: in a checkout, pip install '.[dask]'.") from None
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
