@@ -70,7 +70,6 @@ def test_bad_data(history, spoil, cause):
         ({"method": "conformal", "gamma": "tune", "cross_fit": 2}, "needs training patients"),
         ({"method": "conformal", "gamma": 5, "target": "high_risk"}, "low-risk screening only"),
     ],
-    ids=str,
 )
 def test_bad_settings(history, options, cause):
     with pytest.raises(sn.InputError, match=cause):
