@@ -37,6 +37,7 @@ def prepare(app: Sphinx, name: str, source: list[str]) -> None:
     if not str(app.env.doc2path(name)).endswith(".ipynb"):
         return
     notebook = nbformat.reads(source[0], 4)
+    notebook.cells = [cell for cell in notebook.cells if not re.search(r"(?m)^#\| hide$", cell.source)]
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.source = re.sub(r"(?m)^#\|.*\n?", "", cell.source).strip()

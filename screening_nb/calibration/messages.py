@@ -57,19 +57,23 @@ def small_print(settings: Settings) -> str:
         f"beyond the covariates, and that {models} is about right."
     )
 
-# %% ../../nbs/calibration/messages.ipynb #1a6ac214
+# %% ../../nbs/calibration/messages.ipynb #a7665b35
 def _reason(rule: Rule, audit: Audit, decision: Decision) -> str:
     settings, alpha = rule.settings, percent(rule.settings.alpha)
+    best = f"The best upper bound reached was {audit.upper.min():.1%}."
     if decision.abstained:
-        return "The method abstained: a few patients passed, but a slightly different cohort would often have had none."
-    best = float(audit.upper.min())
-    text = (
-        f"The {audit.n_patients:,} calibration patients do not show that at most {alpha} of any group "
-        f"{unwanted_outcome(settings)}. The best upper bound reached was {best:.1%}."
+        return f"The method abstained: a few patients passed, but a slightly different cohort would often have had none. {best}"
+    if audit.upper.min() > settings.alpha:
+        return (
+            f"The {audit.n_patients:,} calibration patients do not show that at most {alpha} of any group "
+            f"{unwanted_outcome(settings)}. {best}"
+        )
+    if settings.method == "conformal":
+        return f"Too few of this cohort score like the calibration patients who met the limit of {alpha}. {best}"
+    return (
+        f"Learn-then-Test could not confirm the limit of {alpha} where it started. {best} That was at another "
+        "threshold, and picking it afterwards would carry no guarantee."
     )
-    if best <= settings.alpha and settings.method == "ltt":
-        text += " It lies beyond where Learn-then-Test had to stop, and picking it afterwards would carry no guarantee."
-    return text
 
 
 def _advice(rule: Rule, audit: Audit, decision: Decision) -> str:

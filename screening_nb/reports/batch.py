@@ -54,7 +54,7 @@ def _set_aside(out: Path, description: str, study: Study) -> None:
         for path in found:
             path.rename(archive / path.name)
 
-# %% ../../nbs/reports/batch.ipynb #065163b2
+# %% ../../nbs/reports/batch.ipynb #6589bcf8
 def compute_results(
     study: Study, data: StudyData, store: Path, jobs: int, scheduler: str | None
 ) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -97,7 +97,10 @@ def run_batch(path: Path, out: Path, jobs: int = 1, scheduler: str | None = None
                 write_notebook(notebook, out / f"{page}.ipynb")
                 write_page(notebook, out / f"{page}.html", f"{study.experiment}: {model}, horizon {horizon:g}")
     write_text(out / "failures.json", json.dumps(failures, indent=1))
-    write_page(run_template("comparison", {}, out), out / "index.html", f"Study: {study.experiment}")
+    try:
+        write_page(run_template("comparison", {}, out), out / "index.html", f"Study: {study.experiment}")
+    except NotebookError as error:
+        failures["index"] = str(error)
     return failures, data.remarks
 
 
