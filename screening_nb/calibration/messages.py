@@ -57,12 +57,12 @@ def small_print(settings: Settings) -> str:
         f"beyond the covariates, and that {models} is about right."
     )
 
-# %% ../../nbs/calibration/messages.ipynb #a7665b35
+# %% ../../nbs/calibration/messages.ipynb #8db3e0e0
 def _reason(rule: Rule, audit: Audit, decision: Decision) -> str:
     settings, alpha = rule.settings, percent(rule.settings.alpha)
     best = f"The best upper bound reached was {audit.upper.min():.1%}."
     if decision.abstained:
-        return f"The method abstained: a few patients passed, but a slightly different cohort would often have had none. {best}"
+        return f"The method abstained: some patients passed, but in a slightly different cohort none might. {best}"
     if audit.upper.min() > settings.alpha:
         return (
             f"The {audit.n_patients:,} calibration patients do not show that at most {alpha} of any group "

@@ -23,7 +23,7 @@ from .validity import BoldCox
 
 _SHARES = (0.2, 0.35, 0.5, 0.65, 0.8)
 
-# %% ../../nbs/experiments/design.ipynb #1ca1d17a
+# %% ../../nbs/experiments/design.ipynb #3874300d
 def start_designs(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, Starts]:
     """Every candidate design for these patients."""
     alpha, delta, evidence = settings.alpha, settings.delta, calibration.evidence(settings)
@@ -70,5 +70,5 @@ def run_design(truth: Truth, task: tuple[str, int, int]) -> pd.DataFrame:
 
 
 def design_tasks() -> list[tuple[str, int, int]]:
-    """The whole study: 40 replicates for each model and size."""
-    return list(product(("cox", "bold cox", "forest"), (1500, 6000), range(40)))
+    """The whole study: 30 replicates for each model and size."""
+    return list(product(("cox", "bold cox", "forest"), (1500, 6000), range(30)))
