@@ -68,7 +68,7 @@ def measure(prepare: Callable[..., Job], size: int, repeats: int = 1) -> dict[st
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_measure_here, prepare, size, repeats).result()
 
-# %% ../../nbs/experiments/benchmarks.ipynb #d590d300
+# %% ../../nbs/experiments/benchmarks.ipynb #629b5788
 def _split(name: str, n_train: int, seed: int) -> tuple[float, list[tuple[pd.DataFrame, Outcomes]]]:
     rng = np.random.default_rng([seed, 100])
     if name == "simulated":
@@ -89,8 +89,11 @@ def _stock_scores(X: pd.DataFrame, outcomes: Outcomes, new: pd.DataFrame, horizo
     return Curves(forest.unique_times_, forest.predict_survival_function(encode(new), return_array=True)).at(horizon)
 
 
-def _whole_job(stock: bool, n_train: int) -> Job:
+def _whole_job(stock: bool, tied: bool, n_train: int) -> Job:
     horizon, (train, calibration, cohort) = _split("simulated", n_train, 0)
+    if not tied:  # spread each day's times over that day
+        within = np.random.default_rng(0).random(n_train) / 30
+        train = train[0], Outcomes(train[1].time - within, train[1].event)
     calibration, cohort = ((X.head(n_train // 5), outcomes[: n_train // 5]) for X, outcomes in (calibration, cohort))
 
     def job() -> dict[str, float]:
@@ -158,7 +161,7 @@ def _algorithm(task: str, direct: bool, n: int) -> Job:
 
     return band if task.startswith("band") else conformal
 
-# %% ../../nbs/experiments/benchmarks.ipynb #70e28fd4
+# %% ../../nbs/experiments/benchmarks.ipynb #8382a4c3
 def _ready_models(method: str, n: int) -> Job:
     population, rng = Population(censoring="covariate"), np.random.default_rng(0)
     (X, outcomes), cohort = population.draw(n, rng), population.draw(n, rng)[0]
@@ -190,7 +193,8 @@ def run_benchmarks() -> pd.DataFrame:
     """Every benchmark, one after another."""
     plan: list[tuple[str, str, Callable[..., Job], int, int]] = []
     for side, other in (("ours", False), ("yardstick", True)):
-        plan.append(("whole job", side, partial(_whole_job, other), 5000, 1))
+        for times, tied in (("tied", True), ("continuous", False)):
+            plan.append((f"whole job, {times} times", side, partial(_whole_job, other, tied), 5000, 1))
         for task in ("band from curves", "band from pseudo-outcomes", "conformal, time shift"):
             plan.append((task, side, partial(_algorithm, task, other), 10_000, 3))
         code = "import pandas" if other else "from screening_nb.cli import main; main(['--help'])"
@@ -203,6 +207,6 @@ def run_benchmarks() -> pd.DataFrame:
         {"benchmark": name, "side": side, "size": size, **measure(job, size, repeats)}
         for name, side, job, size, repeats in plan
     ]
-    for name, n_train, splits in (("simulated", 5000, 2), ("flchain", 5000, 3), ("gbsg2", 480, 20)):
+    for name, n_train, splits in (("simulated", 5000, 6), ("flchain", 5000, 3), ("gbsg2", 480, 20)):
         rows += accuracy(name, n_train, splits)
     return pd.DataFrame(rows)
