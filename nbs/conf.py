@@ -15,6 +15,7 @@ nb_execution_mode = "off"
 autodoc_typehints = "none"
 default_role = "literal"
 napoleon_use_ivar = True
+strip_signature_backslash = True
 
 NAVIGATION = {
     "Guide": "guide/first guide/choosing guide/own_model guide/files guide/report guide/batch guide/limits api",

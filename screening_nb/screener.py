@@ -53,7 +53,7 @@ def _warn(messages: list[str], stacklevel: int) -> None:
 def _shown(model: CurveModel) -> Any:
     return model.model if isinstance(model, UserModel) else model
 
-# %% ../nbs/screener.ipynb #8daba0fd
+# %% ../nbs/screener.ipynb #3f9c44e2
 class Screener(BaseEstimator):  # type: ignore[misc]
     """Select patients so that at most `alpha` of them have the event by `horizon`.
 
@@ -104,8 +104,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
     Attributes
     ----------
-    survival_model_, censoring_model_ : object
-        The fitted models: your object's fitted copy, or one with `predict_curves(X, times)`.
+    survival_model_ : object
+        Your object's fitted copy, or a built-in model with `predict_curves(X, times)`.
+    censoring_model_ : object
+        Likewise. A loaded rule has none.
     seed_ : int
         The seed in use, also when `random_state` is None.
     """

@@ -20,7 +20,7 @@ from .estimators.risk import orient
 from .evaluation import evaluate_selection
 from .outcomes import as_outcomes
 
-# %% ../nbs/selection.ipynb #7817deb1
+# %% ../nbs/selection.ipynb #59d54751
 class Selection:
     """The result of screening a cohort. Made by `Screener.select`.
 
@@ -41,8 +41,8 @@ class Selection:
         The guarantee in plain words, or why nobody was selected and what to try.
     warnings : list of str
         Reasons to doubt the guarantee.
-    horizon, alpha, method, target
-        As calibrated.
+    horizon : float
+        As calibrated, like `alpha`, `method` and `target`.
     """
 
     def __init__(

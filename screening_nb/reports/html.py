@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-# %% ../../nbs/reports/html.ipynb #a86519ba
+# %% ../../nbs/reports/html.ipynb #4feb9e18
 def tag(name: str, text: object, kind: str = "") -> str:
     """An element that holds text."""
     return f"<{name}{f' class={kind!r}' * bool(kind)}>{escape(str(text))}</{name}>"
@@ -25,14 +25,15 @@ def bullets(items: Iterable[object], kind: str = "plain") -> str:
     return f"<ul class={kind!r}>{''.join(tag('li', item) for item in items)}</ul>"
 
 
+def _cell_kind(text: str) -> str:
+    return "short flag" if text.endswith(" !") else "short" * (len(text) <= 26)
+
+
 def table(frame: pd.DataFrame, *, index: bool = False) -> str:
     """A table; cells that end in "!" are highlighted."""
     frame = frame.reset_index() if index else frame
     head = "".join(tag("th", name) for name in frame.columns)
-    rows = (
-        "".join(tag("td", cell, "flag" * str(cell).endswith(" !")) for cell in row)
-        for row in frame.itertuples(index=False)
-    )
+    rows = ("".join(tag("td", cell, _cell_kind(str(cell))) for cell in row) for row in frame.itertuples(index=False))
     body = "".join(f"<tr>{row}</tr>" for row in rows)
     return f"<div class='scroll'><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
 
