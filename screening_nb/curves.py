@@ -65,7 +65,7 @@ def check_probabilities(values: ArrayLike) -> Floats:
         curves = np.minimum.accumulate(curves, axis=-1)
     return curves.clip(0, 1) if low < 0 or high > 1 else curves
 
-# %% ../nbs/curves.ipynb #da8dcc01
+# %% ../nbs/curves.ipynb #1fbc7f30
 class Curves:
     """Right-continuous step curves, equal to 1 before the first time and flat after the last.
 
@@ -110,7 +110,7 @@ class Curves:
         steps = np.atleast_1d(np.searchsorted(self.times, times, "left" if before else "right")) - 1
         early = int(np.sum(steps < 0))
         if np.array_equal(steps, np.maximum(np.arange(len(steps)) - early, -1)):  # our own grid: a plain copy
-            values = np.empty((*self.values.shape[:-1], len(steps)))
+            values: Floats = np.empty((*self.values.shape[:-1], len(steps)))
             values[..., early:] = self.values[..., : len(steps) - early]
         else:
             values = self.values.take(steps, axis=-1)

@@ -10,7 +10,7 @@ REPLICATES = 150
 
 def summary(name):
     (cell,) = (cell for cell in CELLS if cell.name == name)
-    return summarize_validity(run_block(None, (cell, 0, REPLICATES))).set_index(["design", "method"])
+    return summarize_validity(run_block(None, (cell, 0, REPLICATES))).set_index(["design", "method"]).sort_index()
 
 
 @pytest.mark.parametrize(
