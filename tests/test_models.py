@@ -68,6 +68,16 @@ def test_tied_events_leave_the_censoring_risk_set_first(choice):
     np.testing.assert_allclose(curves[0], [3 / 4, 3 / 8], atol=0.005 if choice == "forest" else 1e-12)
 
 
+@pytest.mark.parametrize("censoring", [False, True])
+def test_the_forest_does_not_blur_a_jump_inside_a_bin(censoring):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"value": rng.random(5000)})
+    outcomes = Outcomes(rng.exponential(np.where(X.value > 0.52, 0.2, 5)), np.full(5000, not censoring))
+    model = fit_model("forest", X, outcomes, censoring=censoring)
+    below, above = model.predict_curves(pd.DataFrame({"value": [0.515, 0.525]}), np.array([1.0]))[:, 0]
+    assert below - above > 0.6  # the truth is 0.81; one shared bin gives 0
+
+
 def test_the_forest_is_the_same_for_any_number_of_threads(history):
     one, two = (fit_model("forest", history[0], as_outcomes(history[1]), n_jobs=jobs) for jobs in (1, 2))
     np.testing.assert_array_equal(one.predict_curves(history[0], TIMES), two.predict_curves(history[0], TIMES))
