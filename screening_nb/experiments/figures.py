@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plot_experiment']
 
-# %% ../../nbs/experiments/figures.ipynb #881d166e
+# %% ../../nbs/experiments/figures.ipynb #e2a7362e
 from typing import Any
 
 import pandas as pd
@@ -20,6 +20,7 @@ _SWEEPS = {
     "calibration_sizes": "Calibration patients",
     "mixtures": "Misleading share of the censoring sample",
 }
+_VARIANTS = {"aipcw": ("AIPCW", ()), "ipcw": ("IPCW", (4, 2)), "true survival": ("AIPCW, true survival", (1, 1.5))}
 _COLOURS = {
     "oracle": "#949494",
     "model": "#ca9161",
@@ -31,14 +32,14 @@ _COLOURS = {
     "horizon score": "#0173b2",
 }
 
-# %% ../../nbs/experiments/figures.ipynb #2d7513cc
+# %% ../../nbs/experiments/figures.ipynb #40a69c92
 def _panel(ax: Any, table: pd.DataFrame, measure: str, sweep: str | None, palette: dict[str, Any]) -> None:
     import seaborn as sns
 
     shared = {"y": measure, "hue": "family", "hue_order": list(palette), "palette": palette, "legend": False, "ax": ax}
     if sweep is not None:
-        dashes = {"style": "variant", "dashes": {"": "", "aipcw": "", "ipcw": (3, 2)}}
-        sns.lineplot(table, x="value", errorbar=None, marker="o", ms=3, **dashes, **shared)
+        dashes = {"": (), **{variant: pattern for variant, (_, pattern) in _VARIANTS.items()}}
+        sns.lineplot(table, x="value", errorbar=None, marker="o", ms=3, style="variant", dashes=dashes, **shared)
         points = table.groupby(["family", "variant", "value"])[measure].agg(["mean", "sem"]).reset_index()
         low, high = points["mean"] - 2 * points["sem"], points["mean"] + 2 * points["sem"]
         ax.vlines(points["value"], low, high, [palette[family] for family in points.family], lw=1)
@@ -93,10 +94,8 @@ def plot_experiment(results: pd.DataFrame, experiment: str, alpha: float, title:
                 -alpha / 10, max(5 * alpha, table.groupby(["horizon", "method"])[measure].median().max() * 1.1)
             )
     handles = [Line2D([], [], color=colour, lw=5, label=family) for family, colour in palette.items()]
-    if "ipcw" in set(table.variant):
-        handles += [
-            Line2D([], [], color="black", ls=style, label=name) for name, style in (("AIPCW", "-"), ("IPCW", "--"))
-        ]
+    shown = (style for variant, style in _VARIANTS.items() if variant in set(table.variant))
+    handles += [Line2D([], [], color="black", ls=(0, pattern), label=name) for name, pattern in shown]
     figure.legend(handles=handles, loc="outside lower center", ncols=8, frameon=False, fontsize="small")
     figure.suptitle(title + (" (the lost counted as event-free)" if table.n_lost.any() else ""))
     return figure

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Arm', 'Replicate', 'run_replicate', 'replicate_tasks']
 
-# %% ../../nbs/experiments/replicates.ipynb #658a95ff
+# %% ../../nbs/experiments/replicates.ipynb #3c49b8c0
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.baselines import select_by_mean_risk
-from ..calibration.fitting import Models, cross_fit_models, fit_models
+from ..calibration.fitting import Direct, Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
 from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import PAPER, Settings
-from ..curves import Bools, Ints
+from ..curves import Bools, Floats, Ints
 from ..data.semisynthetic import Truth
 from ..errors import InputError
 from .study import EXPERIMENTS, Study, StudyData
@@ -51,7 +51,15 @@ def _both(
     for (name, settings), method in product((("paper", PAPER), ("default", {})), _CALIBRATED):
         yield Arm(method, name, {**settings, **options, "method": method}, models, calibration, value, variant)
 
-# %% ../../nbs/experiments/replicates.ipynb #50052ec8
+# %% ../../nbs/experiments/replicates.ipynb #d854fa37
+@dataclass(frozen=True, eq=False)
+class _TrueSurvival:
+    truth: Truth
+
+    def predict_curves(self, X: Any, times: Floats) -> Floats:
+        return self.truth.survival[self.truth.X.index.get_indexer(X.index)].on(times)
+
+# %% ../../nbs/experiments/replicates.ipynb #d5fe7d0f
 class Replicate:
     """One draw of follow-up, divided into training, calibration and test patients."""
 
@@ -111,7 +119,9 @@ class Replicate:
                 yield Arm(name, settings, {"method": "conformal", "gamma": gamma}, models, calibration, size)
 
     def _mixtures(self, models: Models) -> Iterator[Arm]:
-        assert self.truth is not None
+        assert self.truth is not None and models.pilot is not None
+        true = _TrueSurvival(self.truth)
+        pilot = HeldOut(models.pilot.outcomes, Direct(true, self.X.iloc[self.train]), models.pilot.censoring)
         for mixture in self.study.mixtures:
             rng = np.random.default_rng(self.seed)
             sample = self.truth.draw(rng, other_censoring=self.misleading, mixture=mixture)[0][self.train]
@@ -120,6 +130,8 @@ class Replicate:
             calibration = spoiled.hold_out(*self.rows(self.calibration))
             for estimator in ("aipcw", "ipcw"):
                 yield from _both(spoiled, calibration, mixture, estimator, estimator=estimator)
+            right = Models(true, censoring, pilot)
+            yield from _both(right, right.hold_out(*self.rows(self.calibration)), mixture, "true survival")
 
     def _uses_of(self, history: Ints, models: Models, calibration: HeldOut) -> Iterator[Arm]:
         held, training = np.split(history, [round(len(history) * Screener(1).calibration_share)])
