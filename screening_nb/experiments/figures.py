@@ -32,14 +32,14 @@ _COLOURS = {
     "horizon score": "#0173b2",
 }
 
-# %% ../../nbs/experiments/figures.ipynb #40a69c92
+# %% ../../nbs/experiments/figures.ipynb #e416a969
 def _panel(ax: Any, table: pd.DataFrame, measure: str, sweep: str | None, palette: dict[str, Any]) -> None:
     import seaborn as sns
 
     shared = {"y": measure, "hue": "family", "hue_order": list(palette), "palette": palette, "legend": False, "ax": ax}
     if sweep is not None:
         dashes = {"": (), **{variant: pattern for variant, (_, pattern) in _VARIANTS.items()}}
-        sns.lineplot(table, x="value", errorbar=None, marker="o", ms=3, style="variant", dashes=dashes, **shared)
+        sns.lineplot(table, x="value", errorbar=None, marker="o", ms=3, mew=0, style="variant", dashes=dashes, **shared)
         points = table.groupby(["family", "variant", "value"])[measure].agg(["mean", "sem"]).reset_index()
         low, high = points["mean"] - 2 * points["sem"], points["mean"] + 2 * points["sem"]
         ax.vlines(points["value"], low, high, [palette[family] for family in points.family], lw=1)
@@ -93,9 +93,10 @@ def plot_experiment(results: pd.DataFrame, experiment: str, alpha: float, title:
             row[0].set_ylim(
                 -alpha / 10, max(5 * alpha, table.groupby(["horizon", "method"])[measure].median().max() * 1.1)
             )
+    axes[-1, 0].set_ylim(0, 1.05)
     handles = [Line2D([], [], color=colour, lw=5, label=family) for family, colour in palette.items()]
     shown = (style for variant, style in _VARIANTS.items() if variant in set(table.variant))
     handles += [Line2D([], [], color="black", ls=(0, pattern), label=name) for name, pattern in shown]
-    figure.legend(handles=handles, loc="outside lower center", ncols=8, frameon=False, fontsize="small")
+    figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize="small")
     figure.suptitle(title + (" (the lost counted as event-free)" if table.n_lost.any() else ""))
     return figure
