@@ -78,6 +78,14 @@ def test_the_forest_does_not_blur_a_jump_inside_a_bin(censoring):
     assert below - above > 0.6  # the truth is 0.81; one shared bin gives 0
 
 
+def test_the_forest_does_not_lose_a_dominant_covariate_among_many():
+    rng = np.random.default_rng(0)
+    X, new = (pd.DataFrame(rng.random((n, 60))) for n in (1000, 200))
+    outcomes = Outcomes(rng.exponential(np.where(X[0] > 0.5, 0.5, 50)), np.ones(1000, dtype=bool))
+    survival = fit_model("forest", X, outcomes).predict_curves(new[new[0] > 0.55], np.array([2.0]))
+    assert survival.mean() == pytest.approx(np.exp(-4), abs=0.05)
+
+
 def test_the_forest_is_the_same_for_any_number_of_threads(history):
     one, two = (fit_model("forest", history[0], as_outcomes(history[1]), n_jobs=jobs) for jobs in (1, 2))
     np.testing.assert_array_equal(one.predict_curves(history[0], TIMES), two.predict_curves(history[0], TIMES))
