@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RARELY_FOLLOWED', 'Audit', 'audit_rule', 'weight_warnings', 'rarely_followed_share', 'follow_up_warnings']
 
-# %% ../../nbs/calibration/audit.ipynb #d99e5e67
+# %% ../../nbs/calibration/audit.ipynb #a1041a76
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,12 @@ from .shift import Profile, profile
 from ..curves import Floats
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound, variance_inflation
-from ..estimators.pseudo_outcomes import Weights
-from ..estimators.risk import SelectedSets, quantile_thresholds
+from ..estimators.pseudo_outcomes import LEAST_RISK, Weights
+from ..estimators.risk import SelectedSets, quantile_thresholds, unwanted
 
-RARELY_FOLLOWED = 0.05  # a chance of being followed to the horizon below this counts as little
+RARELY_FOLLOWED = 0.1  # a chance of being followed to the horizon below this counts as little
 
-# %% ../../nbs/calibration/audit.ipynb #c1c48964
+# %% ../../nbs/calibration/audit.ipynb #94c178f7
 @dataclass(frozen=True, eq=False)
 class Audit:
     """The evidence behind a rule. The arrays have one entry for each threshold, in increasing order."""
@@ -40,7 +40,9 @@ class Audit:
     upper: Floats  # the bound that the method used
     band: Floats  # simultaneous
     inflation: Floats
-    rarely_followed: Floats  # the share of the selected with little chance of follow-up to the horizon
+    rarely_followed: (
+        Floats  # the share of the selected's predicted risk that lies with patients who are rarely followed
+    )
     alpha_needed: float | None  # if the threshold selects nobody
 
 
@@ -52,6 +54,9 @@ def audit_rule(rule: Rule, calibration: HeldOut, pilot: HeldOut | None, X: Any) 
     sets = SelectedSets(evidence, np.union1d(quantile_thresholds(evidence.scores), np.array(chosen, dtype=float)))
     band = upper_band(sets, settings.band, settings.bound, settings.delta, rule.seed)
     upper = band if rule.level is None else upper_bound(sets, settings.bound, rule.level, rule.seed)
+
+    predicted = unwanted(1 - terms["survival"], settings.target) + LEAST_RISK
+    unchecked = sets.mean(predicted * (terms["followed"] < RARELY_FOLLOWED))
 
     def selects(alpha: float) -> bool:
         return calibrate_rule(replace(settings, alpha=alpha), calibration, pilot, rule.seed).threshold != np.inf
@@ -69,13 +74,13 @@ def audit_rule(rule: Rule, calibration: HeldOut, pilot: HeldOut | None, X: Any) 
         upper=upper,
         band=band,
         inflation=variance_inflation(sets),
-        rarely_followed=sets.mean(1.0 * (terms["followed"] < RARELY_FOLLOWED)),
+        rarely_followed=unchecked / sets.mean(predicted).clip(LEAST_RISK),
         alpha_needed=alpha_needed(selects, max(settings.alpha, upper.min() - 0.01))
         if rule.threshold == np.inf
         else None,
     )
 
-# %% ../../nbs/calibration/audit.ipynb #e4d79813
+# %% ../../nbs/calibration/audit.ipynb #8508f17d
 def weight_warnings(audit: Audit) -> list[str]:
     """A warning if the censoring weights are extreme."""
     weights = audit.weights
@@ -89,17 +94,17 @@ def weight_warnings(audit: Audit) -> list[str]:
 
 
 def rarely_followed_share(audit: Audit, share_selected: float) -> float:
-    """Among this best-scoring share of the calibration patients, the part with little chance of follow-up."""
+    """In this best-scoring share of the calibration patients, the part of the risk that is rarely followed."""
     return float(audit.rarely_followed[np.abs(audit.count / audit.n_patients - share_selected).argmin()])
 
 
 def follow_up_warnings(audit: Audit, share_selected: float) -> list[str]:
     """A warning if patients like the selected ones are rarely followed to the horizon."""
     share = rarely_followed_share(audit, share_selected)
-    if share_selected == 0 or share <= 0.1:
+    if share_selected == 0 or share <= 0.15:
         return []
     return [
-        f"About {share:.0%} of patients like those selected had under a {RARELY_FOLLOWED:.0%} chance of being "
-        "followed to the horizon. For them the censoring weights cannot correct a wrong survival model. A shorter "
-        "horizon would help."
+        f"About {share:.0%} of the selected group's predicted risk lies with patients who have under a "
+        f"{RARELY_FOLLOWED:.0%} chance of being followed to the horizon. For them the censoring weights cannot "
+        "correct a wrong survival model. A shorter horizon would help."
     ]
