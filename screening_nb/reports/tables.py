@@ -45,13 +45,14 @@ def compare_methods(screener: Screener, X: Any) -> pd.DataFrame:
         )
     return pd.DataFrame(rows)
 
-# %% ../../nbs/reports/tables.ipynb #b00104b9
+# %% ../../nbs/reports/tables.ipynb #9b72387c
 def _describe(values: pd.Series, levels: list[Any] | None) -> str:
     if values.empty:
         return "-"
     known = values.dropna()
     if levels is not None:
-        parts = [f"{level}: {(values == level).mean():.0%}" for level in levels]
+        names = [f"{level:.10g}" if isinstance(level, float) else level for level in levels]
+        parts = [f"{name}: {(values == level).mean():.0%}" for name, level in zip(names, levels, strict=True)]
         parts += [f"other: {(~known.isin(levels)).sum() / len(values):.0%}"] * (not known.isin(levels).all())
     else:
         parts = ["{1:.4g} ({0:.4g} to {2:.4g})".format(*known.astype(float).quantile([0.25, 0.5, 0.75]))] * (
