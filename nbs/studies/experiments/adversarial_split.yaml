@@ -1,0 +1,10 @@
+# The adversarial cohort with the Screener's default split and an unspoiled censoring model.
+experiment: double_robustness
+models: [forest]
+horizons: [2]
+mixtures: [0]
+tilt_column: lab_8
+n_train: 2100
+n_calibration: 3900
+replicates: 200
+seed: 12
