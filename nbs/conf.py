@@ -10,6 +10,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ex
 exclude_patterns = ["templates", "**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 html_theme = "furo"
 html_copy_source = html_show_copyright = False
+html_show_search_summary = False  # summaries are fetched, which a browser refuses for local files
 myst_enable_extensions = ["dollarmath"]
 nb_execution_mode = "off"
 autodoc_typehints = "none"
