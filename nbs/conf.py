@@ -9,6 +9,7 @@ project = html_title = "screening-nb"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax", "sphinx-mathjax-offline"]
 exclude_patterns = ["templates", "**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 html_theme = "furo"
+html_static_path, html_css_files = ["_static"], ["tables.css"]
 html_copy_source = html_show_copyright = False
 html_show_search_summary = False  # summaries are fetched, which a browser refuses for local files
 myst_enable_extensions = ["dollarmath"]
