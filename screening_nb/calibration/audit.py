@@ -23,7 +23,7 @@ from ..estimators.risk import SelectedSets, quantile_thresholds, unwanted
 
 RARELY_FOLLOWED = 0.1  # a chance of being followed to the horizon below this counts as little
 
-# %% ../../nbs/calibration/audit.ipynb #94c178f7
+# %% ../../nbs/calibration/audit.ipynb #f8e95f89
 @dataclass(frozen=True, eq=False)
 class Audit:
     """The evidence behind a rule. The arrays have one entry for each threshold, in increasing order."""
@@ -40,9 +40,7 @@ class Audit:
     upper: Floats  # the bound that the method used
     band: Floats  # simultaneous
     inflation: Floats
-    rarely_followed: (
-        Floats  # the share of the selected's predicted risk that lies with patients who are rarely followed
-    )
+    rarely_followed: Floats  # the share of the selected's predicted risk in patients who are rarely followed
     alpha_needed: float | None  # if the threshold selects nobody
 
 
