@@ -7,12 +7,12 @@ if TYPE_CHECKING:
     from .algorithms.conformal import conformal_pvalues
     from .algorithms.fdr import benjamini_hochberg
     from .curves import Curves
-    from .data.examples import load_example
-    from .data.tables import read_table
+    from .examples import load_example
+    from .reading.tables import read_table
     from .errors import InputError, ScreeningWarning
     from .estimators.bounds import risk_curve
     from .estimators.pseudo_outcomes import pseudo_outcomes
-    from .plots import plot_pvalues, plot_risk_yield, plot_survival
+    from .reports.plots import plot_pvalues, plot_risk_yield, plot_survival
     from .screener import Screener
     from .selection import Selection
 
@@ -42,12 +42,12 @@ _HOMES = {
     "Selection": "selection",
     "benjamini_hochberg": "algorithms.fdr",
     "conformal_pvalues": "algorithms.conformal",
-    "load_example": "data.examples",
-    "plot_pvalues": "plots",
-    "plot_risk_yield": "plots",
-    "plot_survival": "plots",
+    "load_example": "examples",
+    "plot_pvalues": "reports.plots",
+    "plot_risk_yield": "reports.plots",
+    "plot_survival": "reports.plots",
     "pseudo_outcomes": "estimators.pseudo_outcomes",
-    "read_table": "data.tables",
+    "read_table": "reading.tables",
     "risk_curve": "estimators.bounds",
 }
 

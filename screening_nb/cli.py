@@ -142,7 +142,7 @@ def _demo(options: Namespace) -> int:
 
 def _screen(options: Namespace) -> int:
     """calibrate a rule on a history, and screen a cohort"""
-    from screening_nb.data.patients import read_cohort, read_history
+    from screening_nb.reading.patients import read_cohort, read_history
     from screening_nb.reports.outputs import OUTPUTS, check_destination
     from screening_nb.reports.screening import run_screen
     from screening_nb.screener import Screener
@@ -188,7 +188,7 @@ def _apply(options: Namespace) -> int:
 
 def _batch(options: Namespace) -> int:
     """run a replicated study for each model and horizon"""
-    from screening_nb.reports.batch import run_batch
+    from screening_nb.experiments.batch import run_batch
     from screening_nb.reports.outputs import check_destination
 
     check_destination(options.out, (), overwrite=False)

@@ -20,18 +20,18 @@ from sklearn.base import BaseEstimator
 from .calibration.audit import audit_rule, follow_up_warnings, weight_warnings
 from .calibration.fitting import Models, cross_fit_models, fit_models
 from .calibration.held_out import HeldOut
-from .calibration.messages import small_selection_warnings
-from .calibration.overlap import fingerprints, refuse_overlap
 from .calibration.rules import Rule, calibrate_rule, decide
 from .calibration.settings import Settings
-from .calibration.shift import shift_warnings
+from .checks.overlap import fingerprints, refuse_overlap
+from .checks.shift import shift_warnings
 from .errors import InputError, ScreeningWarning, check_count, check_fraction
+from .messages import small_selection_warnings
 from .models.adapters import UserModel
 from .models.encoding import check_covariates, named_table, take_rows
 from .models.protocol import CurveModel, check_model_choice, encoder_of, is_fixed
 from .outcomes import Outcomes, as_outcomes, check_horizon, require_events
 from .selection import Selection
-from .storage import Saved, read_rule, write_rule
+from .storage.rule_file import Saved, read_rule, write_rule
 
 _LEAST_ROWS = 10  # for fit_calibrate to divide
 

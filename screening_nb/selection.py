@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from .calibration.audit import Audit
-from .calibration.messages import selection_message
 from .calibration.rules import Decision, Rule
 from .errors import InputError
 from .estimators.risk import orient
 from .evaluation import evaluate_selection
+from .messages import selection_message
 from .outcomes import as_outcomes
 
 # %% ../nbs/selection.ipynb #59d54751

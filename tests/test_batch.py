@@ -14,11 +14,11 @@ import yaml
 
 import screening_nb as sn
 from screening_nb.cli import main
+from screening_nb.experiments.batch import compute_results
 from screening_nb.experiments.figures import plot_experiment
 from screening_nb.experiments.metrics import format_summary, summarize
 from screening_nb.experiments.replicates import Replicate
-from screening_nb.experiments.study import EXPERIMENTS, Study, fit_to_data, load_data, read_study
-from screening_nb.reports.batch import compute_results
+from screening_nb.experiments.study_file import EXPERIMENTS, Study, fit_to_data, load_data, read_study
 
 SMALL = {
     "experiment": "horizons",

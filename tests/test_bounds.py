@@ -8,7 +8,7 @@ import screening_nb as sn
 from screening_nb.estimators.bands import upper_band
 from screening_nb.estimators.bounds import BOUNDS, upper_bound, variance_inflation
 from screening_nb.estimators.risk import Evidence, SelectedSets
-from screening_nb.experiments.direct import direct_band
+from screening_nb.studies.direct import direct_band
 
 
 def weighted(n=400, seed=0):

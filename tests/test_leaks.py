@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sksurv import datasets
 
-from screening_nb.data.leaks import leak_warnings
+from screening_nb.checks.leaks import leak_warnings
 from screening_nb.outcomes import Outcomes, as_outcomes
 
 

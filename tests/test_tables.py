@@ -10,9 +10,9 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from screening_nb.data import grid
-from screening_nb.data.tables import read_table
 from screening_nb.errors import InputError, ScreeningWarning
+from screening_nb.reading import layout
+from screening_nb.reading.tables import read_table
 
 PATIENTS = pd.DataFrame(
     {
@@ -190,4 +190,4 @@ def test_value_labels(tmp_path):
 def test_row_limit(read):
     assert len(read("x,y\n" + "1,a\n" * 1_000_000)) == 1_000_000
     with pytest.raises(InputError, match="limit of 5,000,000 rows"):
-        read("x,y\n" + "1,a\n" * (grid.MAX_ROWS + 1000))
+        read("x,y\n" + "1,a\n" * (layout.MAX_ROWS + 1000))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
-from screening_nb.data.simulated import simulated_cohort
-from screening_nb.experiments.validity import CELLS, run_block, summarize_validity
+from screening_nb.simulation.simulated import simulated_cohort
+from screening_nb.studies.validity import CELLS, run_block, summarize_validity
 
 REPLICATES = 150
 

@@ -14,7 +14,7 @@ import numpy as np
 from ..algorithms.planning import alpha_needed
 from .held_out import HeldOut
 from .rules import Rule, calibrate_rule
-from .shift import Profile, profile
+from ..checks.shift import Profile, profile
 from ..curves import Floats
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound, variance_inflation

@@ -17,9 +17,9 @@ from ..algorithms.conformal import Jumps, score_jumps, shift_jumps
 from ..algorithms.time_shift import candidate_shifts, tune_shift
 from .settings import Settings
 from ..curves import Curves, Floats, Ints
-from ..estimators.grid import read_censoring, read_shifted, read_survival, time_knots
 from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, join_terms, patient_terms
 from ..estimators.risk import Evidence, evidence_from
+from ..estimators.time_grid import read_censoring, read_shifted, read_survival, time_knots
 from ..outcomes import Outcomes
 
 Source: TypeAlias = Callable[[Ints, Floats], Floats]  # (row numbers, times) -> those patients' curves

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from .metrics import with_measures
-from .study import EXPERIMENTS
+from .study_file import EXPERIMENTS
 
 _ROWS = {"yield": "Yield", "fdp": "FDP", "event_rate": "Event rate,\ngiven a selection", "any": "P(any selection)"}
 _COLUMNS = {"paper": "The paper's settings", "default": "Our defaults", "cross-fit": "Cross-fitted"}

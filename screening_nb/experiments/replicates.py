@@ -21,12 +21,12 @@ from ..calibration.held_out import HeldOut
 from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import PAPER, Settings
 from ..curves import Bools, Floats, Ints
-from ..data.semisynthetic import Truth
 from ..errors import InputError
-from .study import EXPERIMENTS, Study, StudyData
+from .study_file import EXPERIMENTS, Study, StudyData
 from ..models.protocol import fit_model
 from ..outcomes import Outcomes, check_horizon
 from ..screener import Screener
+from ..simulation.semisynthetic import Truth
 
 _CALIBRATED = ("conformal", "pointwise", "uniform", "ltt")
 

@@ -8,10 +8,11 @@ __all__ = ['Trees', 'join_trees']
 # %% ../../nbs/models/trees.ipynb #26241cda
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from ..curves import Floats, Ints, row_chunks
+from ..curves import Floats, Ints, Record, row_chunks
 
 # %% ../../nbs/models/trees.ipynb #1a1fa3d7
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,15 @@ class Trees:
                 slot, offset, node = slot[going], offset[going], node[going]
                 node = children[2 * node + (values[offset + feature[going]] > self.threshold[node])]
         return found
+
+    def to_record(self) -> Record:
+        """The trees as they stand in a rule file."""
+        return {"roots": self.roots, "feature": self.feature, "threshold": self.threshold, "children": self.children}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        """The trees of a rule file."""
+        return cls(record["roots"], record["feature"], record["threshold"], record["children"])
 
 # %% ../../nbs/models/trees.ipynb #f1ca1ad6
 def join_trees(trees: Sequence[tuple[Ints, Floats, Ints, Ints]]) -> Trees:

@@ -19,15 +19,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.examples import load_example
-from ..data.patients import Cohort, History, read_cohort
 from ..errors import InputError, ScreeningWarning
+from ..examples import load_example
 from ..files import write_text
 from ..models.protocol import encoder_of
 from ..outcomes import Outcomes, as_outcomes
+from ..reading.patients import Cohort, History, read_cohort
+from .comparisons import compare_groups, compare_methods
 from .notebooks import NotebookError, run_template, write_page
 from .outputs import OUTPUTS, selection_csv, staging
-from .tables import compare_groups, compare_methods
 from ..screener import Screener
 from ..selection import Selection
 
