@@ -1,7 +1,10 @@
 """Select patients who will very likely stay event-free, with a calibrated promise, from censored follow-up"""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from .moved import OldNames
 
 if TYPE_CHECKING:
     from .algorithms.conformal import conformal_pvalues
@@ -50,6 +53,9 @@ _HOMES = {
     "read_table": "reading.tables",
     "risk_curve": "estimators.bounds",
 }
+
+
+sys.meta_path.insert(0, OldNames())
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,8 @@ __all__ = ['METHODS', 'PAPER', 'Settings']
 
 # %% ../../nbs/calibration/settings.ipynb #16f1d5d9
 from dataclasses import dataclass
+from math import inf
+from numbers import Real
 
 from ..algorithms.conformal import check_gamma
 from ..algorithms.time_shift import CRITERIA
@@ -28,6 +30,15 @@ _CHOICES = {
 }
 PAPER = {"bound": "delta", "start": "anchors", "gamma": "tune"}  # Sesia and Svetnik's choices, where ours differ
 
+# %% ../../nbs/calibration/settings.ipynb #e1c4fcd6
+def _check_ratio(ratio: object) -> float:
+    if isinstance(ratio, Real) and not isinstance(ratio, bool) and 1 <= float(ratio) < inf:
+        return float(ratio)
+    raise InputError(
+        f"dropout_ratio must be a number of at least 1, not {ratio!r}. Write 2 if those who leave may have twice "
+        "their hazard."
+    )
+
 # %% ../../nbs/calibration/settings.ipynb #b0e168e4
 @dataclass(frozen=True)
 class Settings:
@@ -46,6 +57,7 @@ class Settings:
     abstain_below: float | None = 0.9
     winsorize: float | None = 0.99
     target: str = "low_risk"
+    dropout_ratio: float = 1.0
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -54,6 +66,7 @@ class Settings:
             "horizon": check_horizon(self.horizon),
             "alpha": check_fraction("alpha", self.alpha),
             "delta": check_fraction("delta", self.delta),
+            "dropout_ratio": _check_ratio(self.dropout_ratio),
             "gamma": check_gamma(self.gamma, self.estimator if self.shifts else "aipcw", ("horizon", "tune")),
         }
         for name in ("abstain_below", "winsorize"):
