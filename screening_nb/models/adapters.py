@@ -18,16 +18,13 @@ import pandas as pd
 from ..curves import Curves, Floats, check_probabilities
 from ..errors import InputError
 from .encoding import take_rows
+from .refitting import is_lifelines, lifelines_options
 from ..outcomes import Outcomes
 
-# %% ../../nbs/models/adapters.ipynb #a2d1120b
-def _is_lifelines(model: Any) -> bool:
-    return any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__)
-
-
+# %% ../../nbs/models/adapters.ipynb #443d746e
 def check_model(name: str, model: Any) -> None:
     """Refuse an object that cannot give survival curves."""
-    known = _is_lifelines(model) or hasattr(model, "predict_curves") or hasattr(model, "predict_survival_function")
+    known = is_lifelines(model) or hasattr(model, "predict_curves") or hasattr(model, "predict_survival_function")
     if isinstance(model, type) or not known:
         raise InputError(
             f"{name} cannot give survival curves: it is {model!r}. Pass the name of a built-in model, or an instance "
@@ -43,14 +40,19 @@ def _blaming(model: Any, task: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # each library has error types of its own
         raise InputError(
             f"{type(model).__name__} could not {task} ({type(error).__name__}: {error}). It gets X unencoded, with "
-            "the columns that you passed, and must be fitted: by you beforehand, or by Screener.fit."
+            "the columns that you passed, and must be fitted: by you beforehand, or by Screener.fit. If it has strata "
+            "or labels, merge the rare ones, which its training patients may lack."
         ) from error
 
 # %% ../../nbs/models/adapters.ipynb #588fb93e
 def _sksurv_curves(model: Any, X: Any, times: Floats) -> Floats:
+    if getattr(model, "low_memory", False):
+        raise InputError(f"A {type(model).__name__} with low_memory=True keeps no curves. Refit it without that.")
     if isinstance(X, pd.DataFrame) and hasattr(model, "feature_names_in_"):
         X = X[list(model.feature_names_in_)]
     steps = model.predict_survival_function(take_rows(X, slice(1)))[0].x
@@ -90,7 +92,7 @@ class UserModel:
             if hasattr(self.model, "predict_curves"):
                 values = self.model.predict_curves(X, times.copy())
             else:
-                values = (_lifelines_curves if _is_lifelines(self.model) else _sksurv_curves)(self.model, X, times)
+                values = (_lifelines_curves if is_lifelines(self.model) else _sksurv_curves)(self.model, X, times)
         curves = check_probabilities(values)
         if curves.shape != (len(X), len(times)):
             raise InputError(
@@ -110,21 +112,24 @@ def _for_library(outcomes: Outcomes, censoring: bool) -> Outcomes:
 
 
 def fit_user_model(model: Any, X: Any, outcomes: Outcomes, *, censoring: bool, seed: int) -> UserModel:
-    """Fit a copy of `model`; scikit-learn parameters named `random_state` that are unset get `seed`."""
+    """Fit a copy of `model`; scikit-learn parameters named `random_state` that are unset get `seed`.
+
+    A forest with `low_memory` would keep no curves, so its copy has that switched off.
+    """
     from sklearn.base import clone
 
     outcomes = _for_library(outcomes, censoring)
     copy = clone(model) if hasattr(model, "get_params") else deepcopy(model)
     if hasattr(copy, "get_params"):
         unset = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
-        copy.set_params(**dict.fromkeys(unset, seed))
+        curveless = [key for key, value in copy.get_params().items() if key.endswith("low_memory") and value]
+        copy.set_params(**dict.fromkeys(unset, seed), **dict.fromkeys(curveless, False))
     with _blaming(model, "be fitted"):
-        if not _is_lifelines(copy):
+        if not is_lifelines(copy):
             copy.fit(X, outcomes.structured())
         elif not hasattr(copy, "survival_function_at_times"):
             table = _lifelines_table(X).assign(_follow_up=outcomes.time, _ended=outcomes.event)
-            formula = getattr(copy, "formula", None)
-            copy.fit(table, "_follow_up", "_ended", **({"formula": formula} if formula else {}))
+            copy.fit(table, "_follow_up", "_ended", **lifelines_options(model, table))
         else:
             copy.fit(outcomes.time, outcomes.event)
     return UserModel(copy)
