@@ -32,6 +32,8 @@ class Kind:
 
 
 MODELS = {
+    "ensemble": Kind("cox", "fit_cox", "Cox"),
+    "additive": Kind("cox", "fit_cox", "Cox"),
     "forest": Kind("forest", "fit_forest", "Forest"),
     "cox": Kind("cox", "fit_cox", "Cox"),
     "boosting": Kind("boosting", "fit_boosting", "Boosting"),

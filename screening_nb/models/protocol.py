@@ -92,7 +92,14 @@ def encoder_of(model: CurveModel) -> Encoder | None:
 
 
 def fit_model(
-    choice: Any, X: Any, outcomes: Outcomes, *, censoring: bool = False, seed: int = 0, n_jobs: int = 1
+    choice: Any,
+    X: Any,
+    outcomes: Outcomes,
+    *,
+    censoring: bool = False,
+    seed: int = 0,
+    n_jobs: int = 1,
+    horizon: float | None = None,
 ) -> CurveModel:
     """Fit the survival model or, with `censoring`, the censoring model that `choice` names or is."""
     if is_fixed(choice):
