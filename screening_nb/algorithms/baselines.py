@@ -14,5 +14,7 @@ from ..curves import Bools, Floats
 def select_by_mean_risk(risks: Floats, alpha: float) -> Bools:
     """The largest group of lowest risks whose mean is at most `alpha`; equal risks stay together."""
     distinct, counts = np.unique(risks, return_counts=True)
-    passing = distinct[(distinct * counts).cumsum() <= alpha * (1 + 1e-12) * counts.cumsum()]
-    return risks <= passing[-1] if passing.size else np.zeros(len(risks), dtype=bool)
+    group_size = counts.cumsum()
+    expected_events = (distinct * counts).cumsum()
+    passing = distinct[expected_events <= alpha * (1 + 1e-12) * group_size]  # with room for rounding
+    return risks <= passing.max(initial=-np.inf)

@@ -44,12 +44,15 @@ class PValueFunction:
 # %% ../../nbs/algorithms/conformal.ipynb #34780fea
 def _pool(parts: list[Jumps], coarse: bool) -> Jumps:
     """Add up jumps that share a score, in order of score."""
-    scores, sizes = (np.concatenate(column) for column in zip(*parts, strict=True))
+    scores = np.concatenate([part_scores for part_scores, _ in parts])
+    sizes = np.concatenate([part_sizes for _, part_sizes in parts])
     if coarse:
         fraction, exponent = np.frexp(scores)
-        scores = np.ldexp(np.ceil(fraction * 2**16) / 2**16, exponent)
+        rounded_up = np.ceil(fraction * 2**16) / 2**16
+        scores = np.ldexp(rounded_up, exponent)
     distinct, which = np.unique(scores, return_inverse=True)
-    return distinct, np.bincount(which, sizes, len(distinct)).astype(float)
+    totals = np.bincount(which, weights=sizes, minlength=len(distinct))
+    return distinct, totals.astype(float)
 
 
 def pvalue_function(jumps: Iterable[Jumps], n: int) -> PValueFunction:
@@ -59,12 +62,14 @@ def pvalue_function(jumps: Iterable[Jumps], n: int) -> PValueFunction:
     for part in jumps:
         parts.append(part)
         if sum(len(scores) for scores, _ in parts) > _MOST_JUMPS:
-            parts, coarse = [_pool(parts, True)], True
+            parts, coarse = [_pool(parts, coarse=True)], True
     scores, sizes = _pool(parts, coarse)
-    highest = np.maximum.accumulate(np.append(0, sizes[::-1].cumsum()))[::-1]
-    values = np.minimum((1 + highest) / (n + 1), 1)
-    changes = values[:-1] != values[1:]
-    return PValueFunction(scores[changes], values[np.append(changes, True)])
+
+    events_from_top = np.append(0, sizes[::-1].cumsum())  # the sum of psi(z), as z falls from above every score
+    most_so_far = np.maximum.accumulate(events_from_top)  # its maximum over z' >= z
+    p_values = np.minimum((1 + most_so_far[::-1]) / (n + 1), 1)
+    is_step = p_values[:-1] != p_values[1:]
+    return PValueFunction(scores[is_step], p_values[np.append(is_step, True)])
 
 # %% ../../nbs/algorithms/conformal.ipynb #91d9e115
 def shift_jumps(
@@ -74,25 +79,40 @@ def shift_jumps(
     sums = WeightGrowth(horizon, survival, censoring, floor)
     until = np.minimum(outcomes.time, horizon)
     weight = sums.weight(until)
-    own = outcomes.event_by(horizon) * weight
+    event_jump = outcomes.event_by(horizon) * weight
     if estimator == "ipcw":
-        return own, np.empty(0), np.empty((len(outcomes), 0))
+        return event_jump, np.empty(0), np.empty((len(outcomes), 0))
 
     times = survival.times[survival.times <= horizon]
-    falls = np.maximum(survival.on(times, before=True), SURVIVAL_FLOOR) - np.maximum(survival.on(times), SURVIVAL_FLOOR)
+    survival_before = np.maximum(survival.on(times, before=True), SURVIVAL_FLOOR)
+    survival_after = np.maximum(survival.on(times), SURVIVAL_FLOOR)
+    fall = survival_before - survival_after
+
+    # While the patient is followed, the charge at t is the sum of Delta(u) / S(u) over u < t.
     step = np.searchsorted(sums.starts, times, "right") - 1
-    growth = 1 / np.maximum(censoring.on(times, before=True), floor) - sums.weights[..., step]
-    while_followed = -sums.prefix_sums(1 / sums.survival)[..., step] - growth / sums.survival[..., step]
+    charge_before_step = sums.prefix_sums(1 / sums.survival)[..., step]
+    weight_before = 1 / np.maximum(censoring.on(times, before=True), floor)
+    growth_within_step = weight_before - sums.weights[..., step]
+    charge = charge_before_step + growth_within_step / sums.survival[..., step]
+
+    # Once follow-up has ended the charge stops growing, and a patient who was lost has a credit.
+    final_charge = sums.sum_before(1 / sums.survival, until)
     credit = outcomes.lost_before(horizon) * weight / np.maximum(survival.at(until), SURVIVAL_FLOOR)
-    afterwards = credit - sums.sum_before(1 / sums.survival, until)
-    return own, times, falls * np.where(times <= until[:, None], while_followed, afterwards[:, None])
 
+    still_followed = times <= until[:, None]
+    balance = np.where(still_followed, -charge, (credit - final_charge)[:, None])
+    return event_jump, times, fall * balance
 
+# %% ../../nbs/algorithms/conformal.ipynb #f45cf431
 def score_jumps(jumps: tuple[Floats, Floats, Floats], time: Floats, curves: Curves, gamma: float) -> Jumps:
     """Give each of `shift_jumps` its score, the value of `curves` at its time plus `gamma`."""
-    own, times, sizes = jumps
-    scores = np.broadcast_to(curves.on(times + gamma), sizes.shape)
-    return np.append(curves.at(time + gamma)[own != 0], scores[sizes != 0]), np.append(own[own != 0], sizes[sizes != 0])
+    event_jump, times, curve_jumps = jumps
+    event_score = curves.at(time + gamma)
+    curve_scores = np.broadcast_to(curves.on(times + gamma), curve_jumps.shape)
+    at_event, at_fall = event_jump != 0, curve_jumps != 0
+    scores = np.append(event_score[at_event], curve_scores[at_fall])
+    sizes = np.append(event_jump[at_event], curve_jumps[at_fall])
+    return scores, sizes
 
 # %% ../../nbs/algorithms/conformal.ipynb #2a426c49
 def check_gamma(gamma: object, estimator: str, words: tuple[str, ...]) -> float | str:
@@ -146,19 +166,18 @@ def conformal_pvalues(
     if check_curves("cohort_survival", cohort_survival).values.ndim != 2:
         raise InputError("cohort_survival needs a row for each new patient: values of shape (m, K).")
     if isinstance(shift, str):
-        sizes = pseudo_outcomes(
+        psi = pseudo_outcomes(
             time, event, horizon, censoring=censoring, survival=survival, estimator=estimator, winsorize=winsorize
         )
-        return pvalue_function([(np.broadcast_to(survival.at(horizon), n), sizes)], n)(cohort_survival.at(horizon))
+        scores = np.broadcast_to(survival.at(horizon), n)
+        p_value_of = pvalue_function([(scores, psi)], n)
+        return p_value_of(cohort_survival.at(horizon))
 
     floor = cap_weights(followed_so_far(outcomes, horizon, censoring), winsorize).floor
-    jumps = (
-        score_jumps(
-            shift_jumps(outcomes[rows], horizon, survival[rows], censoring[rows], floor, estimator),
-            outcomes.time[rows],
-            survival[rows],
-            shift,
-        )
-        for rows in row_chunks(n, survival.times.size)
-    )
-    return pvalue_function(jumps, n)(cohort_survival.at(horizon + shift))
+
+    def scored_jumps(rows: slice) -> Jumps:
+        jumps = shift_jumps(outcomes[rows], horizon, survival[rows], censoring[rows], floor, estimator)
+        return score_jumps(jumps, outcomes.time[rows], survival[rows], shift)
+
+    p_value_of = pvalue_function(map(scored_jumps, row_chunks(n, survival.times.size)), n)
+    return p_value_of(cohort_survival.at(horizon + shift))

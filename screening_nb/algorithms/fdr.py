@@ -38,25 +38,34 @@ def benjamini_hochberg(p_values: ArrayLike, alpha: float) -> Bools:
     if ((p < 0) | (p > 1)).any():
         raise InputError(f"p_values must lie in [0, 1], but run from {p.min():g} to {p.max():g}.")
     ordered = np.sort(p)
-    passing = ordered[ordered <= bh_line(len(p), check_fraction("alpha", alpha))]
-    return p <= passing[-1] if passing.size else np.zeros(len(p), dtype=bool)
+    line = bh_line(len(p), check_fraction("alpha", alpha))
+    last_under_line = ordered[ordered <= line].max(initial=-np.inf)
+    selected: Bools = p <= last_under_line
+    return selected
 
 # %% ../../nbs/algorithms/fdr.ipynb #f4292d10
 def selection_probability(p_values: Floats, alpha: float, seed: int = 0) -> float:
     """The chance that BH selects someone from a bootstrap resample of the cohort."""
     m = len(p_values)
-    ranks, counts = np.unique(1 + np.searchsorted(bh_line(m, alpha), p_values), return_counts=True)
-    ranks, counts = ranks[ranks <= m], counts[ranks <= m]
+    first_passing_rank = 1 + np.searchsorted(bh_line(m, alpha), p_values)
+    ranks, counts = np.unique(first_passing_rank[first_passing_rank <= m], return_counts=True)
     if ranks.size == 0:
         return 0.0
-    if bdtrc(ranks - 1, m, counts.cumsum() / m).max() > 1 - 1e-6:
+
+    share_passing = counts.cumsum() / m
+    chance_at_each_rank = bdtrc(ranks - 1, m, share_passing)  # P(at least k of the m pass at rank k)
+    if chance_at_each_rank.max() > 1 - 1e-6:
         return 1.0
-    rng, shares = np.random.default_rng(seed), np.append(counts, m - counts.sum()) / m
-    selecting = 0
-    for draws in row_chunks(_RESAMPLES, len(shares)):
-        passing = rng.multinomial(m, shares, draws.stop - draws.start)[:, :-1].cumsum(axis=1)
-        selecting += int((passing >= ranks).any(axis=1).sum())
-    return selecting / _RESAMPLES
+
+    never_passing = m - counts.sum()
+    shares = np.append(counts, never_passing) / m
+    rng, n_selecting = np.random.default_rng(seed), 0
+    for batch in row_chunks(_RESAMPLES, len(shares)):
+        resampled_counts = rng.multinomial(m, shares, size=batch.stop - batch.start)
+        n_passing = resampled_counts[:, :-1].cumsum(axis=1)
+        selects_someone = (n_passing >= ranks).any(axis=1)
+        n_selecting += int(selects_someone.sum())
+    return n_selecting / _RESAMPLES
 
 
 def select_or_abstain(p_values: Floats, alpha: float, abstain_below: float | None, seed: int = 0) -> tuple[Bools, bool]:

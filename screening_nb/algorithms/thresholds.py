@@ -9,6 +9,7 @@ __all__ = ['lowest_passing', 'Starts', 'learn_then_test']
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,7 +29,13 @@ class Starts:
     shares: Floats
     carry: bool = True
 
+# %% ../../nbs/algorithms/thresholds.ipynb #a57a270c
+def _first_failure(upper: Floats, start: int, alpha: float) -> int:
+    """The position at which a walk down from `start` first meets a bound above `alpha`; -1 if it never does."""
+    failures = np.flatnonzero(upper[: start + 1] > alpha)
+    return int(failures.max(initial=-1))
 
+# %% ../../nbs/algorithms/thresholds.ipynb #59b9a0f8
 def learn_then_test(
     thresholds: Floats, bound: Callable[[float], Floats], starts: Starts, alpha: float, delta: float
 ) -> tuple[float, float]:
@@ -37,13 +44,19 @@ def learn_then_test(
     `thresholds` increase and hold the starts; `bound(level)` gives the pointwise bounds at all of them.
     """
     bound = cache(bound)
-    levels = delta * np.bincount(np.searchsorted(thresholds, starts.thresholds), starts.shares, len(thresholds))
-    positions = np.flatnonzero(levels)[::-1]
-    best, carried = (np.inf, float(levels.max())), 0.0
-    for start, following in zip(positions, [*positions[1:], -1], strict=True):
-        level = float(levels[start] + carried)
-        stop = np.flatnonzero(bound(level)[: start + 1] > alpha).max(initial=-1)
-        carried = level if starts.carry and stop <= following else 0.0
-        if stop < start and thresholds[stop + 1] <= best[0]:
-            best = float(thresholds[stop + 1]), level
-    return best
+    positions = np.searchsorted(thresholds, starts.thresholds)
+    own_level = delta * np.bincount(positions, weights=starts.shares, minlength=len(thresholds))
+    strictest_first = np.flatnonzero(own_level)[::-1].tolist()
+
+    lowest, level_at_lowest = np.inf, float(own_level.max())
+    carried = 0.0
+    for start, next_start in pairwise([*strictest_first, -1]):
+        level = float(own_level[start] + carried)
+        failure = _first_failure(bound(level), start, alpha)
+        if failure < start:  # the start itself passed
+            last_passed = float(thresholds[failure + 1])
+            if last_passed <= lowest:
+                lowest, level_at_lowest = last_passed, level
+        reached_next_start = failure <= next_start
+        carried = level if starts.carry and reached_next_start else 0.0
+    return lowest, level_at_lowest

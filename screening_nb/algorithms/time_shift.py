@@ -22,7 +22,14 @@ def candidate_shifts(outcomes: Outcomes) -> Floats:
     """Zero, and six quantiles of the observed event times."""
     return np.union1d([0.0], np.quantile(outcomes.time[outcomes.event], [0.1, 0.25, 0.5, 0.75, 0.9, 0.99]))
 
+# %% ../../nbs/algorithms/time_shift.ipynb #7249717c
+def _merit(p_values: Floats, criterion: str, alpha: float) -> float:
+    """Fisher's statistic, or the number of patients that Benjamini-Hochberg selects."""
+    if criterion == "fisher":
+        return float(-2 * np.log(p_values).sum())
+    return float(benjamini_hochberg(p_values, alpha).sum())
 
+# %% ../../nbs/algorithms/time_shift.ipynb #e21bcf8b
 def tune_shift(
     outcomes: Outcomes,
     horizon: float,
@@ -41,10 +48,12 @@ def tune_shift(
     rng, n = np.random.default_rng(seed), len(outcomes)
     merit = dict.fromkeys(sorted(shifted), 0.0)
     for _ in range(repeats):
-        rows, cohort = np.array_split(rng.permutation(n), 2)
-        jumps = shift_jumps(outcomes[rows], horizon, survival[rows], censoring[rows], floor, estimator)
+        calibration, cohort = np.array_split(rng.permutation(n), 2)
+        observed = outcomes[calibration]
+        jumps = shift_jumps(observed, horizon, survival[calibration], censoring[calibration], floor, estimator)
         for gamma, curves in shifted.items():
-            function = pvalue_function([score_jumps(jumps, outcomes.time[rows], curves[rows], 0.0)], len(rows))
-            p = function(np.broadcast_to(curves.at(horizon), n)[cohort])
-            merit[gamma] += -2 * np.log(p).sum() if criterion == "fisher" else benjamini_hochberg(p, alpha).sum()
-    return max(merit, key=merit.__getitem__)
+            scored_jumps = score_jumps(jumps, observed.time, curves[calibration], 0.0)  # `curves` are shifted already
+            p_value_of = pvalue_function([scored_jumps], len(calibration))
+            cohort_scores = np.broadcast_to(curves.at(horizon), n)[cohort]
+            merit[gamma] += _merit(p_value_of(cohort_scores), criterion, alpha)
+    return max(merit, key=lambda gamma: merit[gamma])
