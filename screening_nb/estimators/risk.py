@@ -54,7 +54,11 @@ def just_below(scores: Floats) -> Floats:
 
 def quantile_thresholds(scores: Floats, count: int = 200) -> Floats:
     """Increasing thresholds that select evenly spaced shares of `scores`, from all of them down."""
-    return just_below(np.unique(np.sort(scores)[np.arange(count) * len(scores) // count]))
+    quantiles = np.sort(scores)[np.arange(count) * len(scores) // count]
+    if np.isneginf(quantiles[0]):  # such patients are never selected; the next lowest score admits all the others
+        eligible = scores[scores > -np.inf]
+        quantiles = np.append(quantiles[quantiles > -np.inf], eligible.min() if eligible.size else 0.0)
+    return just_below(np.unique(quantiles))
 
 # %% ../../nbs/estimators/risk.ipynb #1b8af4ce
 class SelectedSets:
