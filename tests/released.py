@@ -34,8 +34,13 @@ CASES = {
     "cox-nobody": {"alpha": 0.01},
     "km": {"survival_model": "km", "censoring_model": "km", "alpha": 0.25},
     "forest": {"survival_model": "forest", "censoring_model": "forest"},
+    "forest-uniform": {"survival_model": "forest", "censoring_model": "forest", "method": "uniform", "alpha": 0.18},
+    "forest-conformal": {"survival_model": "forest", "censoring_model": "km", "method": "conformal"},
+    "forest-high-risk": {"survival_model": "forest", "censoring_model": "km", **HIGH_RISK},
     "forest-cross-fit": {"survival_model": "forest", "censoring_model": "km", "cross_fit": 2},
     "boosting": {"survival_model": "boosting", "censoring_model": "boosting"},
+    "boosting-conformal": {"survival_model": "boosting", "censoring_model": "km", "method": "conformal"},
+    "boosting-high-risk": {"survival_model": "boosting", "censoring_model": "km", **HIGH_RISK},
     "boosting-cross-fit": {"survival_model": "boosting", "censoring_model": "km", "cross_fit": 2},
 }
 
