@@ -17,8 +17,10 @@ from ..algorithms.conformal import Jumps, score_jumps, shift_jumps
 from ..algorithms.time_shift import candidate_shifts, tune_shift
 from .settings import Settings
 from ..curves import Bools, Curves, Floats, Ints
+from ..errors import InputError
+from ..estimators.dropout import allow_for_dropout
 from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, join_terms, patient_terms
-from ..estimators.risk import Evidence, evidence_from
+from ..estimators.risk import Evidence, Shift, evidence_from, orient, unwanted
 from ..estimators.time_grid import read_censoring, read_shifted, read_survival, time_knots
 from ..outcomes import Outcomes
 
@@ -36,6 +38,11 @@ class Population:
     weights: Floats  # of the held-out patients
     ranking: Floats | None = None  # the new patients' scores, where predicted survival is not what ranks
 
+    def shift(self, held_out_survival: Floats, target: str) -> Shift:
+        """What the estimators need of these patients, oriented for `target`."""
+        scores = orient(self.survival, target) if self.ranking is None else self.ranking
+        return Shift(self.weights, unwanted(1 - held_out_survival, target), scores, unwanted(1 - self.survival, target))
+
 # %% ../../nbs/calibration/held_out.ipynb #68260fc6
 def _of_rows(source: Source, kept: Ints) -> Source:
     return lambda rows, times: source(kept[rows], times)
@@ -49,9 +56,10 @@ class HeldOut:
     survival: Source
     censoring: Source
     cross_fitted: bool = False
-    _terms: dict[tuple[float, float | None], Terms] = field(default_factory=dict, repr=False)
+    _terms: dict[tuple[float, float | None, bool], Terms] = field(default_factory=dict, repr=False)
     ranking: Floats | None = None  # scores, higher first, where predicted survival is not what ranks
     population: Population | None = None
+    event_free: Source | None = None  # the chance of neither event; `survival` is then one minus the incidence
 
     def take(self, rows: Ints | Bools) -> "HeldOut":
         """Some of the patients, with the terms that were computed on all of them."""
@@ -65,6 +73,7 @@ class HeldOut:
             outcomes=self.outcomes[kept],
             survival=_of_rows(self.survival, kept),
             censoring=_of_rows(self.censoring, kept),
+            event_free=self.event_free and _of_rows(self.event_free, kept),
             _terms=terms,
             ranking=None if self.ranking is None else self.ranking[kept],
             population=population and replace(population, weights=population.weights[kept]),
@@ -85,12 +94,17 @@ class HeldOut:
 
     def terms(self, settings: Settings) -> Terms:
         """Every patient's `patient_terms`, and the weights behind them; computed once for all methods."""
-        key = (settings.horizon, settings.winsorize)
+        key = (settings.horizon, settings.winsorize, settings.dropout_ratio > 1)
         if key not in self._terms:
             self._terms[key] = self._compute_terms(*key)
         return self._terms[key]
 
-    def _compute_terms(self, horizon: float, winsorize: float | None) -> Terms:
+    def _compute_terms(self, horizon: float, winsorize: float | None, dropout: bool) -> Terms:
+        if self.outcomes.competing is not None and self.event_free is None:
+            raise InputError(
+                "These patients have competing events, but the models were fitted without any. "
+                "Pass (time, event, competing) to fit as well, or call fit_calibrate."
+            )
         knots, blocks = time_knots(self.outcomes.time, horizon), self._blocks()
 
         @lru_cache(maxsize=4)  # the cap needs a first pass over everyone; small sets are still read only once
@@ -106,6 +120,8 @@ class HeldOut:
                 read_survival(partial(self.survival, rows), knots),
                 censoring(i),
                 weights.floor,
+                self.event_free and read_survival(partial(self.event_free, rows), knots),
+                dropout=dropout,
             )
             for i, rows in enumerate(blocks)
         )
@@ -113,8 +129,13 @@ class HeldOut:
 
     def evidence(self, settings: Settings) -> Evidence:
         """Scores and pseudo-outcomes for these settings."""
-        evidence = evidence_from(self.terms(settings)[0], settings.estimator, settings.target)
-        return evidence if self.ranking is None else replace(evidence, scores=self.ranking)
+        terms, target = self.terms(settings)[0], settings.target
+        evidence = evidence_from(terms, settings.estimator, target)
+        if self.ranking is not None:
+            evidence = replace(evidence, scores=self.ranking)
+        if self.population is not None:
+            evidence = replace(evidence, shift=self.population.shift(terms["survival"], target))
+        return allow_for_dropout(evidence, terms, settings.dropout_ratio, target)
 
     def _curves(self, rows: Ints, knots: Floats) -> tuple[Curves, Curves]:
         return read_survival(partial(self.survival, rows), knots), read_censoring(partial(self.censoring, rows), knots)

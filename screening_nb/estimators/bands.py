@@ -9,44 +9,60 @@ __all__ = ['BANDS', 'critical_value', 'upper_band']
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from ..curves import Floats
+from ..curves import Bools, Floats
 from .bounds import FEW_SELECTED, standard_error, upper_bound
-from .risk import SelectedSets
+from .risk import SelectedSets, quotient
 
 BANDS = ("multiplier", "bonferroni")
 _DRAWS = 1000
 
+# %% ../../nbs/estimators/bands.ipynb #f8082762
+def _running_sums(sets: SelectedSets, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draws of the sums of xi and of xi * psi over each selected set: a row for each draw, highest threshold first."""
+    psi, layers = sets.residuals, sets.squared.layers
+    count, total = layers(np.ones(len(psi))), layers(psi)
+    mean = quotient(total, count)
+    spread = np.sqrt(np.maximum(layers(psi**2) - total * mean, 0))
+
+    normal = rng.standard_normal((2, _DRAWS // 2, len(count)), dtype=np.float32)
+    xi = _from_top(np.sqrt(count)) * normal[0]
+    xi_psi = _from_top(mean) * xi + _from_top(spread) * normal[1]
+    return xi.cumsum(axis=1), xi_psi.cumsum(axis=1)
+
+
+def _from_top(values: Floats) -> Floats:
+    return values[::-1].astype(np.float32)
+
 # %% ../../nbs/estimators/bands.ipynb #6c54e7d7
 def critical_value(sets: SelectedSets, error: Floats, delta: float, rng: np.random.Generator) -> float:
     """The `1 - delta` quantile of the largest multiplier fluctuation, in units of `error`."""
-    values = sets.evidence.pseudo_outcomes
-    count, total = sets.layers(np.ones(len(values))), sets.layers(values)
-    mean = total / np.maximum(count, 1)
-    spread = np.sqrt(np.maximum(sets.layers(values**2) - total * mean, 0))
+    varied = sets.residual_variance > 1e-12
+    drawn_error = error * np.sqrt(quotient(sets.residual_variance, sets.variance))  # all of it, without a shift
+    unit = np.where(varied, sets.mass * drawn_error, np.sqrt(sets.squared.mass))
+    scale = quotient(_covered(sets).astype(float), unit)
+    on_xi_psi, on_xi = varied * scale, np.where(varied, -sets.mean_residual, 1) * scale
 
-    varied = sets.variance > 1e-12
-    scale = (sets.count >= FEW_SELECTED) / np.where(varied, sets.count * error, np.sqrt(np.maximum(sets.count, 1)))
-    factors = np.array([np.sqrt(count), mean, spread, varied * scale, np.where(varied, -sets.risk, 1) * scale])
-    root, mean, spread, on_weighted, on_plain = factors[:, ::-1].astype(np.float32)  # highest threshold first
+    xi, xi_psi = _running_sums(sets, rng)
+    fluctuations = _from_top(on_xi_psi) * xi_psi + _from_top(on_xi) * xi
+    largest = [fluctuations.max(axis=1), -fluctuations.min(axis=1)]  # each draw, and its mirror image
+    return float(np.quantile(largest, 1 - delta))
 
-    normal = rng.standard_normal((2, _DRAWS // 2, len(count)), dtype=np.float32)
-    plain = root * normal[0]
-    weighted = mean * plain + spread * normal[1]
-    fluctuations = on_weighted * weighted.cumsum(axis=1) + on_plain * plain.cumsum(axis=1)
-    return float(np.quantile([fluctuations.max(axis=1), -fluctuations.min(axis=1)], 1 - delta))
+
+def _covered(sets: SelectedSets) -> Bools:
+    return (sets.effective_count >= FEW_SELECTED) & (sets.count > 0)
 
 # %% ../../nbs/estimators/bands.ipynb #2cd5d01f
 def upper_band(sets: SelectedSets, band: str, bound: str, delta: float, seed: int = 0) -> Floats:
     """Upper bounds on the risk that hold at all thresholds together with probability about `1 - delta`."""
-    covered = sets.count >= FEW_SELECTED
+    covered = _covered(sets)
     if not covered.any():
         return np.ones(len(covered))
     rng, error = np.random.default_rng(seed), standard_error(sets)
     if band == "bonferroni":
         upper = upper_bound(sets, bound, delta / covered.sum(), seed)
     elif bound == "delta":
-        freedom = np.maximum(sets.count - 1, 1)
-        error = error * np.sqrt(sets.count / chdtri(freedom, 0.95))
+        freedom = np.maximum(sets.effective_count - 1, 1)
+        error = error * np.sqrt(sets.effective_count / chdtri(freedom, 0.95))
         upper = (sets.risk + critical_value(sets, error, delta, rng) * error).clip(0, 1)
     else:
         critical = max(critical_value(sets, error, delta, rng), ndtri(1 - delta))

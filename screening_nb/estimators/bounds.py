@@ -12,18 +12,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv, ndtri
 
-from ..curves import Floats, as_numbers
+from ..curves import Floats, Ints, as_numbers
 from ..errors import InputError, check_choice, check_fraction
 from .pseudo_outcomes import LEAST_RISK
-from .risk import Evidence, SelectedSets
+from .risk import Evidence, SelectedSets, quotient
 
 BOUNDS = ("binomial", "delta", "bootstrap", "bernstein")
 FEW_SELECTED = 15  # below this, large-sample bounds are not used
 _ENOUGH_EVENTS = 10
 
-# %% ../../nbs/estimators/bounds.ipynb #9c3395d3
-def variance_inflation(sets: SelectedSets) -> Floats:
-    """The factor, at least 1, by which censoring inflates the variance in each selected set."""
+# %% ../../nbs/estimators/bounds.ipynb #1235d71b
+def _over_binomial(variance: Floats, sets: SelectedSets) -> Floats:
+    """An observed variance over the binomial one, where there are enough events to tell, and elsewhere 0."""
+    enough = sets.effective_count * np.minimum(sets.risk, 1 - sets.risk) >= _ENOUGH_EVENTS
+    return quotient(variance, enough * sets.risk * (1 - sets.risk))
+
+
+def _censoring_inflation(sets: SelectedSets) -> Floats:
+    """The factor d."""
     evidence = sets.evidence
     excess = evidence.pseudo_outcomes * (evidence.pseudo_outcomes - 1)  # 0 for an uncensored outcome
     if evidence.predicted is None or evidence.variances is None:
@@ -32,12 +38,31 @@ def variance_inflation(sets: SelectedSets) -> Floats:
     else:
         predicted = sets.mean(evidence.predicted)
         expected = sets.mean(evidence.variances) / (predicted * (1 - predicted) + LEAST_RISK)
-    enough = sets.count * np.minimum(sets.risk, 1 - sets.risk) >= _ENOUGH_EVENTS
-    observed = np.divide(sets.mean(excess), sets.risk * (1 - sets.risk), out=np.zeros(len(enough)), where=enough)
+    observed = _over_binomial(sets.mean(excess), sets)
     inflation: Floats = 1 + np.maximum(np.maximum(expected, observed), 0)
     return inflation
 
+# %% ../../nbs/estimators/bounds.ipynb #ecbc085a
+def _weighted_inflation(sets: SelectedSets) -> Floats:
+    """The factor by which the variance of a weighted estimate exceeds the binomial one on the effective count."""
+    risks, added = sets.evidence.predicted, sets.evidence.variances
+    observed = _over_binomial(sets.variance, sets)
+    if risks is None or added is None:
+        return observed
+    predicted = sets.mean(risks)
+    variance = sets.squared.mean(risks * (1 - risks) + added) + sets.effective_count * sets.mix_variance
+    return np.maximum(variance / (predicted * (1 - predicted) + LEAST_RISK), observed)
 
+
+def variance_inflation(sets: SelectedSets) -> Floats:
+    """The factor by which censoring, and any weights, inflate the variance: each set is worth `count` over it."""
+    inflation = _censoring_inflation(sets)
+    if sets.evidence.shift is None:
+        return inflation
+    inflation = np.maximum(inflation, _weighted_inflation(sets))
+    return np.where(sets.count > 0, inflation * quotient(sets.count, sets.effective_count), 1.0)
+
+# %% ../../nbs/estimators/bounds.ipynb #6c704de9
 def clopper_pearson(risk: Floats, size: Floats, delta: float) -> Floats:
     """The binomial upper bound for a rate of `risk` among `size` patients, neither of which need give whole counts."""
     events = np.clip(risk, 0, 1) * size
@@ -46,21 +71,24 @@ def clopper_pearson(risk: Floats, size: Floats, delta: float) -> Floats:
 # %% ../../nbs/estimators/bounds.ipynb #1968c29c
 def standard_error(sets: SelectedSets) -> Floats:
     """The delta-method standard error of each selected set's risk."""
-    error: Floats = np.sqrt(sets.variance / np.maximum(sets.count, 1))
+    error: Floats = np.sqrt(quotient(sets.variance, sets.effective_count))
     return error
+
+
+def _resampled_risk(passed: Ints, values: Floats, n_thresholds: int) -> Floats:
+    """The risk at each threshold among patients who meet `passed` of them; 1 where nobody is selected."""
+    count, total = (np.bincount(passed, summed, n_thresholds + 1)[:0:-1].cumsum()[::-1] for summed in (None, values))
+    risk: Floats = np.divide(total, count, out=np.ones(n_thresholds), where=count > 0)
+    return risk
 
 
 def bootstrap_bound(sets: SelectedSets, delta: float, rng: np.random.Generator) -> Floats:
     """The percentile bootstrap bound, one resample at a time, with enough of them to reach the `delta` tail."""
     order = np.lexsort((sets.evidence.pseudo_outcomes, sets.passed))  # the rows' order must not matter
     passed, values = sets.passed[order], sets.evidence.pseudo_outcomes[order]
-    width = len(sets.thresholds) + 1
-    risks = np.ones((int(np.clip(10 / delta, 1000, 20_000)), width - 1))
-    for risk in risks:
-        rows = rng.integers(len(values), size=len(values))
-        count = np.bincount(passed[rows], None, width)[:0:-1].cumsum()
-        total = np.bincount(passed[rows], values[rows], width)[:0:-1].cumsum()
-        np.divide(total, count, out=risk[::-1], where=count > 0)
+    n_resamples = int(np.clip(10 / delta, 1000, 20_000))
+    resamples = (rng.integers(sets.size, size=sets.size) for _ in range(n_resamples))
+    risks = [_resampled_risk(passed[rows], values[rows], len(sets.thresholds)) for rows in resamples]
     upper: Floats = np.quantile(risks, 1 - delta, axis=0)
     return upper
 
@@ -69,7 +97,7 @@ def bernstein_bound(sets: SelectedSets, delta: float) -> Floats:
     """The empirical Bernstein bound on the numerator, over the Clopper-Pearson bound on the denominator."""
     values = sets.evidence.pseudo_outcomes if sets.evidence.nonnegative is None else sets.evidence.nonnegative
     n, selected = len(values), np.maximum(sets.count, 1)
-    if n < 2:
+    if n < 2 or sets.evidence.shift is not None:  # estimated weights have no finite-sample bound
         return np.ones(len(selected))
     mean = sets.total(values) / n
     variance = np.maximum(sets.total(values**2) - n * mean**2, 0) / (n - 1)
@@ -90,7 +118,7 @@ def upper_bound(sets: SelectedSets, bound: str, delta: float, seed: int = 0) -> 
             upper = sets.risk + ndtri(1 - delta) * standard_error(sets)
         else:
             upper = bootstrap_bound(sets, delta, np.random.default_rng(seed))
-        upper = np.where(sets.count < FEW_SELECTED, bernstein_bound(sets, delta), upper)
+        upper = np.where(sets.effective_count < FEW_SELECTED, bernstein_bound(sets, delta), upper)
     return np.where(sets.count > 0, upper.clip(0, 1), 1.0)
 
 # %% ../../nbs/estimators/bounds.ipynb #43e0e22e

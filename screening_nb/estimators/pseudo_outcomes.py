@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ESTIMATORS', 'SURVIVAL_FLOOR', 'LEAST_RISK', 'Weights', 'followed_so_far', 'cap_weights', 'WeightGrowth',
-           'patient_terms', 'join_terms', 'pseudo_outcomes']
+           'risk_ahead', 'patient_terms', 'join_terms', 'pseudo_outcomes']
 
 # %% ../../nbs/estimators/pseudo_outcomes.ipynb #1bdd6ce5
 from collections.abc import Iterable
@@ -88,41 +88,87 @@ class WeightGrowth:
             whole = pick(self.prefix_sums(f), step)
         return whole + pick(f, step) * (self.weight(time) - pick(self.weights, step))
 
+# %% ../../nbs/estimators/pseudo_outcomes.ipynb #bbf39073
+def risk_ahead(now: Floats, at_horizon: Floats, event_free: Floats | None = None) -> Floats:
+    """Q: the chance of the event by the horizon for someone who is event-free now, from values of the curves."""
+    if event_free is None:
+        ahead: Floats = at_horizon / now
+        return np.subtract(1, ahead, out=ahead)
+    ahead = (now - at_horizon) / np.maximum(event_free, SURVIVAL_FLOOR)
+    return ahead.clip(0, 1)
+
 # %% ../../nbs/estimators/pseudo_outcomes.ipynb #6052c823
 def _estimates(
-    outcomes: Outcomes, horizon: float, survival: Curves, sums: WeightGrowth
+    outcomes: Outcomes, horizon: float, survival: Curves, sums: WeightGrowth, event_free: Curves | None = None
 ) -> tuple[dict[str, Floats], Floats]:
-    """The three pseudo-outcomes, and Q at the start of each step."""
+    """The three pseudo-outcomes and the lost patients' credit; and Q at the start of each step."""
     until = np.minimum(outcomes.time, horizon)
-    weight, last = sums.weight(until), np.maximum(survival.at(horizon), SURVIVAL_FLOOR)
-    ahead = last[..., None] / sums.survival
-    np.subtract(1, ahead, out=ahead)
     event, lost = outcomes.event_by(horizon), outcomes.lost_before(horizon)
-    credit = lost * (1 - last / np.maximum(survival.at(until), SURVIVAL_FLOOR))
+    weight = sums.weight(until)
+
+    at_horizon = np.maximum(survival.at(horizon), SURVIVAL_FLOOR)
+    at_exit = np.maximum(survival.at(until), SURVIVAL_FLOOR)
+    ahead = risk_ahead(sums.survival, at_horizon[..., None], event_free and event_free.on(sums.starts))
+    credit = lost * risk_ahead(at_exit, at_horizon, event_free and event_free.at(until))
+    charge = sums.sum_before(ahead, until)
+
     estimates = {
         "ipcw": event * weight,
         "ipcw_fixed": 1 - ~(event | lost) * weight,
-        "aipcw": (event + credit) * weight - sums.sum_before(ahead, until),
+        "aipcw": (event + credit) * weight - charge,
+        "credit": credit,
     }
     return estimates, ahead
 
+# %% ../../nbs/estimators/pseudo_outcomes.ipynb #da3da5d6
+def _added_variances(
+    at_horizon: Floats, ahead: Floats, sums: WeightGrowth, event_free: Floats | None
+) -> dict[str, Floats]:
+    """What censoring adds to the variance of each estimator, if both models are right."""
+    growth_ahead, all_growth = ahead * sums.growth, sums.weights[..., -1] - 1
+    if event_free is None:  # S(u) (1 - Q(u)) is then S at the horizon, whatever u
+        ipcw = (sums.survival * growth_ahead).sum(axis=-1)
+        fixed, aipcw = at_horizon * all_growth, at_horizon * growth_ahead.sum(axis=-1)
+    else:
+        spared = event_free * (1 - ahead)
+        ipcw = (event_free * growth_ahead).sum(axis=-1)
+        fixed, aipcw = (spared * sums.growth).sum(axis=-1), (spared * growth_ahead).sum(axis=-1)
+    slack = LEAST_RISK * all_growth
+    return {"ipcw_variance": ipcw + slack, "ipcw_fixed_variance": fixed + slack, "aipcw_variance": aipcw + slack}
+
+
+def _expected_loss(ahead: Floats, sums: WeightGrowth, event_free: Floats) -> dict[str, Floats]:
+    """The chance of being lost before the horizon, and the credit to be expected."""
+    lost_in_step = -np.diff(1 / sums.weights) * event_free
+    return {"loss_chance": lost_in_step.sum(axis=-1), "expected_credit": (lost_in_step * ahead).sum(axis=-1)}
+
 # %% ../../nbs/estimators/pseudo_outcomes.ipynb #c862726b
 def patient_terms(
-    outcomes: Outcomes, horizon: float, survival: Curves, censoring: Curves, floor: float
+    outcomes: Outcomes,
+    horizon: float,
+    survival: Curves,
+    censoring: Curves,
+    floor: float,
+    event_free: Curves | None = None,
+    *,
+    dropout: bool = False,
 ) -> dict[str, Floats]:
-    """For each patient: every pseudo-outcome, its added variance, S at the horizon and G just before it."""
+    """For each patient: every pseudo-outcome, its added variance, S at the horizon and G just before it.
+
+    `event_free`, on the times of `survival`, adds the competing event's pseudo-outcome. `dropout` adds what
+    `allow_for_dropout` needs.
+    """
     sums = WeightGrowth(horizon, survival, censoring, floor)
-    estimates, ahead = _estimates(outcomes, horizon, survival, sums)
-    score, growth_ahead = survival.at(horizon), ahead * sums.growth
-    slack = LEAST_RISK * (sums.weights[..., -1] - 1)
-    terms = {
-        **estimates,
-        "ipcw_variance": (sums.survival * growth_ahead).sum(axis=-1) + slack,
-        "ipcw_fixed_variance": score * (sums.weights[..., -1] - 1) + slack,
-        "aipcw_variance": score * growth_ahead.sum(axis=-1) + slack,
-        "survival": score,
-        "followed": censoring.before(horizon),
-    }
+    terms, ahead = _estimates(outcomes, horizon, survival, sums, event_free)
+    free_at_starts = None if event_free is None else event_free.on(sums.starts)
+    terms |= {"survival": survival.at(horizon), "followed": censoring.before(horizon)}
+    terms |= _added_variances(terms["survival"], ahead, sums, free_at_starts)
+    if dropout:
+        terms |= _expected_loss(ahead, sums, sums.survival if free_at_starts is None else free_at_starts)
+    if event_free is not None:
+        either_sums = WeightGrowth(horizon, event_free, censoring, floor)
+        either, _ = _estimates(outcomes.either_event(), horizon, event_free, either_sums)
+        terms["competing"] = either["aipcw"] - terms["aipcw"]
     return {name: np.broadcast_to(values, len(outcomes)) for name, values in terms.items()}
 
 
