@@ -81,7 +81,7 @@ def test_doubtful_codes_need_an_event_value(history, name, codes):
         history({name: codes}, event=name)
     read = history({name: codes}, event=name, event_values=[codes[0]])
     assert read.outcomes.event.tolist() == [True, False] * 2
-    assert said(read.notes, "competing event") == (len(set(codes)) > 2)
+    assert said(read.warnings, "--competing-value") == (len(set(codes)) > 2)
 
 
 def test_value_labels_are_checked_against_their_codes(save):

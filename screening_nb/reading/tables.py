@@ -56,6 +56,7 @@ class Table:
     notation: Notation
     remarks: Remarks
     sha256: str
+    rounded: frozenset[str] = frozenset()  # columns of whole numbers too long for the type that stored them
 
     def find(self, wanted: str, option: str) -> str:
         """The file's spelling of a column that `option` names."""
@@ -65,6 +66,10 @@ class Table:
         lower = {name.lower(): name for name in names}
         guess = "".join(f" Did you mean {lower[key]!r}?" for key in get_close_matches(wanted.lower(), lower, 1))
         raise InputError(f"There is no column {wanted!r} ({option}).{guess} The columns are {listing(names, 30)}.")
+
+    def find_all(self, wanted: Iterable[str], option: str) -> set[str]:
+        """The file's spellings of the columns that `option` names."""
+        return {self.find(name, option) for name in several(wanted)}
 
     def text(self, name: str, *, labelled: bool = True) -> pd.Series:
         """A column as text, by default with value labels in place of their codes."""
