@@ -17,7 +17,7 @@ from ..errors import InputError, listing
 from .cells import TEXT, as_labels, cite, matches, spell
 from .dates import holds_dates
 from .filters import plain_labels
-from .ids import id_columns, patient_index
+from .ids import id_columns, patient_index  # noqa: F401
 from .tables import Table
 
 _all_ = ["id_columns", "patient_index"]  # 0.1.0 had them here
@@ -51,8 +51,8 @@ def _read_labels(table: Table, name: str) -> pd.Series:
     written = text.dropna().drop_duplicates()
     if (alike := as_labels(written).astype(TEXT).str.lower().str.replace(" ", "").duplicated(keep=False)).any():
         table.remarks.warnings.append(
-            f"Column {name!r} has labels that look alike: {listing(sorted(written[alike]))}. Those that differ only "
-            "in case or spacing, or are the same number, count as one. If they are different categories, rename them."
+            f"Column {name!r} has labels that look alike: {listing(sorted(written[alike]))}. Those that differ "
+            "only in case or spacing, or are the same number, count as one. If they are different categories, rename them."
         )
     return as_labels(text)
 

@@ -19,7 +19,7 @@ from ..curves import Bools
 from ..errors import InputError, listing
 from ..outcomes import Outcomes, check_horizon, check_outcomes
 from .cells import TEXT, as_labels
-from .cohort import Cohort, read_cohort
+from .cohort import Cohort, read_cohort  # noqa: F401
 from .covariates import sort_columns
 from .events import read_endings
 from .filters import filter_rows
@@ -165,7 +165,7 @@ def read_history(
         index = patient_index(replace(table, cells=table.cells[named]), id)[known[named].to_numpy()]
         account_for_missing(table, known, roles[: 3 if start else 2], may_drop=drop_missing_outcomes)
         had_event, competing = read_endings(codes[known], event_values, competing_values, table.remarks)
-        outcomes = check_outcomes(times[known], had_event)
+        outcomes = check_outcomes(times[known], had_event, competing)
         if horizon is not None:
             check_horizon(horizon, outcomes)
 
