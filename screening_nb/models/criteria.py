@@ -63,7 +63,12 @@ def _labels(clause: Clause, values: pd.Series) -> tuple[str, ...]:
             f"Column {values.name!r} holds labels ({listing(known.values())}), which have no order. List those that "
             "you accept after 'in', or make the column numeric."
         )
-    keys = [label_key(text if label_key(text) in known else written_number(text) or text) for text in clause.operands]
+
+    def key_of(text: str) -> str:
+        number = written_number(text)  # the code 1.0 is the label 1
+        return label_key(text if label_key(text) in known or number is None else number)
+
+    keys = [key_of(text) for text in clause.operands]
     if absent := [text for text, key in zip(clause.operands, keys, strict=True) if key not in known]:
         raise InputError(
             f"Column {values.name!r} never holds {listing(absent)} in the history, whose labels are "

@@ -114,9 +114,10 @@ def _clauses(text: str, quoted: list[str]) -> list[Clause]:
         raise InputError(f"It has too many signs. Give each criterion separately. {_QUOTE}")
     if len(pieces) == 3:
         return [_comparison(pieces[0], pieces[1], pieces[2], quoted)]
-    if between := re.fullmatch(r"(?i)(.+?) (?:is )?between (.+) and (.+)", text):
+    if between := re.fullmatch(r"(?i)(.+?) (?:is )?between (.+) to (.+)", text):
         return _range(between[2], "<=", between[1], "<=", between[3], quoted)
-    if listed := re.fullmatch(r"(?i)(.+?) (?:is )?(not )?in(?= |[(\[{])(.+)", text):
+    keyword = r"(?i)(.+?) (?:is )?(not )?in(?=[ (\[{])"
+    if listed := re.fullmatch(rf"{keyword}([\W\d]+)", text) or re.fullmatch(rf"{keyword}(.+)", text):
         return [_list(listed[1], bool(listed[2]), listed[3], quoted)]
     if single := re.fullmatch(r"(?i)(.+?) is (not )?(.+)", text):
         return [_comparison(single[1], "!=" if single[2] else "=", single[3], quoted)]
@@ -129,6 +130,7 @@ def _joined_clauses(text: str, quoted: list[str]) -> list[Clause]:
             "All criteria must hold, so there is no 'or'. List alternatives as 'stage in I, II', or make a yes/no "
             f"column of them. {_QUOTE}"
         )
+    text = re.sub(r"(?i)( between \S+) and ", r"\1 to ", text)
     with suppress(InputError):
         return [clause for part in re.split(r"(?i) and ", text) for clause in _clauses(part, quoted)]
     return _clauses(text, quoted)

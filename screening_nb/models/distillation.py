@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['card_goal', 'learn_card']
 
-# %% ../../nbs/models/distillation.ipynb #97ba4b00
-from dataclasses import dataclass, replace
+# %% ../../nbs/models/distillation.ipynb #0741ebaf
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
