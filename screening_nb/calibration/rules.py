@@ -23,7 +23,7 @@ from ..curves import Bools, Floats, row_chunks
 from ..errors import InputError
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound
-from ..estimators.risk import Evidence, SelectedSets, orient, quantile_thresholds, unwanted
+from ..estimators.risk import Evidence, SelectedSets, expected_events, orient, quantile_thresholds, unwanted
 from ..models.encoding import take_rows
 from ..models.protocol import CurveModel
 
@@ -54,7 +54,8 @@ class Decision:
 def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> Starts:
     """The starts of Learn-then-Test: learned where there is something to learn from, else the anchors."""
     alpha, delta, evidence = settings.alpha, settings.delta, calibration.evidence(settings)
-    if settings.start == "predicted" or (settings.start == "learned" and calibration.cross_fitted):
+    pilot_would_do = not calibration.cross_fitted and calibration.population is None  # else none is like these patients
+    if settings.start == "predicted" or (settings.start == "learned" and not pilot_would_do):
         return ladder_starts(evidence, alpha, delta)
     if settings.start == "learned" and pilot is not None:
         with suppress(InputError):  # a model that cannot be refitted on folds costs only the learned start
@@ -78,8 +79,8 @@ def walk_from(starts: Starts, evidence: Evidence, settings: Settings, seed: int 
 def _conformal_rule(settings: Settings, calibration: HeldOut, pilot: HeldOut | None, seed: int) -> Rule:
     n = len(calibration.outcomes)
     if not settings.shifts:
-        evidence = calibration.evidence(settings)
-        return Rule(settings, seed, pvalues=pvalue_function([(evidence.scores, evidence.pseudo_outcomes)], n))
+        jumps, worth = expected_events(calibration.evidence(settings))
+        return Rule(settings, seed, pvalues=pvalue_function([jumps], worth))
     if not isinstance(settings.gamma, str):
         gamma = settings.gamma
     elif pilot is not None:

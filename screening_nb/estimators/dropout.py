@@ -8,8 +8,6 @@ __all__ = ['extra_risk', 'allow_for_dropout']
 # %% ../../nbs/estimators/dropout.ipynb #dbd5971d
 from dataclasses import replace
 
-import numpy as np
-
 from ..curves import Floats
 from .risk import Evidence, quotient
 
