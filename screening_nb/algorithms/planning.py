@@ -15,20 +15,27 @@ from ..curves import Floats
 
 _POWER = 0.8
 
-# %% ../../nbs/algorithms/planning.ipynb #8315a5d0
-def patients_needed(count: Floats, risk: Floats, inflation: Floats, alpha: float, delta: float) -> int | None:
-    """The calibration patients that would probably certify one of these sets, or None if none looks safe."""
-    n = count.max()
+# %% ../../nbs/algorithms/planning.ipynb #7edd7c8e
+def patients_needed(
+    count: Floats, risk: Floats, inflation: Floats, alpha: float, delta: float, n_patients: int | None = None
+) -> int | None:
+    """The calibration patients that would probably certify one of these sets, or None if none looks safe.
+
+    Give `n_patients` if the widest set leaves some of them out, as criteria do.
+    """
+    n = count.max() if n_patients is None else n_patients
     risk = (risk.clip(0, 1) * count + 1) / (count + 1)
-    hopeful = (risk < alpha) & (count >= n / 10)
+    hopeful = (risk < alpha) & (count >= count.max() / 10) & (count > 0)
     if not hopeful.any():
         return None
-    risk = risk[hopeful]
+    risk, share, inflation = risk[hopeful], count[hopeful] / n, inflation[hopeful]
     spread = ndtri(1 - delta) * np.sqrt(alpha * (1 - alpha)) + ndtri(_POWER) * np.sqrt(risk * (1 - risk))
-    needed = np.min(inflation[hopeful] * n / count[hopeful] * (spread / (alpha - risk)) ** 2)
+    needed = np.min(inflation / share * (spread / (alpha - risk)) ** 2)
     return int(float(f"{max(needed, 1.5 * n):.2g}"))
 
-
+# %% ../../nbs/algorithms/planning.ipynb #430be9f7
 def alpha_needed(selects: Callable[[float], bool], above: float) -> float | None:
     """The first whole percentage over `above` at which `selects` says that someone is selected."""
-    return next((percent / 100 for percent in range(int(100 * above + 1e-9) + 1, 100) if selects(percent / 100)), None)
+    first = int(100 * above + 1e-9) + 1
+    alphas = (percent / 100 for percent in range(first, 100))
+    return next(filter(selects, alphas), None)
