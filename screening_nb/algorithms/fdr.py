@@ -20,7 +20,7 @@ def bh_line(m: int, alpha: float) -> Floats:
     """The largest p-value that passes at each rank from 1 to `m`, with room for rounding."""
     return alpha * (1 + 1e-12) * np.arange(1, m + 1) / m
 
-
+# %% ../../nbs/algorithms/fdr.ipynb #dc21df92
 def benjamini_hochberg(p_values: ArrayLike, alpha: float) -> Bools:
     """Select by the Benjamini-Hochberg step-up rule.
 
@@ -67,7 +67,7 @@ def selection_probability(p_values: Floats, alpha: float, seed: int = 0) -> floa
         n_selecting += int(selects_someone.sum())
     return n_selecting / _RESAMPLES
 
-
+# %% ../../nbs/algorithms/fdr.ipynb #8e6f0bb2
 def select_or_abstain(p_values: Floats, alpha: float, abstain_below: float | None, seed: int = 0) -> tuple[Bools, bool]:
     """BH's selection, emptied if it is unstable, and whether it was.
 
