@@ -5,15 +5,50 @@
 # %% auto #0
 __all__ = ['check_history']
 
-# %% ../../nbs/checks/history.ipynb #9d2fdfe6
+# %% ../../nbs/checks/history.ipynb #e2babea7
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from .codes import code_doubts
 from .doubts import Doubt
-from .leaks import leak_warnings
-from ..models.encoding import named_table
+from .follow_up import follow_up_doubts
+from .ids import is_id
+from .leaks import leak_doubts
+from .repeats import repeat_doubts
+from .values import Values, read_columns
 from ..outcomes import Outcomes
+
+# %% ../../nbs/checks/history.ipynb #818a5264
+def _index_columns(X: Any) -> dict[str, Values]:
+    if not isinstance(X, pd.DataFrame) or isinstance(X.index, pd.RangeIndex):
+        return {}
+    names = ["index" if name is None else str(name) for name in X.index.names]
+    return read_columns(pd.DataFrame({name: X.index.get_level_values(level) for level, name in enumerate(names)}))
 
 # %% ../../nbs/checks/history.ipynb #80449776
 def check_history(X: Any, outcomes: Outcomes, horizon: float | None, *, time_name: str | None = None) -> list[Doubt]:
-    """Every doubt about a history."""
-    return [Doubt(text, True, text.split("'")[1]) for text in leak_warnings(named_table(X), outcomes)]
+    """Every doubt about a history, those that void its promise first.
+
+    Parameters
+    ----------
+    X : DataFrame or array
+        The covariates, with any id columns still among them.
+    outcomes : Outcomes
+    horizon : float or None
+    time_name : str, optional
+        The name of the follow-up column, for messages and for `trust`.
+    """
+    columns = read_columns(X)
+    covariates = {name: values for name, values in columns.items() if not is_id(name, values)}
+    leaks = leak_doubts(covariates, outcomes)
+    leaking = {doubt.column for doubt in leaks if doubt.voids}
+    honest = {name: values for name, values in columns.items() if name not in leaking}
+    repeats = repeat_doubts(honest, outcomes, _index_columns(X))
+    if leaks and any(doubt.voids for doubt in repeats):
+        rows = np.flatnonzero(~pd.DataFrame({"time": outcomes.time, "event": outcomes.event}).duplicated())
+        leaks = leak_doubts({name: values[rows] for name, values in covariates.items()}, outcomes[rows])
+    codes = [doubt for doubt in code_doubts(covariates) if doubt.column not in leaking]
+    doubts = [*follow_up_doubts(outcomes, horizon, time_name), *repeats, *leaks, *codes]
+    return sorted(doubts, key=lambda doubt: not doubt.voids)
