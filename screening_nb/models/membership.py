@@ -95,17 +95,20 @@ def _pick_terms(terms: list[Term], values: dict[Feature, Floats], is_new: Bools)
     picked: list[Term] = []
     design = np.ones((len(is_new), 1))
     coefficients, deviance = _logistic(design, is_new, np.zeros(1))
+    allowed = np.array([term.kind in ("line", "square") for term in terms], dtype=bool)
     while len(picked) < _MOST_TERMS:
-        promise = _score_statistics(candidates, design, coefficients, is_new) - price
+        promise = np.where(allowed, _score_statistics(candidates, design, coefficients, is_new) - price, -np.inf)
         for best in np.argsort(-promise, kind="stable")[:_TRIED]:
             wider = np.column_stack([design, candidates[:, best]])
             refitted, lower = _logistic(wider, is_new, np.append(coefficients, 0))
-            if deviance - lower > price[best]:
+            if allowed[best] and deviance - lower > price[best]:
                 picked.append(terms[best])
                 design, coefficients, deviance, price[best] = wider, refitted, lower, np.inf
                 break
-        else:
-            break
+        else:  # none paid its price
+            if allowed.all():
+                break
+            allowed[:] = True
     return picked
 
 # %% ../../nbs/models/membership.ipynb #a71e2ef2
