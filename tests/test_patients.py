@@ -212,3 +212,148 @@ def test_cohort_checks(save):
         read_cohort(path, columns=["age", "sex"])
     with pytest.raises(InputError, match="'psa' should hold numbers"):
         read_cohort(path, columns=["psa"])
+
+
+def patients(n=300, seed=0):
+    rng = np.random.default_rng(seed)
+    columns = {"time": rng.integers(1, 2000, n), "event": rng.integers(2, size=n), "age": rng.integers(40, 90, n)}
+    return pd.DataFrame(columns | {"sex": rng.choice(["F", "M"], n), "albumin": rng.normal(3.8, 0.5, n).round(1)})
+
+
+def read(path, **options):
+    return read_history(path, time="time", event="event", **options)
+
+
+def test_filters_and_constants_are_recorded_as_the_cohort_spells_them(save):
+    extra = {"stage": [1, 1, 4, 1], "dose": 1.5, "ward": "B", "study": "S", "export": "2020-01-31", "note": np.nan}
+    path = save(BASE | extra, "sav", variable_value_labels={"stage": {1: "I", 4: "IV"}})
+    past = read(path, where=["STAGE=1"], drop=["study"])
+    assert past.filters == {"stage": ("I", "1")} and past.constants == {"dose": 1.5, "ward": "B", "note": None}
+    assert (past.n_read, past.n_filtered, past.time_name, past.event_name) == (4, 1, "time", "event")
+    path = save({"Stage": [1.0, 4.0], "DOSE": ["1.50", None], "age": [50, 60]})
+    new = read_cohort(path, columns=["age"], context=[*past.filters, *past.constants])
+    assert new.X.fillna("").to_dict("list") == {"age": [50, 60], "stage": ["1", "4"], "dose": ["1.5", ""]}
+    new = read_cohort(path, columns=["age"], where=["stage=1", "stage=2"])
+    assert (len(new.X), new.n_read, new.n_filtered) == (1, 2, 1)
+
+
+def test_a_constant_flag_is_the_same_in_every_format(save):
+    constants = read(save(BASE | {"treated": True})).constants
+    for flags in ([True, False], [1, 0]):
+        new = read_cohort(save({"age": [50, 60], "treated": flags}), columns=["age"], context=constants)
+        assert constants == {"treated": 1} and new.X["treated"].tolist() == ["1", "0"]
+
+
+def test_a_dropped_column_is_not_checked_and_a_kept_one_stays(history):
+    past = history({"study": list("AAAB"), "stage": "I"}, where=["study=A"], drop=["study"], keep=["Stage"])
+    assert not past.filters and not past.constants and list(past.X) == ["age", "stage"]
+    assert said(past.warnings, "not checked against that filter")
+
+
+def test_a_filter_on_the_outcome_is_doubted(history):
+    (doubt,) = history({"event": [1, 0, 2, 0]}, where=["event=0", "event=1"]).doubts
+    assert doubt.voids and doubt.column == "event"
+
+
+def test_the_filter_that_is_suggested_for_repeated_ids_may_be_a_blank(save):
+    main = pd.DataFrame(BASE | {"record_id": list("abcd")})
+    path = save(pd.concat([main, main.assign(form="labs", time=np.nan, event=np.nan)]))
+    with pytest.raises(InputError, match="--where form= or --where form=labs"):
+        read(path)
+    past = read(path, where=["form="])
+    assert past.outcomes.time.tolist() == BASE["time"] and past.filters == {"form": ("",)}
+
+
+@pytest.mark.parametrize("name", ["case.id", "patient_no", "subject_id", "family_id"])
+def test_a_cluster_code_beside_a_unique_id(save, name):
+    rows = patients().assign(**{name: np.arange(300) // 5, "id": [f"P{i}" for i in range(300)]})
+    if name == "case.id":  # matched on age and sex
+        rows[["age", "sex"]] = rows.groupby(name)[["age", "sex"]].transform("first")
+    past = read(save(rows))
+    assert past.X.index.name == "id" and not past.doubts
+    assert read_cohort(save(rows.assign(**{name: 0})), columns=["age"]).X.index.name == "id"
+
+
+@pytest.mark.parametrize(
+    ("name", "row_id", "visits"),
+    [
+        ("study_id", False, False),
+        ("trial_id", False, True),
+        ("case_id", True, False),
+        ("patient_id", True, True),
+        ("subject", True, True),
+    ],
+)
+def test_several_rows_for_one_patient(save, name, row_id, visits):
+    rows = pd.concat([patients(100).assign(**{name: range(1000, 1100)})] * 3, ignore_index=True)
+    if visits:  # only age and sex stay the same
+        rows[["time", "albumin"]] = patients(seed=1)[["time", "albumin"]]
+    path = save(rows.assign(record_id=range(300)) if row_id else rows)
+    past = read(path)
+    assert [(doubt.column, doubt.voids) for doubt in past.doubts] == [(name, True)] and name not in past.X
+    assert past.doubts[0].text in past.warnings and read(path, drop=[name]).doubts
+    for options in ({"trust": [name]}, {"check": False}):
+        assert past.doubts[0].text not in read(path, **options).warnings
+
+
+def test_competing_events(history):
+    with pytest.raises(InputError, match="--competing-value"):
+        history({"event": [1, 0, 2, 0]})
+    for options in ({}, {"event_values": [1]}):
+        past = history({"event": [1, 0, 2, 0]}, competing_values=[2], **options)
+        assert past.outcomes.event.tolist() == [True, False, False, False] and not past.warnings
+        assert past.competing.tolist() == past.outcomes.competing.tolist() == [False, False, True, False]
+    with pytest.raises(InputError, match="both --event-value and --competing-value"):
+        history({"event": [1, 0, 2, 0]}, competing_values=[2], event_values=[1, 2])
+    assert history({}).competing is None
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ({"time": [5, "Unknown", 3, 9]}, {}),
+        ({"time": [5, "lost to follow-up", 3, 9]}, {}),
+        ({"event": ["Dead", "Unknown", "Dead", "Alive"]}, {}),
+        ({"entry": "2020-01-01", "time": ["2020-01-06", "UNK", "2020-01-04", "2020-01-10"]}, {"start": "entry"}),
+    ],
+)
+def test_an_unknown_outcome_can_be_dropped(history, columns, options):
+    with pytest.raises(InputError, match=r"data rows 2\).*--drop-missing-outcomes"):
+        history(columns, **options)
+    past = history(columns, drop_missing_outcomes=True, **options)
+    assert past.outcomes.time.tolist() == [5, 3, 9] and past.n_dropped == 1
+
+
+def test_dropped_rows_are_compared_with_the_rest(save):
+    rows = patients(600)
+    for lost, voids in (((rows.event == 1) & (rows.index % 3 == 0), True), (rows.index % 10 == 0, False)):
+        past = read(save(rows.assign(time=rows.time.mask(lost))), drop_missing_outcomes=True)
+        assert any(doubt.voids for doubt in past.doubts) == voids
+
+
+def test_delayed_entry_is_named(history):
+    with pytest.raises(InputError, match=r"Delayed entry .* is not supported"):
+        history({"entry": [0, 2, 0, 1.5]}, start="entry")
+
+
+def test_padded_measurements(save):
+    rows = patients()
+    path = save(rows.assign(age=rows.age.map("{:03d}".format)))
+    assert said(read(path).warnings, "name it in --numeric")
+    past = read(path, numeric=["Age"])
+    assert past.X["age"].tolist() == rows.age.tolist() and not past.warnings
+    assert read_cohort(path, columns=["age"]).X["age"].tolist() == rows.age.tolist()
+
+
+def test_options_meant_for_the_history_do_not_stop_the_cohort(save):
+    options = {"columns": ["age"], "id": "chart", "sheet": "OS"}
+    assert len(read_cohort(save(BASE, "xlsx"), history_ids=[], **options).X) == 4
+    assert len(read_cohort(save(BASE), columns=["age"], separator=":").X) == 4
+    with pytest.raises(InputError, match="no sheet 'OS'"):
+        read_cohort(save(BASE, "xlsx"), **options)
+
+
+def test_a_code_in_a_cohort_is_warned_of(save):
+    rows = patients()
+    path = save(rows.assign(albumin=rows.albumin.mask(rows.index % 30 == 0, 99)))
+    assert said(read_cohort(path, columns=["albumin"]).warnings, "'99'")

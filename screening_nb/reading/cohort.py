@@ -14,10 +14,12 @@ import pandas as pd
 from ..checks.codes import stray_codes
 from ..errors import InputError, listing
 from .cells import as_labels, as_text, find_column, spell
+from .columns import Table, several
 from .covariates import read_numbers
+from .excel import NoSuchSheetError
 from .filters import filter_rows, plain_labels
 from .ids import choose_id, patient_index, repeated_id_doubts
-from .tables import FilePath, Table, load_table, naming, several
+from .tables import FilePath, load_table, naming
 
 # %% ../../nbs/reading/cohort.ipynb #523166b2
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,8 @@ def read_cohort(
     columns, text_columns : sequence of str
         The history's covariates, and those of them that hold labels. The rest must hold numbers.
     history_ids : sequence, optional
-        The index of the history's `X`, to warn of patients who are in both files.
+        The index of the history's `X`, to warn of patients who are in both files. With it, `id` and `sheet` may be
+        the history's alone: they are passed over if the cohort has no such column or sheet.
     where : sequence of str
         Filters of the form "COLUMN=VALUE". One on a column that the cohort lacks is passed over.
     context : sequence of str
@@ -104,11 +107,19 @@ def read_cohort(
     """
     covariates, text = several(columns), set(several(text_columns))
     with naming(path):
-        whole = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
+        try:
+            whole = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
+        except NoSuchSheetError:
+            if history_ids is None:
+                raise
+            whole = load_table(path, encoding=encoding, separator=separator, decimal=decimal)
         table, _ = filter_rows(whole, where, optional=True)
         found = _match_columns(table, covariates, several(context))
         numbers = {find_column(list(table.cells), name) for name in several(numeric)}
+        if id is not None and history_ids is not None:
+            id = find_column(list(table.cells), id)
         id = choose_id(table, id, set(found.values()))
+        table.require_sound([*found.values(), *([id] if id else [])])
         index = patient_index(table, id)
         read, remedy = {}, "It did in the history. Correct those cells, or blank them."
         for name, own in found.items():

@@ -15,10 +15,10 @@ import pandas as pd
 from ..checks import ids as id_checks
 from ..errors import InputError, listing
 from .cells import TEXT, as_labels, cite, matches, spell
+from .columns import Table
 from .dates import holds_dates
 from .filters import plain_labels
-from .ids import id_columns, patient_index  # noqa: F401
-from .tables import Table
+from .ids import id_columns, patient_index  # noqa: F401, RUF100
 
 _all_ = ["id_columns", "patient_index"]  # 0.1.0 had them here
 
@@ -51,8 +51,8 @@ def _read_labels(table: Table, name: str) -> pd.Series:
     written = text.dropna().drop_duplicates()
     if (alike := as_labels(written).astype(TEXT).str.lower().str.replace(" ", "").duplicated(keep=False)).any():
         table.remarks.warnings.append(
-            f"Column {name!r} has labels that look alike: {listing(sorted(written[alike]))}. Those that differ "
-            "only in case or spacing, or are the same number, count as one. If they are different categories, rename them."
+            f"Column {name!r} has labels that look alike: {listing(sorted(written[alike]))}. Those that differ only "
+            "in case or spacing, or are the same number, count as one. If they are different, rename them."
         )
     return as_labels(text)
 
@@ -62,8 +62,8 @@ def _remark_on_padding(table: Table, name: str, column: pd.Series) -> None:
     if padded.any() and matches(column, r"[-+]?[\d.,]+").sum() == column.count():
         remarks = table.remarks.warnings if column.nunique() > 10 else table.remarks.notes
         remarks.append(
-            f"Column {name!r} is taken for codes, because of leading zeros as in {column[padded].iloc[0]!r}. If it is a "
-            "measurement, name it in --numeric; if not, in --categorical or --drop."
+            f"Column {name!r} is taken for codes, because of leading zeros as in {column[padded].iloc[0]!r}. If it "
+            "is a measurement, name it in --numeric; if not, in --categorical or --drop."
         )
 
 
@@ -151,6 +151,7 @@ def sort_columns(
         unnamed_ids, "numbered like an id; if it is not one, name it in --numeric or --categorical"
     )
     X = X.drop(columns=unnamed_ids)
+    table.require_sound([name for name in names if left_out.get(name) not in (_ID, _OUTCOME)], " Or --drop the column.")
     _tell(table, X, left_out)
     constant = [name for name in left_out if left_out[name] == _CONSTANT and not holds_dates(table.text(name))]
     return Covariates(X, {name: _constant(table, name) for name in constant})

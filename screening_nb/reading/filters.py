@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from .cells import MISSING, TEXT, as_labels, as_text, find_column, label, name_key
-from .tables import Table, several
+from .columns import Table, several
 
 # %% ../../nbs/reading/filters.ipynb #b8d6f04c
 def _conditions(table: Table, where: Iterable[str], optional: bool) -> dict[str, list[str]]:
@@ -70,6 +70,7 @@ def filter_rows(
     With `optional`, as for a cohort, a column or a value that the table lacks is no error if some rows remain.
     """
     wanted = _conditions(table, where, optional)
+    table.require_sound(wanted)
     for name, values in wanted.items():
         rows = pd.DataFrame({value: _rows_with(table, name, value) for value in values})
         keep, absent = rows.any(axis=1), rows.columns[~rows.any()]

@@ -11,11 +11,9 @@ from dataclasses import replace
 import pandas as pd
 
 from ..errors import InputError, listing
-from .cells import TEXT, as_labels, cite, matches
+from .cells import TEXT, UNKNOWN, as_labels, cite, matches
+from .columns import Table
 from .dates import as_dates, holds_dates
-from .tables import Table
-
-_UNKNOWN = r"(?i:(-?\d+ ?: ?)?(unk|unknown|missing|nk|nd|not (known|available|reported|recorded|done)|no data|-+))"
 
 # %% ../../nbs/reading/follow_up.ipynb #ffc81991
 def _without_words(table: Table, name: str) -> Table:
@@ -23,7 +21,7 @@ def _without_words(table: Table, name: str) -> Table:
     if table.cells[name].dtype != TEXT and name not in table.value_labels:
         return table
     shown = table.text(name)
-    worded = matches(table.text(name, labelled=False), r"\D+") | matches(shown, _UNKNOWN)
+    worded = matches(table.text(name, labelled=False), r"\D+") | matches(shown, UNKNOWN)
     if worded.sum() == shown.count() > 0:
         raise InputError(f"Column {name!r} should hold times, but has {cite(shown.dropna())}. Check its name.")
     if worded.any():
@@ -81,7 +79,7 @@ def read_codes(table: Table, event: str, *, unknown_is_missing: bool) -> pd.Seri
     """Each row's event code as a label, with NaN where there is none."""
     stored, shown = table.text(event, labelled=False), table.text(event)
     codes = shown.where((shown == stored).fillna(True), stored + ":" + shown)
-    unknown = matches(codes, _UNKNOWN)
+    unknown = matches(codes, UNKNOWN)
     if unknown.any() and unknown_is_missing:
         table.remarks.notes.append(f"In column {event!r}, {listing(codes[unknown].unique())} counts as missing.")
         codes = codes.mask(unknown)
@@ -100,7 +98,7 @@ def account_for_missing(table: Table, known: pd.Series, names: list[str], *, may
     rows = f"{(~known).sum():,} of {len(known):,} rows (data rows {listing(known.index[~known])})"
     if not may_drop or not known.any():
         written = pd.concat([table.text(name)[~known] for name in names]).dropna()
-        words = written[matches(written, _UNKNOWN)].unique()
+        words = written[matches(written, UNKNOWN)].unique()
         raise InputError(
             f"The outcome ({listing(names)}) is missing{f' or {listing(words)}' if len(words) else ''} in {rows}. "
             + ("Fill it in, or leave those rows out with --drop-missing-outcomes." if known.any() else "Fill it in.")

@@ -15,7 +15,7 @@ from scipy.special import bdtrc
 from ..checks.doubts import Doubt, how_to_trust
 from ..errors import InputError, listing
 from .cells import TEXT, matches, name_words
-from .tables import Table
+from .columns import Table
 
 _PEOPLE = ("patient", "subject", "subj", "participant", "person", "record", "pat", "pt", "case")
 _ID_NAMES = ["usubjid", *(who + what for who in _PEOPLE for what in ("id", "no", "nr", "num", "number")), "mrn", "id"]
@@ -122,17 +122,21 @@ def patient_index(table: Table, name: str | None) -> pd.Index:
     """The ids in column `name` as text or, without one, the data row numbers."""
     if name is None:
         return pd.Index(table.cells.index.to_numpy(), name="row")
-    if name in table.rounded:
-        raise InputError(
-            f"The ids in column {name!r} are too long for the type of number in which they are stored, so their last "
-            "digits may be lost. Export them from their source as text, or name another column with --id."
-        )
     ids = table.text(name, labelled=False)
     if ids.hasnans:
         rows = listing(ids.index[ids.isna()])
         raise InputError(f"The id {name!r} is missing in data rows {rows}. Fill it in, or name another with --id.")
     if matches(ids, r"\d+[.,]0+").all():
         ids = ids.str.replace(r"[.,]0+$", "", regex=True)
+    if name in table.rounded or matches(ids, r"\d[.,]\d+[eE]\+\d+").any():
+        rounding = (
+            f"The ids in column {name!r} are too long for the type of number in which they were stored, such as "
+            "Stata's float, so their last digits may be wrong. Export them from their source as text, or name another "
+            "column with --id."
+        )
+        if not ids.is_unique:
+            raise InputError(rounding)
+        table.remarks.warnings.append(rounding)
     if not ids.is_unique:
         raise InputError(
             f"Each patient may appear once, but ids in column {name!r} are repeated: "

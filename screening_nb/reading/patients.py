@@ -19,13 +19,14 @@ from ..curves import Bools
 from ..errors import InputError, listing
 from ..outcomes import Outcomes, check_horizon, check_outcomes
 from .cells import TEXT, as_labels
-from .cohort import Cohort, read_cohort  # noqa: F401
+from .cohort import Cohort, read_cohort  # noqa: F401, RUF100
+from .columns import Table, several
 from .covariates import sort_columns
 from .events import read_endings
 from .filters import filter_rows
 from .follow_up import account_for_missing, read_codes, read_times
 from .ids import choose_id, patient_index, repeated_id_doubts
-from .tables import FilePath, Table, load_table, naming, several
+from .tables import FilePath, load_table, naming
 
 _all_ = ["Cohort", "read_cohort"]  # 0.1.0 had them here
 
@@ -156,6 +157,8 @@ def read_history(
             raise InputError(
                 f"The rule ranks by {listing(sorted(unfit))}, so it cannot be the outcome, the id or in --drop."
             )
+
+        table.require_sound(roles)
 
         event_values, competing_values = several(event_values), several(competing_values)
         times = read_times(table, time, start)

@@ -42,6 +42,18 @@ def _western(data: bytes) -> bool:
     other = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|(?:[\x81-\x9f][@-~\x80-\xff]){3}"
     return re.search(other, data) is None
 
+
+def _plainly_utf8(data: bytes, encoding: str) -> bool:
+    """Whether the text is UTF-8 although `encoding`, which may be meant for the run's other file, says otherwise."""
+    if data.isascii() or codecs.lookup(encoding).name.startswith("utf"):
+        return False
+    try:
+        n_extra_bytes = len(data) - len(data.decode())
+    except UnicodeDecodeError:
+        return False
+    one_byte_each = len(bytes(range(0xB0, 0x100)).decode(encoding, "replace")) == 0x50
+    return one_byte_each or n_extra_bytes >= 20  # a few East Asian characters can pass for UTF-8 by chance
+
 # %% ../../nbs/reading/text.ipynb #3e2c120f
 def decode(data: bytes, encoding: str | None, remarks: Remarks) -> str:
     """The text of a file. A byte-order mark outranks `encoding`."""
@@ -49,16 +61,18 @@ def decode(data: bytes, encoding: str | None, remarks: Remarks) -> str:
     if data[:1000].count(0) and re.search(rb"[\x01-\x08]", data[:1000]) and not (marked or encoding):
         raise InputError(NOT_A_TABLE)
     try:
+        if encoding and not marked and _plainly_utf8(data, encoding):
+            remarks.notes.append("The file is UTF-8, so --encoding was not applied.")
+            encoding = None
         return data.decode(marked or encoding or "utf-8")
     except LookupError:
         raise InputError(f"--encoding {encoding} is not known. Try utf-8, cp1252, cp1251, gbk or cp932.") from None
     except UnicodeDecodeError as error:
         if marked or encoding or not _western(data):
             line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"Line {line} is not {marked or encoding or 'utf-8'} text. Save the file as UTF-8, or name its "
-                "encoding with --encoding (such as cp1252, cp1250, cp1251, gbk or cp932)."
-            ) from None
+            option = "" if marked else ", or name its encoding with --encoding (such as cp1252, cp1251, gbk or cp932)"
+            expected = marked or encoding or "utf-8"
+            raise InputError(f"Line {line} is not {expected} text. Save the file as UTF-8{option}.") from None
         text = data.decode("cp1252")
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 20, 0) : error.start + 20])[0]
         remarks.warnings.append(
@@ -115,6 +129,8 @@ def read_text(data: bytes, encoding: str | None, separator: str | None, remarks:
     separator = _SEPARATORS.get(separator.lower(), separator) if separator else find_separator(text)
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f"--separator cannot be {separator!r}. Give one character, or tab, comma, semicolon or space.")
+    if separator not in text:  # it may be meant for the run's other file
+        separator = find_separator(text)
     # R quotes its row names; otherwise a cell too many in a comma-separated row is more likely a stray comma.
     row_names = separator in "\t " or text[-100_000:].rstrip().rpartition("\n")[2].startswith('"')
     return frame_from_rows(_rows(text, separator), remarks, row_names=row_names), separator
