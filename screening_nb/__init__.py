@@ -16,12 +16,19 @@ if TYPE_CHECKING:
     from .estimators.bounds import risk_curve
     from .estimators.pseudo_outcomes import pseudo_outcomes
     from .reports.plots import plot_pvalues, plot_risk_yield, plot_survival
+    from .models.criteria import Criteria
+    from .models.points import Points
+    from .models.score import Score
+    from .reports.page import write_report
     from .screener import Screener
     from .selection import Selection
 
 __all__ = [
+    "Criteria",
     "Curves",
     "InputError",
+    "Points",
+    "Score",
     "Screener",
     "ScreeningWarning",
     "Selection",
@@ -34,12 +41,16 @@ __all__ = [
     "pseudo_outcomes",
     "read_table",
     "risk_curve",
+    "write_report",
 ]
 
 # Names load on first use, so that the command line starts without the scientific stack.
 _HOMES = {
+    "Criteria": "models.criteria",
     "Curves": "curves",
     "InputError": "errors",
+    "Points": "models.points",
+    "Score": "models.score",
     "Screener": "screener",
     "ScreeningWarning": "errors",
     "Selection": "selection",
@@ -52,6 +63,7 @@ _HOMES = {
     "pseudo_outcomes": "estimators.pseudo_outcomes",
     "read_table": "reading.tables",
     "risk_curve": "estimators.bounds",
+    "write_report": "reports.page",
 }
 
 

@@ -7,187 +7,173 @@ __all__ = ['main']
 
 # %% ../nbs/cli.ipynb #e178512c
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from io import TextIOWrapper
 from pathlib import Path
 from textwrap import fill
-from typing import Any, NoReturn
+from typing import Any
 
+from .arguments import DEMOS
+from .arguments import make_parser as _parser
 from .errors import InputError, check_count
 
-_MODELS = ("forest", "cox", "boosting", "km")
-_FORMAT = ("sheet", "encoding", "separator", "decimal")
-_HISTORY = ("time", "event", "start", "id", "drop", "event_values", "where", "drop_missing_outcomes", "categorical")
-
-# %% ../nbs/cli.ipynb #ecdcbb08
-class _Parser(ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"screening-nb: error: {message}. See `{self.prog} --help`.\n")
-
-
-def _add_output(parser: ArgumentParser, default: Path | None = None) -> None:
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", default=default, required=default is None, help="folder to write in"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier run's outputs")
-
-
-def _add_reading(parser: ArgumentParser) -> Any:
-    add = parser.add_argument_group("reading the files").add_argument
-    add("--id", metavar="COL", help="patient ids (default: an obvious id column, else the row number)")
-    add("--where", metavar="COL=VALUE", nargs="+", action="extend", default=[], help="keep these rows, e.g. PARAMCD=OS")
-    add("--sheet", help="the Excel sheet")
-    add("--encoding", help="of a text file, e.g. cp1250 (default: detected)")
-    add("--separator", help="of a text file (default: detected)")
-    add("--decimal", help="the decimal mark (default: detected)")
-    return add
-
-
-def _add_screen(parser: ArgumentParser) -> None:
-    add, many = parser.add_argument, dict[str, Any](nargs="+", action="extend", default=[])
-    add("history", type=Path, help="past patients with follow-up: CSV, TSV, Excel, Parquet, SAS, Stata or SPSS")
-    add("--cohort", type=Path, metavar="FILE", help="new patients (default: hold out a quarter of the history)")
-    add("--time", required=True, metavar="COL", help="follow-up time, or with --start the date on which it ended")
-    add("--event", required=True, metavar="COL", help="whether follow-up ended in the event")
-    add("--horizon", required=True, type=float, metavar="H", help="in the unit of the follow-up")
-    _add_output(parser)
-    add("--no-report", action="store_true", help="skip report.html")
-
-    add = parser.add_argument_group("the promise and the method").add_argument
-    add("--alpha", type=float, default=0.1, help="highest event rate among the selected (default 0.1)")
-    add("--delta", type=float, default=0.1, help="chance that the promise may fail (default 0.1)")
-    add("--method", default="ltt", choices=("ltt", "uniform", "pointwise", "conformal", "model"), help="default ltt")
-    add("--target", default="low_risk", choices=("low_risk", "high_risk"), help="default low_risk")
-    add("--model", default="forest", choices=_MODELS, help="the survival model (default forest)")
-    add("--censoring-model", choices=_MODELS, help="default: as --model")
-    add("--cross-fit", type=int, metavar="K", help="calibrate on all patients, with K folds")
-    add("--seed", type=int, default=0, metavar="N", help="default 0")
-
-    add = _add_reading(parser)
-    add("--start", metavar="COL", help="the date on which follow-up began")
-    add("--event-value", dest="event_values", metavar="V", help="the codes that mean the event", **many)
-    add("--drop", metavar="COL", help="columns that are not covariates", **many)
-    add("--categorical", metavar="COL", help="columns whose numbers are codes", **many)
-    add("--drop-missing-outcomes", action="store_true", help="leave out rows with no time or event")
-
-
-def _parser() -> ArgumentParser:
-    parser = _Parser(
-        prog="screening-nb", description="Select patients who will very likely stay event-free up to a horizon."
-    )
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(run: Any) -> ArgumentParser:
-        subparser = commands.add_parser(run.__name__.lstrip("_"), help=run.__doc__, description=run.__doc__)
-        subparser.set_defaults(run=run)
-        return subparser
-
-    _add_output(command(_demo), Path("screening-demo"))
-    _add_screen(command(_screen))
-
-    apply = command(_apply)
-    apply.add_argument("rule", type=Path, help="a rule.zip")
-    apply.add_argument("cohort", type=Path, help="new patients")
-    _add_output(apply)
-    _add_reading(apply)
-
-    add = command(_batch).add_argument
-    add("study", type=Path, help="a YAML study file")
-    add("--out", type=Path, required=True, metavar="DIR", help="folder to write in; the same one resumes a run")
-    add("--jobs", type=int, default=-1, metavar="N", help="processes (default: one for each core)")
-    add("--scheduler", metavar="ADDRESS", help="run the replicates on this Dask scheduler")
-    return parser
+_COHORT = ("id", "where", "numeric", "sheet", "encoding", "separator", "decimal")
+_HISTORY = (
+    "time",
+    "event",
+    "start",
+    "drop",
+    "event_values",
+    "competing_values",
+    "drop_missing_outcomes",
+    "categorical",
+)
+_KEYWORDS = ("horizon", "alpha", "delta", "method", "target", "dropout_ratio", "event_name", "trust")
 
 # %% ../nbs/cli.ipynb #3e05041a
 def _say(text: str) -> None:
     print(fill(text, 100, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text)
 
 
-def _tell(summary: dict[str, Any], out: Path, failure: Exception | None = None) -> int:
-    for line in (*summary["notes"], "", summary["message"]):
+def _held_out_rate(checked: dict[str, Any]) -> str:
+    estimator = "Aalen-Johansen" if "competing_rate" in checked else "Kaplan-Meier"
+    if checked["event_rate"] is None:
+        return "Held-out event rate among the selected: unknown, as none of them was followed to the horizon."
+    return (
+        f"Held-out event rate among the selected: {checked['event_rate']:.1%} by {estimator} (95% confidence interval "
+        f"{checked['event_rate_ci_lower']:.1%} to {checked['event_rate_ci_upper']:.1%})."
+    )
+
+
+def _tell(summary: dict[str, Any], failure: Exception | None, out: Path) -> int:
+    for line in (*summary["notes"], "", summary["message"].replace("in `withheld`", "in selection.csv")):
         _say(line)
     if (checked := summary.get("evaluation")) and checked["n_selected"]:
-        rate = "unknown" if checked["event_rate"] is None else f"{checked['event_rate']:.1%}"
-        _say(
-            f"Held-out event rate among the selected: {rate} by Kaplan-Meier ({checked['event_rate_lower']:.1%} if "
-            f"none of those lost had the event, {checked['event_rate_upper']:.1%} if all did)."
-        )
-    for warning in summary["warnings"]:
-        print(f"Warning: {warning}", file=sys.stderr)
+        _say(_held_out_rate(checked))
+    for kind, key in (("Warning", "warnings"), ("Overruled", "overruled")):
+        for text in summary[key]:
+            print(f"{kind}: {text}", file=sys.stderr)
     _say(f"Open {out / 'report.html'}" if (out / "report.html").exists() else f"The outputs are in {out}")
     if failure:
         print(f"screening-nb: the report could not be made. {failure}", file=sys.stderr)
     return int(failure is not None)
 
-
+# %% ../nbs/cli.ipynb #947a51fe
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name)}
 
-# %% ../nbs/cli.ipynb #6a572e6a
-def _demo(options: Namespace) -> int:
-    """screen the flchain cohort for survival past 10 years"""
-    from screening_nb.reports.outputs import OUTPUTS, check_destination
-    from screening_nb.reports.screening import example_history, run_screen
+
+def _destination(options: Namespace, names: tuple[str, ...], report: bool) -> Any:
+    from screening_nb.reports.outputs import check_destination
+    from screening_nb.reports.screening import Destination
+
+    check_destination(options.out, names, options.overwrite)
+    return Destination(options.out, names, report, options.overwrite, check_count("--enrol", options.enrol, 1))
+
+
+def _rank_by(options: Namespace) -> Any:
+    from screening_nb.models.criteria import Criteria
+    from screening_nb.models.points import Points
+    from screening_nb.models.score import Score
+
+    if options.score is not None:
+        return Score(options.score, higher_is_safer=options.higher_is_safer)
+    if options.higher_is_safer:
+        raise InputError("--higher-is-safer describes the column in --score. Name that column, or leave it out.")
+    if options.points is not None:
+        return Points(items=options.points)
+    return Criteria(*options.criteria) if options.criteria else None
+
+
+def _screener(options: Namespace) -> Any:
     from screening_nb.screener import Screener
 
-    check_destination(options.out, OUTPUTS, options.overwrite)
-    screener, history = Screener(3650, random_state=0, n_jobs=-1), example_history("flchain")
-    _say("Who will very likely be alive in 10 years (3650 days)?")
-    summary, failure = run_screen(
-        screener, history, None, options.out, {"history": "flchain"}, report=True, overwrite=options.overwrite
-    )
-    return _tell(summary, options.out, failure)
-
-
-def _screen(options: Namespace) -> int:
-    """calibrate a rule on a history, and screen a cohort"""
-    from screening_nb.reading.patients import read_cohort, read_history
-    from screening_nb.reports.outputs import OUTPUTS, check_destination
-    from screening_nb.reports.screening import run_screen
-    from screening_nb.screener import Screener
-
-    check_destination(options.out, OUTPUTS, options.overwrite)
-    screener = Screener(
-        **{name: getattr(options, name) for name in ("horizon", "alpha", "delta", "method", "target", "cross_fit")},
+    if options.start and options.time_unit and options.time_unit.strip().lower() not in ("days", "day", "d"):
+        raise InputError(f"With --start the follow-up is in days, not {options.time_unit}. Give --horizon in days.")
+    return Screener(
+        **{name: getattr(options, name) for name in _KEYWORDS},
+        time_unit=options.time_unit or ("days" if options.start else None),
+        rank_by=_rank_by(options),
         survival_model=options.model,
         censoring_model=options.censoring_model or options.model,
+        cross_fit=None if options.split else "auto" if options.cross_fit is None else options.cross_fit,
         random_state=check_count("--seed", options.seed, 0),
         n_jobs=-1,
     )
-    reading, cohort = _given(options, *_HISTORY, *_FORMAT), None
-    history = read_history(options.history, horizon=options.horizon, **reading)
-    if options.cohort:
-        cohort = read_cohort(
-            options.cohort,
-            columns=history.X.columns,
-            text_columns=history.X.select_dtypes(exclude="number").columns,
-            history_ids=history.X.index,
-            **_given(options, "id", "where", *_FORMAT),
-        )
-    sources = {"history": options.history.name, "cohort": options.cohort and options.cohort.name, "reading": reading}
-    summary, failure = run_screen(
-        screener, history, cohort, options.out, sources, report=not options.no_report, overwrite=options.overwrite
+
+# %% ../nbs/cli.ipynb #1daebeae
+def _read_new(options: Namespace, path: Path, history: Any, needed: Sequence[str]) -> Any:
+    """New patients, read the way the history was."""
+    from screening_nb.reading.cohort import read_cohort
+
+    return read_cohort(
+        path,
+        columns=needed,
+        text_columns=history.X.select_dtypes(exclude="number").columns,
+        history_ids=history.X.index,
+        context=[*history.filters, *history.constants],
+        **_given(options, *_COHORT),
     )
-    return _tell(summary, options.out, failure)
+
+
+def _inputs(options: Namespace, rank_by: Any) -> Any:
+    from screening_nb.reading.patients import read_history
+    from screening_nb.reports.screening import Inputs
+
+    reading, ranked = _given(options, *_HISTORY, *_COHORT), rank_by.columns if rank_by else ()
+    history = read_history(options.history, horizon=options.horizon, keep=ranked, check=False, **reading)
+    if options.population is None:
+        return Inputs(history, options.history.name, reading)
+    population = _read_new(options, options.population, history, history.X.columns)
+    return Inputs(history, options.history.name, reading, population, options.population.name)
+
+# %% ../nbs/cli.ipynb #6a572e6a
+def _demo(options: Namespace) -> int:
+    from screening_nb.reports.outputs import OUTPUTS
+    from screening_nb.reports.screening import Inputs, example_history, run_held_out
+    from screening_nb.screener import Screener
+
+    to, (horizon, alpha, unit, event) = _destination(options, OUTPUTS, report=True), DEMOS[options.example]
+    inputs = Inputs(example_history(options.example), options.example)
+    screener = Screener(horizon, alpha, time_unit=unit, event_name=event, random_state=0, n_jobs=-1)
+    _say(f"Whom can we select, if at most {alpha:.0%} may experience {event} within {horizon} {unit}?")
+    return _tell(*run_held_out(screener, inputs, to), options.out)
+
+
+def _calibrate(options: Namespace) -> int:
+    from screening_nb.reports.outputs import OUTPUTS
+    from screening_nb.reports.screening import run_calibrate
+
+    to, screener = _destination(options, OUTPUTS, not options.no_report), _screener(options)
+    return _tell(*run_calibrate(screener, _inputs(options, screener.rank_by), to), options.out)
+
+
+def _screen(options: Namespace) -> int:
+    from screening_nb.reports.outputs import OUTPUTS
+    from screening_nb.reports.screening import run_held_out, run_screen
+
+    to, screener = _destination(options, OUTPUTS, not options.no_report), _screener(options)
+    inputs, withhold = _inputs(options, screener.rank_by), not options.no_withhold
+    if options.cohort is None:
+        return _tell(*run_held_out(screener, inputs, to, withhold), options.out)
+    read = partial(_read_new, options, options.cohort, inputs.history)
+    return _tell(*run_screen(screener, inputs, read, options.cohort.name, to, withhold), options.out)
 
 
 def _apply(options: Namespace) -> int:
-    """screen a cohort by a saved rule"""
-    from screening_nb.reports.outputs import check_destination
-    from screening_nb.reports.screening import APPLY_OUTPUTS, run_apply
+    from screening_nb.reports.screening import run_apply
 
-    check_destination(options.out, APPLY_OUTPUTS, options.overwrite)
-    if (options.out / "report.html").exists():
-        raise InputError(f"{options.out} holds the report of another selection. Choose another --out.")
-    reading = _given(options, "id", "where", *_FORMAT)
-    return _tell(
-        run_apply(options.rule, options.cohort, options.out, reading, overwrite=options.overwrite), options.out
-    )
+    names = ("selection.csv", "report.html", "summary.json") if options.report else ("selection.csv", "summary.json")
+    to = _destination(options, names, options.report)
+    if not options.report and (options.out / "report.html").exists():
+        raise InputError(f"{options.out} holds the report of another selection. Choose another --out, or add --report.")
+    reading, withhold = _given(options, *_COHORT), not options.no_withhold
+    return _tell(*run_apply(options.rule, options.cohort, reading, to, withhold, options.trust), options.out)
 
 
 def _batch(options: Namespace) -> int:
-    """run a replicated study for each model and horizon"""
     from screening_nb.experiments.batch import run_batch
     from screening_nb.reports.outputs import check_destination
 
@@ -201,7 +187,10 @@ def _batch(options: Namespace) -> int:
     _say(f"Open {options.out / 'index.html'}")
     return int(bool(failures))
 
-# %% ../nbs/cli.ipynb #0272796b
+# %% ../nbs/cli.ipynb #3af37ed7
+_COMMANDS = {"demo": _demo, "calibrate": _calibrate, "screen": _screen, "apply": _apply, "batch": _batch}
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -209,7 +198,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a column's name must not crash an ASCII terminal
     options = _parser().parse_args(arguments)
     try:
-        return int(options.run(options))
+        return _COMMANDS[options.command](options)
     except InputError as error:
         print(f"screening-nb: error: {error}", file=sys.stderr)
         return 2

@@ -5,53 +5,43 @@
 # %% auto #0
 __all__ = ['Screener']
 
-# %% ../nbs/screener.ipynb #16f59fd1
+# %% ../nbs/screener.ipynb #bbb2b902
 import warnings
-from copy import deepcopy
-from dataclasses import asdict, fields
+from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator
 
-from .calibration.audit import audit_rule, follow_up_warnings, weight_warnings
-from .calibration.fitting import Models, cross_fit_models, fit_models
-from .calibration.held_out import HeldOut
-from .calibration.rules import Rule, calibrate_rule, decide
-from .calibration.settings import Settings
-from .checks.overlap import fingerprints, refuse_overlap
-from .checks.shift import shift_warnings
-from .errors import InputError, ScreeningWarning, check_count, check_fraction
-from .messages import small_selection_warnings
-from .models.adapters import UserModel
-from .models.encoding import check_covariates, named_table, take_rows
-from .models.protocol import CurveModel, check_model_choice, encoder_of, is_fixed
-from .outcomes import Outcomes, as_outcomes, check_horizon, require_events
-from .selection import Selection
-from .storage.rule_file import Saved, read_rule, write_rule
+from .calibration.assembly import assemble, uncalibrated
+from .calibration.calibrated import CalibratedRule
+from .calibration.intake import Admitted, admit
+from .calibration.plan import plan_table
+from screening_nb.calibration.request import (
+    Request,
+    Stamp,
+    keywords_of,
+    request_of,
+    settings_of,
+    stamp_of,
+    trusted_in,
+    wording_of,
+)
+from .calibration.training import Testing, Trained, ready, refit_warnings, train, train_and_hold_out
+from .description import describe
+from .errors import InputError, ScreeningWarning
+from .models.adapters import users_object
+from .selection import Selection, apply_rule
+from .storage.own_model import with_own_model
+from .storage.rule_file import disclosures, read_rule, write_rule
 
-_LEAST_ROWS = 10  # for fit_calibrate to divide
-
-# %% ../nbs/screener.ipynb #6a1f3cba
-def _seed(random_state: Any) -> int:
-    """One whole number from which all randomness follows; the caller's generator is not advanced."""
-    if isinstance(random_state, np.random.RandomState | np.random.Generator):
-        return int(deepcopy(random_state).random() * 2**31)
-    if random_state is None:
-        return int(np.random.default_rng().integers(2**31))
-    return check_count("random_state", random_state, 0) % 2**32
-
-
-def _warn(messages: list[str], stacklevel: int) -> None:
+# %% ../nbs/screener.ipynb #55eaa491
+def _warn(messages: Iterable[str], stacklevel: int = 2) -> None:
     for message in messages:
         warnings.warn(message, ScreeningWarning, stacklevel=stacklevel + 1)
-
-
-def _shown(model: CurveModel) -> Any:
-    return model.model if isinstance(model, UserModel) else model
 
 # %% ../nbs/screener.ipynb #3f9c44e2
 class Screener(BaseEstimator):  # type: ignore[misc]
@@ -66,6 +56,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         In the time unit of the follow-up.
     alpha : float
         The highest event rate allowed among the selected.
+    rank_by : Criteria, Score, Points or None
+        What ranks the patients, if not the survival model: your criteria, a column, or a learned points card.
+    time_unit, event_name : str or None
+        Your words, such as "days" and "death", for the messages and the report.
     method : {"ltt", "uniform", "pointwise", "conformal", "model"}
         The first two keep the rate with probability `1 - delta`; "conformal" keeps it on average.
         "pointwise" and the uncalibrated "model" guarantee nothing.
@@ -79,7 +73,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         For "uniform".
     start : {"learned", "predicted", "anchors"}
         Where "ltt" starts: learned from the training patients, from the model's predicted risks, or at the
-        paper's anchors. "learned" means "predicted" with `cross_fit`, and "anchors" for ready models.
+        paper's anchors. "learned" means "predicted" with cross-fitting, and "anchors" for ready models.
     gamma : "horizon", "tune" or float
         The conformal score: the horizon score, or a time shift, tuned on the training patients or given.
     gamma_criterion : {"fisher", "yield"}
@@ -88,29 +82,40 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         "conformal" selects nobody if a resampled cohort has less than this chance of any selection.
     winsorize : float or None
         The quantile at which censoring weights are capped.
-    survival_model, censoring_model : {"forest", "cox", "boosting", "km"} or object
+    dropout_ratio : float
+        The promise holds even if patients lost before the horizon have up to this multiple of their hazard.
+    survival_model, censoring_model : {"ensemble", "additive", "forest", "cox", "boosting", "km"} or object
         An object is a scikit-survival estimator or pipeline, a lifelines fitter, or anything with
-        `predict_curves(X, times)`. It gets `X` unencoded. `fit` fits a copy if it can be fitted.
-    cross_fit : int or None
-        The number of folds with which `fit_calibrate` calibrates on all rows. Selects more; shown by
-        simulation, not proved.
-    calibration_share : float
-        The share of rows that `fit_calibrate` sets aside without `cross_fit`.
+        `predict_curves(X, times)`. It gets `X` unencoded. `fit` fits a copy if it can be fitted, unless it is
+        wrapped in scikit-learn's `FrozenEstimator`.
+    cross_fit : "auto", int or None
+        How `fit_calibrate` uses the history. "auto" calibrates on all rows by cross-fitting, but splits them for
+        a model object, for `gamma="tune"` or if `calibration_share` is given. A number gives the folds; None splits.
+    calibration_share : float or None
+        The share of rows that a split sets aside; None means 0.65.
+    trust : sequence of str
+        Columns about which you overrule the checks' suspicions. The rule and the report record it.
     target : {"low_risk", "high_risk"}
         With "high_risk", at most `alpha` of the selected outlive the horizon.
     random_state : int, numpy generator or None
+        None means 0 with "auto" cross-fitting, so that one history has one answer, and a fresh seed otherwise.
     n_jobs : int or None
         Threads for growing forests. The result does not depend on it.
 
     Attributes
     ----------
     survival_model_ : object
-        Your object's fitted copy, or a built-in model with `predict_curves(X, times)`.
+        Your object's fitted copy, or a built-in model with `predict_curves(X, times)`. A loaded rule with
+        `rank_by` has none.
     censoring_model_ : object
         Likewise. A loaded rule has none.
     seed_ : int
         The seed in use, also when `random_state` is None.
     """
+
+    _trained: Trained | None = None
+    _calibrated: CalibratedRule | None = None
+    _stamp: Stamp | None = None  # of the keywords with which the models and the rule were made
 
     def __init__(
         self,
@@ -127,13 +132,18 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         gamma_criterion: str = "fisher",
         abstain_below: float | None = 0.9,
         winsorize: float | None = 0.99,
-        survival_model: Any = "forest",
-        censoring_model: Any = "forest",
-        cross_fit: int | None = None,
-        calibration_share: float = 0.65,
+        survival_model: Any = "ensemble",
+        censoring_model: Any = "ensemble",
+        cross_fit: int | str | None = "auto",
+        calibration_share: float | None = None,
         target: str = "low_risk",
         random_state: Any = None,
         n_jobs: int | None = None,
+        rank_by: Any = None,
+        dropout_ratio: float = 1.0,
+        time_unit: str | None = None,
+        event_name: str | None = None,
+        trust: Iterable[str] = (),
     ) -> None:
         self.horizon = horizon
         self.alpha = alpha
@@ -154,156 +164,152 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.target = target
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.rank_by = rank_by
+        self.dropout_ratio = dropout_ratio
+        self.time_unit = time_unit
+        self.event_name = event_name
+        self.trust = trust
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the two models on training patients.
 
-        `X` is a DataFrame or an array; `y` a scikit-survival structured array or a `(time, event)` pair.
+        `X` is a DataFrame or an array. `y` is a scikit-survival structured array, a `(time, event)` pair or, where
+        another event can end follow-up, `(time, event, competing)`.
         """
-        X, outcomes = self._checked(X, y, whole=False)
-        self._fit(X.copy(), outcomes, _seed(self.random_state))
+        request = self._request_for_one_step()
+        history = admit(request, X, y)
+        _warn(refit_warnings(request))
+        history = replace(history, X=history.X.copy())
+        self._adopt(train(request, history, np.arange(len(history.X)), request.seed()), None)
         return self
 
-    def calibrate(self, X: Any, y: Any) -> Self:
-        """Calibrate the rule on patients that the models have not seen. Two ready models need no `fit`."""
-        X, outcomes = self._checked(X, y, whole=False)
-        state = vars(self)
-        if "_training" in state:
-            columns, seen = self._training
-            refuse_overlap(seen, fingerprints(X, outcomes, columns))
-        elif isinstance(self.survival_model, str) or isinstance(self.censoring_model, str):
-            raise InputError("The models are not fitted. Call fit first, or fit_calibrate, or pass two ready models.")
+    def calibrate(self, X: Any, y: Any, *, population: Any = None) -> Self:
+        """Calibrate the rule on patients that the models have not seen. Two ready models need no `fit`.
+
+        With `population`, the covariates of new patients, the promise is made for patients like those.
+        """
+        request, trained = self._request_for_one_step(), self._trained
+        if trained is None or trained.history is None:
+            history, trained = admit(request, X, y, population=population is not None), ready(request)
         else:
-            self._adopt(
-                Models(UserModel(self.survival_model), UserModel(self.censoring_model)), _seed(self.random_state)
+            self._require_same_models()
+            history = admit(request, X, y, training=trained.history, population=population is not None)
+            trained.refuse_seen(history)
+        testing = Testing(trained.models.hold_out(history.X, history.outcomes), history.X)
+        return self._calibrate(request, trained, history, testing, population)
+
+    def fit_calibrate(self, X: Any, y: Any, *, population: Any = None) -> Self:
+        """Fit and calibrate on one history, by cross-fitting or a random split. See `fit` and `calibrate`."""
+        request = request_of(self.get_params(deep=False))
+        history = admit(request, X, y, population=population is not None)
+        _warn(refit_warnings(request))
+        trained, testing = train_and_hold_out(request, history)
+        return self._calibrate(request, trained, history, testing, population)
+
+    def select(self, X: Any, *, withhold: bool = True) -> Selection:
+        """Screen a cohort. Selecting nobody is a result, whose `message` says why.
+
+        Patients whom the rule does not cover are withheld. `withhold=False` decides for them too; if there are
+        any, the guarantee is then dropped.
+        """
+        selection = apply_rule(self.calibrated_rule(), X, withhold=withhold)
+        _warn(selection.warnings)
+        return selection
+
+    def describe(self) -> str:
+        """The population, the rule, its promise, the assumptions and the source, as text for a protocol."""
+        return describe(self.calibrated_rule())
+
+    def plan(self, n_enrolled: int = 100) -> pd.DataFrame:
+        """What each width of rule would mean for a trial that enrols `n_enrolled` patients.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `share` selected: the estimated `rate` and its `rate_limit`, which holds in all rows at
+            once with confidence `1 - delta`; the number to screen, `screen_expected` and with 90% chance
+            `screen_at_most`; `events_expected`, and `events_at_most` with chance `0.9 - delta`; the `threshold`; and
+            whether the row is the `chosen` rule.
+        """
+        calibrated = self.calibrated_rule()
+        _warn(doubt.text for doubt in calibrated.standing if doubt.voids)
+        return plan_table(calibrated, n_enrolled)
+
+    def tipping_point(self) -> float:
+        """The `dropout_ratio` at which the selected patients' estimated rate reaches `alpha`.
+
+        It is infinite if no ratio would bring the rate there, and NaN if the rule selects nobody.
+        """
+        calibrated = self.calibrated_rule()
+        if calibrated.tipping is None or calibrated.audit is None:
+            raise InputError(
+                "This rule holds no estimates for drop-out: it is in format 1, or uncalibrated. Calibrate it."
             )
-        self._calibrate(self._models.hold_out(X, outcomes), X)
-        return self
-
-    def fit_calibrate(self, X: Any, y: Any) -> Self:
-        """Fit and calibrate on one history, by a random split or, with `cross_fit`, by cross-fitting."""
-        X, outcomes = self._checked(X, y, whole=True)
-        seed, n, settings = _seed(self.random_state), len(X), self._settings()
-        choices = self.survival_model, self.censoring_model
-        if all(map(is_fixed, choices)) and not (settings.shifts and settings.gamma == "tune"):
-            self._adopt(Models(UserModel(choices[0]), UserModel(choices[1])), seed)
-            self._calibrate(self._models.hold_out(X, outcomes), X)
-            return self
-        if n < max(_LEAST_ROWS, 2 * (self.cross_fit or 0)):
-            raise InputError(f"{n} patients are too few to both fit and calibrate. Use more patients, or fewer folds.")
-        if self.cross_fit is not None:
-            models, calibration = cross_fit_models(*choices, X, outcomes, self.cross_fit, seed, self._threads())
-            self._adopt(models, seed, (X, outcomes))
-        else:
-            cut = int(np.clip(round(n * self.calibration_share), 1, n - 5))
-            held, training = map(np.sort, np.split(np.random.default_rng(seed).permutation(n), [cut]))
-            self._fit(take_rows(X, training), outcomes[training], seed)
-            X = take_rows(X, held)
-            calibration = self._models.hold_out(X, outcomes[held])
-        self._calibrate(calibration, X)
-        return self
-
-    def select(self, X: Any) -> Selection:
-        """Screen a cohort. Selecting nobody is a result, whose `message` says why."""
-        rule, audit, X = self._calibrated_rule(), vars(self).get("_audit"), check_covariates(X)
-        if len(X) == 0:
-            raise InputError("The cohort is empty. Pass at least one patient.")
-        decision = decide(rule, self._survival, X)
-        encoder = encoder_of(self._survival)
-        doubts = [*(encoder.surprises(X) if encoder else []), *small_selection_warnings(rule.settings, decision)]
-        if audit is not None:
-            doubts += shift_warnings(audit.profile, X, decision.scores)
-            doubts += weight_warnings(audit) + follow_up_warnings(audit, float(decision.selected.mean()))
-        _warn(doubts, stacklevel=2)
-        index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
-        return Selection(decision, rule, audit, index, doubts)
+        return np.nan if calibrated.audit.chosen is None else calibrated.tipping.point
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the rule, and a built-in survival model, to a zip file that holds no patient's covariates or id."""
-        names = {key: getattr(self, key) for key in ("survival_model", "censoring_model")}
-        names = {key: choice if isinstance(choice, str) else type(choice).__name__ for key, choice in names.items()}
-        folds = None if self.cross_fit is None else int(self.cross_fit)
-        keywords = {**names, "cross_fit": folds, "calibration_share": float(self.calibration_share)}
-        rule = self._calibrated_rule()
-        model = self._survival if isinstance(self.survival_model, str) and encoder_of(self._survival) else None
-        write_rule(Saved(rule, vars(self).get("_audit"), model, keywords), path, overwrite=overwrite)
+        """Write the rule, with a built-in survival model, to a zip file that holds no patient's id or row.
+
+        A conformal or a boosting rule holds some exact values of single patients, and saving one warns of it.
+        """
+        calibrated = self.calibrated_rule()
+        write_rule(calibrated, path, overwrite=overwrite)
+        _warn(disclosures(calibrated))
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, survival_model: Any = None) -> Self:
-        """Read a saved rule. If it was calibrated with your own model, pass that fitted model again."""
-        saved = read_rule(path)
-        screener = cls(**asdict(saved.rule.settings), **saved.keywords, random_state=saved.rule.seed)
-        if (saved.model is None) == (survival_model is None):
-            raise InputError(
-                f"This rule was calibrated with your own {screener.survival_model}, which it does not hold. Pass that "
-                "fitted model (the screener's survival_model_) in Python: Screener.load(path, survival_model=...)."
-                if saved.model is None
-                else "This rule holds its own survival model, and is valid for no other. Leave survival_model out."
-            )
+        """Read a saved rule. If it was calibrated with your own model, pass the screener's `survival_model_`."""
+        calibrated, doubts = with_own_model(read_rule(path), survival_model)
+        screener = cls(**keywords_of(calibrated), random_state=calibrated.rule.seed)
         if survival_model is not None:
-            check_model_choice("survival_model", survival_model)
             screener.survival_model = survival_model
-        screener._survival = saved.model or UserModel(survival_model)
-        screener.survival_model_, screener.seed_ = _shown(screener._survival), saved.rule.seed
-        screener._rule, screener._audit = saved.rule, saved.audit
+        if calibrated.model is not None:
+            screener.survival_model_ = users_object(calibrated.model)
+        screener.seed_, screener._calibrated = calibrated.rule.seed, calibrated
+        screener._stamp = stamp_of(screener.get_params(deep=False))
+        _warn(doubts)
         return screener
 
-    def _settings(self) -> Settings:
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
-
-    def _threads(self) -> int:
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0):
-            raise InputError(f"n_jobs must be None, a number of threads, or -1 for all cores, not {self.n_jobs!r}.")
-        return int(effective_n_jobs(self.n_jobs))
-
-    def _checked(self, X: Any, y: Any, *, whole: bool) -> tuple[Any, Outcomes]:
-        settings = self._settings()
-        check_model_choice("survival_model", self.survival_model)
-        check_model_choice("censoring_model", self.censoring_model)
-        check_fraction("calibration_share", self.calibration_share)
-        if self.cross_fit is not None:
-            check_count("cross_fit", self.cross_fit, 2)
-            if not whole:
-                raise InputError(
-                    "cross_fit fits and calibrates on the same rows. Call fit_calibrate, or set cross_fit=None."
-                )
-        outcomes = as_outcomes(y)
-        X = check_covariates(X, len(outcomes))
-        require_events(outcomes)
-        check_horizon(settings.horizon, outcomes)
-        return X, outcomes
-
-    def _fit(self, X: Any, outcomes: Outcomes, seed: int) -> None:
-        models = fit_models(self.survival_model, self.censoring_model, X, outcomes, seed, self._threads())
-        self._adopt(models, seed, (X, outcomes))
-
-    def _adopt(self, models: Models, seed: int, training: tuple[Any, Outcomes] | None = None) -> None:
-        """Take new models, and forget the rule that was calibrated for the old ones."""
-        for name in ("_rule", "_audit", "_calibration", "_training"):
-            self.__dict__.pop(name, None)
-        self._models, self._survival, self.seed_ = models, models.survival, seed
-        self.survival_model_, self.censoring_model_ = _shown(models.survival), _shown(models.censoring)
-        if training is not None:
-            columns = list(named_table(training[0]).columns)
-            self._training = columns, fingerprints(*training, columns)
-
-    def _calibrate(self, calibration: HeldOut, X: Any) -> None:
-        settings, pilot = self._settings(), self._models.pilot
-        check_horizon(settings.horizon, calibration.outcomes)
-        rule = calibrate_rule(settings, calibration, pilot, self.seed_)
-        audit = audit_rule(rule, calibration, pilot, X)
-        self._rule, self._calibration = rule, calibration
-        self._audit: Any = audit
-        _warn(weight_warnings(audit), stacklevel=3)
-
-    def _calibrated_rule(self) -> Rule:
-        settings, state = self._settings(), vars(self)
-        if "_rule" not in state:
-            if settings.method == "model" and "_survival" in state:
-                return Rule(settings, self.seed_)
+    def calibrated_rule(self) -> CalibratedRule:
+        """The rule with its evidence, as one immutable object, after checking that it still fits the keywords."""
+        keywords, calibrated, trained = self.get_params(deep=False), self._calibrated, self._trained
+        settings = settings_of(keywords)
+        if calibrated is None and settings.method == "model" and trained and trained.history:
+            calibrated = uncalibrated(request_of(keywords), trained, trained.history)
+        if calibrated is None or self._stamp is None:
             raise InputError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
-        if settings != self._rule.settings:
+        self._require_same_models()
+        if settings != calibrated.settings or self.rank_by != (calibrated.ranking and calibrated.ranking.spec):
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
-        return self._rule
+        return replace(calibrated, wording=wording_of(keywords), trusted=trusted_in(keywords))
+
+    def _request_for_one_step(self) -> Request:
+        request = request_of(self.get_params(deep=False))
+        if isinstance(request.cross_fit, int):
+            raise InputError(
+                "cross_fit fits and calibrates on the same rows. Call fit_calibrate, or set cross_fit=None."
+            )
+        return request
+
+    def _require_same_models(self) -> None:
+        if self._stamp != stamp_of(self.get_params(deep=False)):
+            raise InputError(
+                "survival_model or censoring_model has changed since the models were fitted, so the rule would not "
+                "be for the model that you name. Call fit and calibrate, or fit_calibrate, again."
+            )
+
+    def _adopt(self, trained: Trained, calibrated: CalibratedRule | None) -> None:
+        self._trained, self._calibrated, self._stamp = trained, calibrated, stamp_of(self.get_params(deep=False))
+        self.survival_model_ = users_object(trained.models.survival)
+        self.censoring_model_ = users_object(trained.models.censoring)
+        self.seed_ = trained.seed
+
+    def _calibrate(
+        self, request: Request, trained: Trained, history: Admitted, testing: Testing, population: Any
+    ) -> Self:
+        calibrated = assemble(request, trained, history, testing, population)
+        self._adopt(trained, calibrated)
+        _warn((doubt.text for doubt in calibrated.standing), stacklevel=3)
+        return self

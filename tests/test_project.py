@@ -12,18 +12,29 @@ import pytest
 import screening_nb as sn
 
 ROOT = Path(__file__).parents[1]
-BASE = {"curves", "outcomes", "errors", "files"}
-USER = {"calibration", "screener", "selection", "evaluation", "storage"}
-OUTPUT = {"plots", "experiments", "reports"}
-BELOW_USER = BASE | {"estimators", "algorithms", "models"}
+GROUND = {"errors", "curves", "outcomes", "files"}
+USER = {"screener", "selection", "evaluation", "wording", "messages", "description", "storage"}
+# Each room, from the bottom up, with the rooms that it may import besides itself; None means all the rooms before it.
+ROOMS = [
+    ({"moved"}, set()),
+    (GROUND, set()),
+    ({"estimators"}, GROUND),
+    ({"algorithms"}, GROUND | {"estimators"}),
+    ({"models"}, GROUND),
+    ({"checks"}, GROUND | {"models"}),
+    ({"calibration"}, None),
+    (USER, None),
+    ({"reading"}, GROUND | {"checks"}),
+    ({"simulation", "examples"}, GROUND | {"models"}),
+    ({"reports"}, None),
+    ({"experiments"}, None),
+    ({"arguments", "cli"}, None),
+    ({"studies"}, None),
+]
 MAY_IMPORT = {
-    **dict.fromkeys(BASE, BASE),
-    "estimators": BASE | {"estimators"},
-    "algorithms": BASE | {"estimators", "algorithms"},
-    "models": BASE | {"models"},
-    "data": BASE | {"models", "data"},
-    **dict.fromkeys(USER, BELOW_USER | USER),
-    **dict.fromkeys([*OUTPUT, "cli"], BELOW_USER | USER | OUTPUT | {"data"}),
+    name: room | (set().union(*(lower for lower, _ in ROOMS[:place])) if allowed is None else allowed)
+    for place, (room, allowed) in enumerate(ROOMS)
+    for name in room
 }
 MODULES = sorted(path.relative_to(ROOT).with_suffix("") for path in (ROOT / "screening_nb").rglob("[!_]*.py"))
 
@@ -39,6 +50,19 @@ def test_each_module_comes_from_its_notebook_and_imports_downward(module):
             names += [alias.name for alias in node.names]
     layers = {f"{name}.".split(".")[1] for name in names if name.startswith("screening_nb")}
     assert layers <= MAY_IMPORT[module.parts[1]]
+
+
+@pytest.mark.parametrize("module", MODULES, ids=str)
+def test_no_module_reads_anothers_underscored_names(module):
+    tree = ast.parse((ROOT / module).with_suffix(".py").read_text())
+    nodes = list(ast.walk(tree))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    assert {name for name in used - own if re.fullmatch(r"_[a-zA-Z]\w*", name)} == set()
+    assert not any(isinstance(node, ast.alias) and node.name == "pickle" for node in nodes)
 
 
 def test_the_public_names_load_without_the_heavy_libraries():

@@ -8,7 +8,7 @@ __all__ = ['selection_chance']
 # %% ../../nbs/algorithms/selection_chance.ipynb #bb99f7de
 import numpy as np
 
-from ..curves import Floats
+from ..curves import Floats, Ints
 
 _STUDIES = 1000
 
@@ -21,7 +21,7 @@ def _nested_noise(variance: Floats, rng: np.random.Generator) -> Floats:
 
 
 def selection_chance(
-    count: Floats, risk: Floats, inflation: Floats, n: float, cohort_count: Floats, m: int, alpha: float
+    count: Floats, risk: Floats, inflation: Floats, n: float, cohort_count: Ints, m: int, alpha: float
 ) -> float:
     """The chance that a new study of `n` calibration and `m` cohort patients would select anyone.
 

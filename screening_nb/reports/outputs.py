@@ -26,8 +26,10 @@ def spreadsheet_text(text: object) -> str:
 
 
 def selection_csv(selection: Selection) -> str:
-    """The id, `score`, `selected` and, where there is one, `p_value` of every patient."""
+    """The id, `score`, `selected` and, where there are any, `p_value` and `withheld` of every patient."""
     frame = selection.to_frame()
+    if "withheld" in frame:
+        frame["withheld"] = frame["withheld"].map(spreadsheet_text, na_action="ignore")
     name = frame.index.name or "row"
     frame.index = frame.index.map(spreadsheet_text).rename(spreadsheet_text(f"{name}_id" if name in frame else name))
     return str(frame.to_csv(lineterminator="\n"))

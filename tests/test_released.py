@@ -1,0 +1,59 @@
+"""What release 0.1.0 gave, and what was stored with it, must hold in every later release."""
+
+import importlib
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from released import CASES, COHORT, FOLDER, refitted
+
+import screening_nb as sn
+from screening_nb.moved import MOVED
+
+pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
+DECISIONS = pd.read_csv(FOLDER / "decisions.csv", index_col=["case", "id"])
+
+
+def assert_decides_as_released(screener, name):
+    expected, found = DECISIONS.loc[name], screener.select(COHORT).to_frame()
+    assert found.selected.tolist() == expected.selected.tolist() and "withheld" not in found
+    np.testing.assert_allclose(found.score, expected.score, rtol=1e-6)
+    if expected.p_value.notna().any():
+        np.testing.assert_allclose(found.p_value, expected.p_value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_rule_decides_as_it_did_also_after_saving_it_again(name, tmp_path):
+    screener = sn.Screener.load(FOLDER / f"{name}.zip")
+    assert_decides_as_released(screener, name)
+    screener.save(tmp_path / "again.zip")
+    again = sn.Screener.load(tmp_path / "again.zip")
+    assert_decides_as_released(again, name)
+    assert again.describe() == screener.describe() and len(again.plan()) > 0
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_refit_with_the_settings_spelt_out_decides_as_it_did(name):
+    assert_decides_as_released(refitted(name), name)
+
+
+def test_a_stored_rule_withholds_on_what_it_knows():
+    patients = COHORT.head(4).assign(stage=["IV", " ii", "I", None], age=[50, 50, np.nan, 50])
+    selection = sn.Screener.load(FOLDER / "cox-ltt-cross-fit.zip").select(patients)
+    assert selection.selected.tolist() == [False, True, False, False]
+    assert selection.withheld.str.extract(r"\b(stage|age)\b")[0].tolist() == ["stage", "age", "stage"]
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED.items())
+def test_a_moved_module_imports_under_its_old_name(old, new):
+    sys.modules.pop(f"screening_nb.{old}", None)
+    with pytest.warns(DeprecationWarning, match=f"moved to screening_nb.{new}"):
+        module = importlib.import_module(f"screening_nb.{old}")
+    assert module is importlib.import_module(f"screening_nb.{new}") and module.__name__ == f"screening_nb.{new}"
+
+
+def test_the_studies_still_run_under_their_old_name():
+    command = [sys.executable, "-m", "screening_nb.experiments.studies", "--help"]
+    assert "validity" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
