@@ -6,7 +6,7 @@
 __all__ = ['MOST_COLUMNS', 'Group', 'Portrait', 'portray']
 
 # %% ../../nbs/calibration/portrait.ipynb #ece6732d
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from screening_nb.calibration.subgroups import (
     find_subgroups,
     group_rate,
 )
+from .tipping import Tipping, tipping_curve
 from ..curves import Bools, Floats, Record
 from ..estimators.risk import evidence_from, orient
 from ..outcomes import Outcomes, kaplan_meier
@@ -73,6 +74,8 @@ class Portrait:
     risk_groups: tuple[RiskGroup, ...]
     losses: Course | None  # the end of follow-up, by reverse Kaplan-Meier
     median_follow_up: float | None
+    n_best: int = 0  # if nobody is selected: the best-scoring patients, and their tipping curve
+    best_tipping: Tipping | None = field(default=None, compare=False)
 
     def to_record(self) -> Record:
         """The portrait as it stands in a rule file."""
@@ -89,6 +92,8 @@ class Portrait:
             "risk_groups": [group.to_record() for group in self.risk_groups],
             "losses": self.losses and self.losses.to_record(),
             "median_follow_up": self.median_follow_up,
+            "n_best": self.n_best,
+            "best_tipping": self.best_tipping and self.best_tipping.to_record(),
         }
 
     @classmethod
@@ -107,6 +112,8 @@ class Portrait:
             risk_groups=tuple(map(RiskGroup.from_record, record["risk_groups"])),
             losses=Course.from_record(record["losses"]),
             median_follow_up=record["median_follow_up"],
+            n_best=record["n_best"],
+            best_tipping=record["best_tipping"] and Tipping.from_record(record["best_tipping"]),
         )
 
 # %% ../../nbs/calibration/portrait.ipynb #019e905c
@@ -126,6 +133,14 @@ def _follow_up(outcomes: Outcomes, horizon: float) -> tuple[Course | None, float
     reached = halved.size > 0 and outcomes.censored.sum() >= FEWEST
     return course_of(reverse, horizon), round_value(halved[0], 0) if reached else None
 
+# %% ../../nbs/calibration/portrait.ipynb #0103a8f8
+def _best_scoring(scores: Floats) -> Bools:
+    """About a quarter of the patients; nobody if that is too few. Equal scores stay together."""
+    cut = np.sort(scores)[3 * len(scores) // 4]
+    above, reaching = scores > cut, (scores >= cut) & np.isfinite(scores)
+    best: Bools = above if reaching.mean() > 0.5 and above.sum() >= FEWEST else reaching
+    return best if best.sum() >= FEWEST else np.zeros_like(best)
+
 # %% ../../nbs/calibration/portrait.ipynb #e33a8bcf
 def portray(X: Any, held_out: HeldOut, settings: Settings, selected: Bools) -> Portrait:
     """Summarize the calibration patients, of whom the rule selects those marked in `selected`."""
@@ -142,6 +157,7 @@ def portray(X: Any, held_out: HeldOut, settings: Settings, selected: Bools) -> P
     drivers, explained = find_drivers(covariates, scores)
     divided = covariates if selected.any() else []
     losses, median_follow_up = _follow_up(outcomes, horizon)
+    best = np.zeros_like(selected) if selected.any() else _best_scoring(scores)
     return Portrait(
         selected=group(selected),
         others=group(~selected),
@@ -155,4 +171,6 @@ def portray(X: Any, held_out: HeldOut, settings: Settings, selected: Bools) -> P
         risk_groups=risk_groups(outcomes, risks, horizon),
         losses=losses,
         median_follow_up=median_follow_up,
+        n_best=int(best.sum()),
+        best_tipping=Tipping(*tipping_curve(held_out, settings, best), settings.alpha) if best.any() else None,
     )

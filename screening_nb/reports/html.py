@@ -86,7 +86,7 @@ def table(frame: pd.DataFrame, *, index: bool = False) -> str:
 # %% ../../nbs/reports/html.ipynb #2faf431d
 @dataclass(frozen=True)
 class Row:
-    """A row of a journal table. A "title" row starts a group, the rows "under" it are indented, and one can be "marked"."""
+    """A row of a journal table. A "title" starts a group, the rows "under" it are indented, and any can be "marked"."""
 
     cells: Sequence[object]
     kind: str = ""
