@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from .thresholds import Starts
-from ..curves import Floats
+from ..curves import Bools, Floats
 from ..estimators.bounds import variance_inflation
-from ..estimators.risk import Evidence, SelectedSets, just_below, orient, unwanted
+from ..estimators.risk import Evidence, SelectedSets, orient, thresholds_at, unwanted
 
 _PATHS = 300
 _LEAST_EVENTS = 8  # expected at risk alpha, for a rung to have a fair chance
@@ -26,22 +26,38 @@ def anchor_starts(alpha: float, target: str = "low_risk") -> Starts:
     survival = 1 - unwanted(np.array([alpha, alpha / 2]), target)
     return Starts(orient(survival, target), np.array([0.5, 0.5]), carry=False)
 
-# %% ../../nbs/algorithms/starts.ipynb #bcaff9d6
-def _at_shares(scores: Floats, shares: Floats) -> Floats:
-    """The thresholds that select these shares of `scores`."""
-    return just_below(np.sort(scores)[-np.ceil(shares * len(scores)).astype(int).clip(1, len(scores))])
+# %% ../../nbs/algorithms/starts.ipynb #6f82e552
+def _highest_passing_risk(size: Floats, alpha: float, delta: float) -> Floats:
+    """About the highest estimate whose bound is at most `alpha`, among `size` fully followed patients."""
+    standard_error = np.sqrt(alpha * (1 - alpha) / size)
+    half_an_event = 0.5 / size
+    highest: Floats = alpha - ndtri(1 - delta) * standard_error - half_an_event
+    return highest
 
 
-def rehearse(risk: Floats, inflation: Floats, n: int, n_pilot: float, alpha: float, delta: float) -> Floats:
-    """The mean share at which a walk on `n` patients would end, from a start at each of a grid of shares."""
-    size = n * _SHARES / inflation
-    passing_risk = alpha - ndtri(1 - delta) * np.sqrt(alpha * (1 - alpha) / size) - 0.5 / size
-    steps = np.random.default_rng(0).standard_normal((_PATHS, len(_SHARES))) * np.sqrt(np.diff(_SHARES, prepend=0))
-    noise = steps.cumsum(axis=1) / _SHARES * np.sqrt(alpha * (1 - alpha) * inflation * (1 / n + 1 / n_pilot))
-    passes = (risk + noise <= passing_risk) & (passing_risk >= 0)
+def _running_mean_noise() -> Floats:
+    """Paths of a Brownian motion divided by the share: the error of a mean over the best patients, up to a factor."""
+    added_shares = np.diff(_SHARES, prepend=0)
+    increments = np.random.default_rng(0).standard_normal((_PATHS, len(_SHARES))) * np.sqrt(added_shares)
+    noise: Floats = increments.cumsum(axis=1) / _SHARES
+    return noise
+
+
+def _final_shares(passes: Bools) -> Floats:
+    """For each path and start, the last share before the first test that fails; 0 if that is the start's own."""
     places = np.arange(len(_SHARES))
-    first_failure = np.minimum.accumulate(np.where(passes, len(places), places)[:, ::-1], axis=1)[:, ::-1]
-    ends: Floats = (passes * _SHARES[first_failure - 1]).mean(axis=0)
+    failures = np.where(passes, len(places), places)
+    next_failure = np.minimum.accumulate(failures[:, ::-1], axis=1)[:, ::-1]
+    return np.where(passes, _SHARES[next_failure - 1], 0.0)
+
+# %% ../../nbs/algorithms/starts.ipynb #8a0d14f1
+def rehearse(risk: Floats, inflation: Floats, n: int, n_pilot: float, alpha: float, delta: float) -> Floats:
+    """The mean share at which testing on `n` patients would end, from a start at each of a grid of shares."""
+    passing_risk = _highest_passing_risk(n * _SHARES / inflation, alpha, delta)
+    spread_of_both_samples = np.sqrt(alpha * (1 - alpha) * inflation * (1 / n + 1 / n_pilot))
+    estimates = risk + _running_mean_noise() * spread_of_both_samples
+    passes = (estimates <= passing_risk) & (passing_risk >= 0)
+    ends: Floats = _final_shares(passes).mean(axis=0)
     return ends
 
 
@@ -50,14 +66,14 @@ def _best_share(ends: Floats) -> float:
 
 
 def _by_share(evidence: Evidence) -> SelectedSets:
-    return SelectedSets(evidence, _at_shares(evidence.scores, _SHARES)[::-1])
+    return SelectedSets(evidence, thresholds_at(evidence.scores, _SHARES, evidence.weights)[::-1])
 
 
 def learned_start(pilot: Evidence, scores: Floats, alpha: float, delta: float) -> Starts:
     """One start for calibration patients with these `scores`, from the training patients' evidence."""
     sets = _by_share(pilot)
     ends = rehearse(sets.risk[::-1], variance_inflation(sets)[::-1], len(scores), len(pilot.scores), alpha, delta)
-    return Starts(_at_shares(scores, np.array([_best_share(ends)])), np.ones(1))
+    return Starts(thresholds_at(scores, np.array([_best_share(ends)])), np.ones(1))
 
 # %% ../../nbs/algorithms/starts.ipynb #b7e3b252
 def ladder_starts(evidence: Evidence, alpha: float, delta: float, rungs: tuple[float, ...] = (0.8, 0.2)) -> Starts:
@@ -69,4 +85,4 @@ def ladder_starts(evidence: Evidence, alpha: float, delta: float, rungs: tuple[f
     share = _best_share(rehearse(sets.mean(evidence.predicted)[::-1], inflation, n, n, alpha, delta))
     least = min(share, _LEAST_EVENTS / alpha * inflation[0] / n)
     shares = np.maximum(share / 3.0 ** np.arange(len(rungs)), least)
-    return Starts(_at_shares(evidence.scores, shares), np.array(rungs))
+    return Starts(thresholds_at(evidence.scores, shares, evidence.weights), np.array(rungs))

@@ -18,6 +18,7 @@ class Kind:
     module: str
     fit_function: str
     fitted_class: str
+    uses_horizon: bool = False  # whether the function also takes `horizon` and `censoring`
 
     def fit(self, *arguments: Any, **options: Any) -> Any:
         """Fit a model of this kind."""
@@ -32,8 +33,8 @@ class Kind:
 
 
 MODELS = {
-    "ensemble": Kind("cox", "fit_cox", "Cox"),
-    "additive": Kind("cox", "fit_cox", "Cox"),
+    "ensemble": Kind("ensemble", "fit_ensemble", "Ensemble", uses_horizon=True),
+    "additive": Kind("ensemble", "fit_additive", "Ensemble", uses_horizon=True),
     "forest": Kind("forest", "fit_forest", "Forest"),
     "cox": Kind("cox", "fit_cox", "Cox"),
     "boosting": Kind("boosting", "fit_boosting", "Boosting"),

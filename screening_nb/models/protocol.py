@@ -101,12 +101,19 @@ def fit_model(
     n_jobs: int = 1,
     horizon: float | None = None,
 ) -> CurveModel:
-    """Fit the survival model or, with `censoring`, the censoring model that `choice` names or is."""
+    """Fit the survival model or, with `censoring`, the censoring model that `choice` names or is.
+
+    The ensemble and the additive model concentrate on the time up to `horizon`; the others ignore it.
+    """
     if is_fixed(choice):
         return UserModel(choice)
     sets = risk_sets(outcomes, censoring=censoring)
     if not isinstance(choice, str) and sets.ended.any():
         return fit_user_model(choice, X, outcomes, censoring=censoring, seed=seed)
+    if sets.ended.any() and MODELS[choice].uses_horizon:
+        encoder = learn_encoder(X)
+        model = MODELS[choice].fit(encoder(X), sets, seed, n_jobs, horizon=horizon, censoring=censoring)
+        return BuiltIn(choice, encoder, model)
     name = choice if sets.ended.sum() >= _LEAST_ENDS else "km"
     encoder = Encoder((), by_name=True) if name == "km" and censoring else learn_encoder(X)
     return BuiltIn(name, encoder, MODELS[name].fit(encoder(X), sets, seed, n_jobs))
