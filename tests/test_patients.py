@@ -187,7 +187,9 @@ def test_what_is_not_a_covariate(save):
 
 def test_doubtful_covariates(history):
     assert said(history({"sex": ["M", "m", "F", "F"]}).warnings, "look alike: 'M', 'm'")
-    assert said(history({"age": [61, -99, 20, 999]}).warnings, "'999'")
+    rows = patients()
+    warnings = history(dict(rows.assign(age=rows.age.mask(rows.index % 30 == 0, 999)))).warnings
+    assert sum("999" in warning for warning in warnings) == 1
 
 
 @pytest.mark.parametrize("first", ["csv", "xlsx", "parquet"])

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..checks.codes import stray_codes
+from ..checks.ids import name_hint
 from ..errors import InputError, listing
 from .cells import as_labels, as_text, find_column, spell
 from .columns import Table, several
 from .covariates import read_numbers
 from .excel import NoSuchSheetError
 from .filters import filter_rows, plain_labels
-from .ids import choose_id, patient_index, repeated_id_doubts
+from .ids import choose_id, patient_index
 from .tables import FilePath, load_table, naming
 
 # %% ../../nbs/reading/cohort.ipynb #523166b2
@@ -131,13 +132,12 @@ def read_cohort(
                 read[name] = as_labels(as_text(table.numbers(own, remedy)))
             else:
                 read[name] = plain_labels(table, own)
-        others = [name for name in table.cells if name != id and name not in found.values()]
-        repeated = [doubt.column for doubt in repeated_id_doubts(table, others, id)]
     X = pd.DataFrame(read, index=table.cells.index).set_axis(index)
     warnings = table.remarks.warnings + _cohort_warnings(X[covariates], () if history_ids is None else history_ids)
-    if repeated:
+    people = [name for name in table.cells if name_hint(name) == "patient" and name not in found.values()]
+    if people and all(table.cells[name].dropna().duplicated().any() for name in people):
         warnings.append(
-            f"Column {listing(repeated)} suggests several rows for one patient. Each row is screened alone."
+            f"Column {listing(people)} repeats, so a patient may have several rows. Each is screened alone."
         )
     n_read = len(whole.cells)
     return Cohort(X, table.remarks.notes, warnings, table.sha256, n_read=n_read, n_filtered=n_read - len(X))

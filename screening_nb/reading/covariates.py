@@ -125,10 +125,9 @@ def sort_columns(
     categorical: Collection[str] = (),
     numeric: Collection[str] = (),
     keep: Collection[str] = (),
-    ids: Collection[str] = (),
 ) -> Covariates:
     """Sort `names` into covariates and the rest. Those in `keep` are not taken for constants or for ids."""
-    ids = {*ids, *id_columns(table, [name for name in names if name not in keep])}
+    ids = id_columns(table, [name for name in names if name not in keep])
     adtte = {"AVAL", "CNSR"} <= {name.upper() for name in table.cells}
     read: dict[str, pd.Series | str] = {}
     for name in names:

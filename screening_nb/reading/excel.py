@@ -144,7 +144,7 @@ def read_xls(data: bytes, sheet: str | int | None, remarks: Remarks) -> pd.DataF
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
-        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and book.user_name == "None":
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and by_xlwt:
             return _UNCALCULATED
         return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
@@ -153,6 +153,7 @@ def read_xls(data: bytes, sheet: str | int | None, remarks: Remarks) -> pd.DataF
             styles = (book.format_map.get(book.xf_list[cell.xf_index].format_key) for cell in cells)
             yield [(value(cell), style and style.format_str) for cell, style in zip(cells, styles, strict=True)]
 
+    by_xlwt = b"\x5c\x00\x70\x00None " in data  # the record of the author's name, as that library writes it
     book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
     name = _choose_sheet({page.name: not page.visibility for page in book.sheets()}, stored, sheet)
     remarks.notes.append(f"Read the sheet {name!r}.")

@@ -8,75 +8,38 @@ __all__ = ['id_columns', 'repeated_id_doubts', 'choose_id', 'patient_index']
 # %% ../../nbs/reading/ids.ipynb #87238aa6
 import shlex
 from collections.abc import Collection
+from dataclasses import replace
 
 import pandas as pd
-from scipy.special import bdtrc
 
-from ..checks.doubts import Doubt, how_to_trust
+from ..checks.doubts import Doubt
+from ..checks.ids import name_hint
+from ..checks.repeats import repeat_doubts
+from ..checks.values import read_columns
 from ..errors import InputError, listing
-from .cells import TEXT, matches, name_words
+from ..outcomes import Outcomes
+from .cells import TEXT, matches, name_words, ordinary
 from .columns import Table
 
 _PEOPLE = ("patient", "subject", "subj", "participant", "person", "record", "pat", "pt", "case")
 _ID_NAMES = ["usubjid", *(who + what for who in _PEOPLE for what in ("id", "no", "nr", "num", "number")), "mrn", "id"]
 _ID_IF_UNIQUE = {*_PEOPLE, "id", "identifier", "barcode", "pid", "eid", "seqn", "studyid", "sampleid", "rowname"}
-_FEW_REPEATS = 20
 
-# %% ../../nbs/reading/ids.ipynb #7a52eeb3
-def _key(name: str) -> str:
-    return "".join(name_words(name))
-
-
-def _may_be_id(name: str) -> bool:
-    return _key(name) in {*_ID_NAMES, *_ID_IF_UNIQUE} or name_words(name)[-1:] == ["id"]
-
-
-def _names_a_person(name: str) -> bool:
-    """A case or a record may be a matched set or a visit, and a bare "id" may number anything."""
-    person = _key(name) in {*_ID_NAMES, *_PEOPLE} and not _key(name).startswith(("case", "record", "id"))
-    return person and not any(map(str.isdigit, name))
-
-
+# %% ../../nbs/reading/ids.ipynb #3121bac3
 def id_columns(table: Table, names: Collection[str]) -> list[str]:
     """Those of `names` that are named like an id of patients, the likeliest first."""
     ranks = {}
     for name in names:
-        column = table.cells[name]
-        if _key(name) in _ID_NAMES and column.count() and not any(map(str.isdigit, name)):
-            ranks[name] = _ID_NAMES.index(_key(name))
-        elif _may_be_id(name) and column.nunique() == len(column):
+        words, column = name_words(name), table.cells[name]
+        key = "".join(words)
+        if key in _ID_NAMES and column.count() and not any(map(str.isdigit, name)):
+            ranks[name] = _ID_NAMES.index(key)
+        elif (key in _ID_IF_UNIQUE or words[-1:] == ["id"]) and column.nunique() == len(column):
             ranks[name] = len(_ID_NAMES)
     return sorted(ranks, key=ranks.__getitem__)
 
-# %% ../../nbs/reading/ids.ipynb #6cf15751
-def _agreement(table: Table, name: str) -> pd.Series:
-    """For each other column that varies: do rows with the same value in `name` agree in it, far beyond chance?"""
-    rows = table.cells[table.cells[name].notna()]
-    earlier = rows.drop(columns=name).groupby(rows[name]).shift()
-    agrees = {}
-    for other in earlier:
-        pairs = earlier[other].notna() & rows[other].notna()
-        n_pairs, n_equal = int(pairs.sum()), int((earlier[other] == rows[other])[pairs].sum())
-        chance = float((rows[other].value_counts(normalize=True) ** 2).sum())
-        if n_pairs and chance < 1:
-            mostly = n_equal / n_pairs > (1 + chance) / 2
-            p_value = bdtrc(n_equal - 1, n_pairs, chance)
-            agrees[other] = mostly and p_value < 0.001 / len(earlier.columns)
-    return pd.Series(agrees, dtype=bool)
-
-# %% ../../nbs/reading/ids.ipynb #6e6dabd0
-def _repeats_patients(table: Table, name: str, id: str | None, time: str | None) -> bool:
-    values = table.cells[name].dropna()
-    n_repeats = int(values.duplicated().sum())
-    if not (_may_be_id(name) and n_repeats and values.nunique() > 1) or (id and _key(id) == "usubjid"):
-        return False
-    agrees = _agreement(table, name)
-    if _names_a_person(name) and not (id and _names_a_person(id)):
-        return n_repeats < _FEW_REPEATS or bool(agrees.any())
-    return bool(agrees.get(time, False) or (id is None and agrees.mean() > 0.5 and agrees.sum() > 1))
-
 # %% ../../nbs/reading/ids.ipynb #cbd56fcf
-def _suggest_filter(table: Table, ids: pd.Series) -> str:
+def _suggest_filter(table: Table, ids: pd.Series) -> str | None:
     for name in sorted(table.cells, key=lambda name: (name.upper() != "PARAMCD", table.cells[name].dtype != TEXT)):
         is_endpoint = name.upper() == "PARAMCD"
         few = table.cells[name].nunique(dropna=False) <= (200 if is_endpoint else ids.value_counts().max())
@@ -85,22 +48,26 @@ def _suggest_filter(table: Table, ids: pd.Series) -> str:
             values = table.text(name).fillna("").unique()[:8]
             filters = [f"--where {shlex.quote(f'{name}={value}')}" for value in values]
             return f"Column {name!r} tells the rows apart. Keep one kind with {' or '.join(filters)}."
-    return "Keep one row for each patient (--where COLUMN=VALUE filters rows)."
+    return None
 
-
-def repeated_id_doubts(table: Table, names: Collection[str], id: str | None, time: str | None = None) -> list[Doubt]:
-    """A doubt for each of `names` that shows several rows for one patient, although `id` does not."""
-    doubts = []
-    for name in names:
-        if _repeats_patients(table, name, id, time):
-            ids = table.text(name)
-            text = (
-                f"Column {name!r} suggests several rows for one patient: it has {ids.nunique():,} different values in "
-                f"{ids.count():,} rows. {_suggest_filter(table, ids)} If the rows are different patients, say so: "
-                f"{how_to_trust(name)}."
-            )
-            doubts.append(Doubt(text, voids=True, column=name))
-    return doubts
+# %% ../../nbs/reading/ids.ipynb #635d22ce
+def repeated_id_doubts(table: Table, X: pd.DataFrame, outcomes: Outcomes, left_out: Collection[str]) -> list[Doubt]:
+    """A doubt if one of the columns `left_out` of `X` shows several rows for one patient."""
+    keys = {}
+    for name in left_out:
+        n_values, n_filled = table.cells[name].nunique(), table.cells[name].count()
+        like_an_id = name_hint(name) in ("patient", "other") or n_values > 0.9 * n_filled
+        if like_an_id and 1 < n_values < n_filled:
+            keys[name] = ordinary(table.text(name, labelled=False))
+    if not keys:
+        return []
+    ids = {str(X.index.name): X.index.to_numpy(), **{name: key.to_numpy() for name, key in keys.items()}}
+    doubts = repeat_doubts(read_columns(X), outcomes, read_columns(pd.DataFrame(ids)))
+    return [
+        replace(doubt, text=f"{doubt.text} {_suggest_filter(table, keys[doubt.column]) or ''}".strip())
+        for doubt in doubts
+        if doubt.column in keys
+    ]
 
 # %% ../../nbs/reading/ids.ipynb #92e98ba9
 def choose_id(table: Table, id: str | None, taken: Collection[str]) -> str | None:
@@ -138,9 +105,10 @@ def patient_index(table: Table, name: str | None) -> pd.Index:
             raise InputError(rounding)
         table.remarks.warnings.append(rounding)
     if not ids.is_unique:
+        remedy = _suggest_filter(table, ids) or "Keep one row for each patient (--where COLUMN=VALUE filters rows)."
         raise InputError(
             f"Each patient may appear once, but ids in column {name!r} are repeated: "
-            f"{listing(ids[ids.duplicated()].unique(), 3)}. {_suggest_filter(table, ids)} If that column does not "
+            f"{listing(ids[ids.duplicated()].unique(), 3)}. {remedy} If that column does not "
             "name patients, name one that does with --id, or remove it from the file."
         )
     return pd.Index(ids.to_numpy(dtype=object), name=name)

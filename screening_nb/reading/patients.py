@@ -173,19 +173,14 @@ def read_history(
             check_horizon(horizon, outcomes)
 
         patients, others = replace(table, cells=table.cells[known]), [name for name in table.cells if name not in roles]
-        doubts = repeated_id_doubts(patients, others, id, time)
-        covariates = sort_columns(
-            patients,
-            [name for name in others if name not in dropped],
-            categorical=categories,
-            numeric=numbers,
-            keep=kept,
-            ids=[str(doubt.column) for doubt in doubts],
-        )
-        events = codes.isin(codes[known][had_event]).astype(float).mask(codes.isna())
-        doubts += _dropped_doubts(table, covariates.X, times, events)
-        doubts += _outcome_filter_doubts(whole, table, [name for name in (time, event) if name in filters])
+        names = [name for name in others if name not in dropped]
+        covariates = sort_columns(patients, names, categorical=categories, numeric=numbers, keep=kept)
         X, checked_filters = covariates.X.set_axis(index), _filters_to_check(table, filters, dropped, roles)
+
+        doubts = repeated_id_doubts(patients, X, outcomes, [name for name in others if name not in X])
+        events = codes.isin(codes[known][had_event]).astype(float).mask(codes.isna())
+        doubts += _dropped_doubts(table, X, times, events)
+        doubts += _outcome_filter_doubts(whole, table, [name for name in (time, event) if name in filters])
     found = doubts + check_history(X, outcomes, horizon, time_name=time) if check else []
     standing, _ = overrule(found, several(trust))
     return History(
