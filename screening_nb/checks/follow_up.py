@@ -30,7 +30,7 @@ def _calendar(times: Floats) -> str | None:
     if times[0] < 1900 or times[0] < (times[-1] - times[0]) / 3:
         return None
     kinds = (kind for first, last, kind in _CALENDARS if first <= times[0] and times[-1] <= last)
-    return next(kinds, "counted from a distant origin" if times[0] > 3650 else None)
+    return next(kinds, "counted from a distant origin" if times[0] > max(3650, times[-1] / 2) else None)
 
 
 def _dates(time: Floats) -> str | None:
@@ -62,8 +62,8 @@ def _heaped_codes(time: Floats) -> list[float]:
 def _codes(outcomes: Outcomes) -> str | None:
     time, codes = outcomes.time, _heaped_codes(outcomes.time)
     for code in stray_codes(time):
-        ends_in_events = outcomes.event[time == code].sum() >= 3
-        if code > time.min() and (is_code(code, CLEAR_CODES) or (ends_in_events and code == time.max())):
+        far_events = outcomes.event[time == code].sum() >= 3 and code > 2.5 * time[time != code].max()
+        if code > time.min() and (is_code(code, CLEAR_CODES) or far_events):
             codes.append(code)
     if not codes:
         return None

@@ -13,7 +13,7 @@ from scipy.special import pdtr
 
 from .expected import Ends, count_ends
 from .values import Values, words_of
-from ..curves import Bools, Floats
+from ..curves import Bools, Floats, Ints
 from ..outcomes import Outcomes
 
 _EARLY_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65)  # of the events, by the end of each period
@@ -61,14 +61,23 @@ def _groups(values: Values) -> dict[str, Bools]:
     return groups
 
 
+def _events_due(events: Floats, expected: Floats, exposure: Floats, until: Ints) -> Floats:
+    """The events that each group should have by the end of each period, judged by what it has from then to `until`."""
+    later_events, later_expected, later_exposure = (part[:, until] - part for part in (events, expected, exposure))
+    by_log_rank = expected * np.minimum(1, later_events / np.maximum(later_expected, 1e-9))
+    by_own_rate = exposure * later_events / np.where(later_exposure > 0, later_exposure, np.inf)
+    due: Floats = np.minimum(by_log_rank, by_own_rate)
+    return due
+
+
 def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | None:
     """The group, if there is one, whose follow-up never ends early."""
-    groups = _groups(values)
+    groups, last = _groups(values), len(periods.ends) - 1
     events, expected, censored, expected_censored, exposure = periods.totals(np.array(list(groups.values())))
-    later_events, later_expected, later_exposure = (part[:, -1:] - part for part in (events, expected, exposure))
-    by_log_rank = expected * np.minimum(1, later_events / np.maximum(later_expected, 1e-9))
-    by_own_rate = exposure * later_events / np.maximum(later_exposure, 1e-9 * periods.ends[-1] + 1e-300)
-    due = np.minimum(by_log_rank, by_own_rate)
+    by_all_later = _events_due(events, expected, exposure, np.full(last + 1, last))
+    by_next_two = _events_due(events, expected, exposure, np.minimum(np.arange(last + 1) + 2, last))
+    due = np.where(expected_censored >= 3, by_all_later, np.minimum(by_all_later, by_next_two))
+    later_events = events[:, -1:] - events
     due_ends = due + np.minimum(expected_censored, 2 * due)
     chance = pdtr(events + censored, due_ends)
     lacking = (events <= due / 20) & (censored <= expected_censored / 10) & (later_events >= 10)

@@ -8,37 +8,17 @@ __all__ = ['repeat_doubts']
 # %% ../../nbs/checks/repeats.ipynb #4d908beb
 import numpy as np
 import pandas as pd
-from scipy.special import pdtrc
 
+from .copies import above_chance, copied_rows, joint_levels
 from .doubts import Doubt, how_to_trust
 from .ids import could_be_id, is_id, name_hint
 from .values import Values
-from ..curves import Floats, Ints
+from ..curves import Ints
 from ..errors import listing
 from ..outcomes import Outcomes
 
 _MOST_COLUMNS, _MOST_KEYS = 60, 20
 _REMEDY = "Keep one row for each patient, the one at entry (filter the table in Python, --where on the command line)"
-
-# %% ../../nbs/checks/repeats.ipynb #cfa02186
-def _joint(*columns: Ints) -> Ints:
-    """A whole number from 0 up for each distinct combination of levels."""
-    joint = columns[0]
-    for levels in columns[1:]:
-        joint = pd.factorize(joint * (int(levels.max()) + 1) + levels)[0]
-    return joint
-
-
-def _pairs(levels: Ints) -> float:
-    """The number of pairs of rows that share a level."""
-    counts = np.bincount(levels).astype(float)
-    return float(np.sum(counts * (counts - 1)) / 2)
-
-
-def _kappa(agreement: float, levels: Ints) -> float:
-    """How far an agreement on a column lies from chance (0) towards always (1)."""
-    chance = _pairs(levels) / (len(levels) * (len(levels) - 1) / 2)
-    return (agreement - chance) / (1 - chance) if chance < 1 else 0.0
 
 # %% ../../nbs/checks/repeats.ipynb #78a4b6dd
 def _shared_by_key(key: Values, hint: str | None, others: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> str:
@@ -51,12 +31,14 @@ def _shared_by_key(key: Values, hint: str | None, others: dict[str, Ints], outco
     with_event = outcomes.event[first] | outcomes.event[second]
     same = (outcome[first] == outcome[second])[with_event]
     repeated_events = len(np.unique(outcome[first][with_event][same]))
-    if repeated_events >= 4 and _kappa(same.mean(), outcome[outcomes.event]) > 0.6:
+    if repeated_events >= 4 and above_chance(same.mean(), outcome[outcomes.event]) > 0.6:
         return "the same outcome"
     if hint == "group" or n_groups < 10 or len(rows) > 30 * (len(rows) - len(first)):
         return ""
     varied = {name: levels for name, levels in others.items() if np.bincount(levels).max() < 0.9 * len(levels)}
-    fixed = [name for name, levels in varied.items() if _kappa(np.mean(levels[first] == levels[second]), levels) > 0.9]
+    fixed = [
+        name for name, levels in varied.items() if above_chance(np.mean(levels[first] == levels[second]), levels) > 0.9
+    ]
     detailed = any(varied[name].max() >= 10 for name in fixed)
     enough = (detailed or len(fixed) >= 2) if hint else (detailed and len(fixed) >= max(3, 0.6 * len(varied)))
     return f"the same {listing(fixed, 4)}" if enough else ""
@@ -83,62 +65,6 @@ def _repeated_key(keys: dict[str, Values], levels: dict[str, Ints], outcome: Int
             return Doubt(text, True, name)
     return None
 
-# %% ../../nbs/checks/repeats.ipynb #58bdb8bc
-def _surplus(pattern: Ints, coarse: Ints, outcome: Ints, among: Ints) -> int:
-    """How many of the rows `among` repeat a pattern and an outcome, if chance cannot explain them, or else 0."""
-    _, first, copies = np.unique(_joint(outcome, pattern)[among], return_index=True, return_counts=True)
-    rows, cells = among[first], _joint(outcome, coarse)
-    elsewhere = np.bincount(coarse)[coarse[rows]] - np.bincount(cells)[cells[rows]]
-    frequency = (elsewhere + 1) / (len(outcome) - np.bincount(outcome)[outcome[rows]] + 1)
-    chance = np.bincount(outcome[rows])[outcome[rows]] * frequency
-    telling = chance < 0.15
-    repeats, expected = np.sum(copies[telling] > 1), np.sum(chance[telling])
-    if repeats < 5 or pdtrc(repeats - 1, 3 * expected) > 1e-6:
-        return 0
-    return int(np.sum(copies[telling] - 1))
-
-
-def _fixed_columns(levels: dict[str, Ints], outcome: Ints, events: Ints) -> list[str]:
-    tied_pairs = _pairs(outcome[events])
-    if not tied_pairs:
-        return []
-    agreement = {name: _pairs(_joint(outcome[events], column[events])) / tied_pairs for name, column in levels.items()}
-    kappa = {name: _kappa(agreement[name], column[events]) for name, column in levels.items()}
-    return [name for name in levels if kappa[name] >= 0.7 * max(kappa.values()) > 0]
-
-
-def _follows_time(numbers: Floats, time: Floats) -> bool:
-    ranks = pd.DataFrame({"x": numbers, "time": time}).dropna().rank().to_numpy()
-    return bool(len(ranks) > 2 and ranks.std(axis=0).all() and abs(np.corrcoef(ranks.T)[0, 1]) > 0.5)
-
-
-def _copied_rows(
-    columns: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes
-) -> tuple[int, list[str]]:
-    """The number of rows that repeat another beyond chance, and the columns in which they do."""
-    whole = _joint(*levels.values())
-    events, censored = np.flatnonzero(outcomes.event), np.flatnonzero(~outcomes.event)
-    counts = np.bincount(_joint(outcome, whole))
-    if len(counts) >= 25 and np.gcd.reduce(counts) > 1:  # the whole table, several times over
-        return len(outcome) - len(counts), list(levels)
-    findings = [(_surplus(whole, whole, outcome, events), list(levels))]
-    if fixed := _fixed_columns(levels, outcome, events):
-        pattern = _joint(*(levels[name] for name in fixed))
-        findings.append((_surplus(pattern, pattern, outcome, events), fixed))
-    surplus, names = max(findings, key=lambda finding: finding[0])
-    if surplus:
-        return surplus + _repeats(_joint(outcome, *(levels[name] for name in names))[censored]), names
-    if _repeats(_joint(outcome, whole)[censored]) < 5:
-        return 0, []
-    sample = censored[:: len(censored) // 2000 + 1]
-    free = [name for name in levels if not _follows_time(columns[name].numbers[sample], outcomes.time[sample])]
-    coarse = sorted((levels[name] for name in free), key=np.max)[:-1]
-    return (_surplus(whole, _joint(*coarse), outcome, censored) if coarse else 0), list(levels)
-
-
-def _repeats(levels: Ints) -> int:
-    return len(levels) - len(np.unique(levels))
-
 # %% ../../nbs/checks/repeats.ipynb #97f3e09a
 def repeat_doubts(
     columns: dict[str, Values], outcomes: Outcomes, index: dict[str, Values] | None = None
@@ -146,18 +72,19 @@ def repeat_doubts(
     """A doubt if patients have several rows. `index` holds further columns that may be keys."""
     if outcomes.event.sum() < 2:
         return []
-    outcome = _joint(pd.factorize(outcomes.time)[0], outcomes.event.astype(int))
+    outcome = joint_levels(pd.factorize(outcomes.time)[0], outcomes.event.astype(int))
     covariates = [name for name, values in columns.items() if not is_id(name, values)][:_MOST_COLUMNS]
     levels = {name: columns[name].levels() for name in covariates}
     keys = {name: values for name, values in columns.items() if name in levels or could_be_id(values)}
     if doubt := _repeated_key((index or {}) | keys, levels, outcome, outcomes):
         return [doubt]
-    surplus, names = _copied_rows(columns, levels, outcome, outcomes) if levels else (0, [])
+    surplus, names = copied_rows(columns, levels, outcome, outcomes) if levels else (0, [])
     if not surplus:
         return []
     text = (
         f"Patients seem to have several rows: about {surplus:,} of the {len(outcome):,} rows repeat another row's "
-        f"outcome and its {listing(names, 4)}, far more than chance gives. The promise counts each row as a patient. "
-        f"{_REMEDY} or, if they are different patients, say so ({how_to_trust('rows')})."
+        f"outcome{f' and its {listing(names, 4)}' if names else ''}, far more than chance gives. The promise counts "
+        f"each row as a patient. {_REMEDY} or, if they are different patients, say so "
+        f"({how_to_trust('rows')})."
     )
     return [Doubt(text, surplus >= 0.02 * len(outcome), "rows")]

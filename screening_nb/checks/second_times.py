@@ -31,11 +31,11 @@ def _beyond_chance(agree: Bools, by_chance: Bools) -> bool:
     return bool(count >= max(12, 0.1 * len(agree), 3 * expected, expected + 7 * np.sqrt(expected)))
 
 # %% ../../nbs/checks/second_times.ipynb #1ce11e0d
-def _bounded(inner: Floats, outer: Floats, other: Floats) -> bool:
+def _bounded(inner: Floats, outer: Floats, other: Floats, sharpness: float) -> bool:
     """Whether a multiple of `outer` bounds `inner`, and the same multiple of the shuffled `other` does not."""
     near, edge = np.quantile(inner / outer, [0.95, 0.99])
     expected = np.sum(inner / other > edge)
-    return bool(near > 0.75 * edge > 0 and expected >= max(20, 0.08 * len(inner)))
+    return bool(near > sharpness * edge > 0 and expected >= max(20, 0.08 * len(inner)))
 
 # %% ../../nbs/checks/second_times.ipynb #97854b77
 def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str, Floats] | None:
@@ -59,8 +59,8 @@ def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str,
     if many_values and (among_events or (_beyond_chance(agree, by_chance) and protects())):
         scale = "" if abs(unit - 1) < 0.02 else f", times {unit:.3g},"
         return f"it equals the follow-up{scale} for {agree.sum():,} of {len(numbers):,} patients", agreement
-    if _bounded(x - x_step, time + time_step, time[shuffle] + time_step):
+    if _bounded(x - x_step, time + time_step, time[shuffle] + time_step, 0.75):
         return "it is large only where the follow-up is long, like a time or a count that ran during it", agreement
-    if _bounded(time - time_step, x + x_step, x[shuffle] + x_step) and protects():
+    if _bounded(time - time_step, x + x_step, x[shuffle] + x_step, 0.9) and protects():
         return "it is small only where the follow-up is short, like the time to a later endpoint", agreement
     return None

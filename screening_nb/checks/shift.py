@@ -16,7 +16,7 @@ from scipy.special import bdtrc, ndtri, rel_entr
 
 from .coverage import Coverage
 from .doubts import Doubt, how_to_trust
-from .limits import Span, as_floats
+from .limits import Labels, Span, as_floats
 from ..curves import Bools, Floats, Record
 from ..errors import InputError
 from ..models.encoding import Column, learn_column, named_table, take_rows, to_numbers
@@ -188,21 +188,33 @@ def _spills_inside(outside: Floats, span: Span) -> bool:
     return False
 
 
+def _rest_are_suspect(numbers: Floats, covered: Span | Labels) -> tuple[Floats, bool]:
+    """The `numbers` that are out of range, and whether they put the others in doubt."""
+    if isinstance(covered, Span):
+        outside = numbers[(numbers < covered.low) | (numbers > covered.high)]
+        varied = len(np.unique(outside)) >= 3  # and so not a code for a missing value
+        return outside, varied and (len(outside) > len(numbers) / 2 or _spills_inside(outside, covered))
+    codes = np.array(covered.common, dtype=float)
+    return numbers[covered.refuses(pd.Series(numbers))], len(codes) > 1 and not np.isin(
+        codes[codes % 1 == 0], numbers
+    ).all()
+
+
 def withheld_doubts(coverage: Coverage, X: Any) -> list[Doubt]:
     """A doubt for each numeric column that is out of range so often that the values in range are suspect too."""
     doubts = []
     for condition, column in coverage.find(X):
-        if isinstance(span := condition.values, Span):
+        covered = condition.values
+        if condition.name in coverage.context_columns or covered is None:
+            continue
+        if isinstance(covered, Span) or covered.numeric:
             numbers = as_floats(column)
-            inside = np.sum((span.low <= numbers) & (numbers <= span.high))
-            outside = numbers[np.isfinite(numbers) & ((numbers < span.low) | (numbers > span.high))]
-            n = inside + len(outside)
-            if not inside or len(np.unique(outside)) < 3 or bdtrc(len(outside) - 1, n, 0.01) > 1e-3:
-                continue
-            if len(outside) > n / 2 or (len(outside) >= n / 10 and _spills_inside(outside, span)):
+            outside, suspect = _rest_are_suspect(numbers[np.isfinite(numbers)], covered)
+            count, n = len(outside), int(np.isfinite(numbers).sum())
+            if suspect and n / 10 <= count < n and bdtrc(count - 1, n, 0.01) < 1e-4:
                 cause = (
-                    f"Column {condition.name!r} is out of range for {len(outside):,} of {n:,} patients (median "
-                    f"{np.median(outside):.4g}), so the other values may be in another unit too."
+                    f"Column {condition.name!r} is out of range for {count:,} of {n:,} patients (median "
+                    f"{np.median(outside):.4g}), so the other values may be in another unit or coding too."
                 )
                 doubts.append(_doubt(condition.name, cause))
     return doubts

@@ -50,6 +50,8 @@ def _read(column: pd.Series) -> Values:
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
         return Values(np.where(np.isfinite(numbers), numbers, np.nan))
     codes, spellings = pd.factorize(column)
+    if column.dtype != "category" and not any(isinstance(spelling, str | bytes) for spelling in spellings):
+        raise TypeError("neither numbers nor labels")
     places, keys = pd.factorize(np.array([label_key(spelling) for spelling in spellings], dtype=object))
     first_spellings = np.unique(places, return_index=True)[1][: len(keys)]
     return Values(np.append(places, np.nan)[codes], tuple(map(str, spellings[first_spellings])))

@@ -1,0 +1,80 @@
+"""On clean public cohorts, split at random, no check voids the promise and hardly anybody is withheld."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import screening_nb as sn
+from screening_nb.checks.coverage import learn_coverage
+from screening_nb.checks.history import check_history
+from screening_nb.checks.ids import id_columns
+from screening_nb.checks.shift import profile, shift_doubts, withheld_doubts
+from screening_nb.examples import EXAMPLES
+from screening_nb.outcomes import Outcomes, as_outcomes
+
+LOADER = pytest.importorskip("SurvSet.data").SurvLoader()
+RECORDED_LATER = {
+    "flchain": "fac_chapter",  # the cause of death
+    "grace": "num_los",  # the length of stay
+    "mgus": "num_pctime",  # the time to progression
+    "support2": "fac_sfdm2",  # disability at two months
+    "vlbw": "fac_cld",  # on oxygen at 30 days
+    "Z243": "num_CouTot",  # the total cost of the stay
+}
+TWO_EYES = ["diabetes", "retinopathy"]
+SURVSET = sorted(LOADER.df_ds.ds[~LOADER.df_ds.is_td])
+CLEAN = [*(f"example {name}" for name in EXAMPLES), *(name for name in SURVSET if name not in TWO_EYES)]
+MOST_COLUMNS, SEEDS = 40, (0, 1)
+
+
+@cache
+def load(name):
+    """A cohort, cut to its first columns if it has thousands of genes."""
+    if name.startswith("example "):
+        X, y = sn.load_example(name.removeprefix("example "))
+        return X, as_outcomes(y)
+    table = LOADER.load_dataset(ds_name=name)["df"].iloc[:, : MOST_COLUMNS + 3]
+    X = table.loc[:, ~table.columns.duplicated()].drop(columns=["time", "event"])
+    return X, Outcomes(table.time.to_numpy(float), table.event.to_numpy() == 1)
+
+
+def voided(X, outcomes):
+    horizon = np.median(outcomes.time[outcomes.event])
+    return [doubt.column for doubt in check_history(X, outcomes, horizon) if doubt.voids]
+
+
+@cache
+def split(name, seed):
+    """The columns that void the promise, the number withheld, and the sizes of the history and the cohort."""
+    X, outcomes = load(name)
+    X = X.drop(columns=["pid", RECORDED_LATER.get(name)], errors="ignore")
+    rows, cut = np.random.default_rng(seed).permutation(len(X)), min(1500, 2 * len(X) // 3)
+    history, cohort = X.iloc[rows[:cut]], X.iloc[rows[cut : cut + 3000]]
+    coverage = learn_coverage(history)
+    covered = coverage.reasons(cohort).isna().to_numpy()
+    doubts = shift_doubts(profile(history, np.ones(cut)), cohort[covered], None) + withheld_doubts(coverage, cohort)
+    found = voided(history, outcomes[rows[:cut]]) + id_columns(history) + [doubt.column for doubt in doubts]
+    return found, np.sum(~covered), cut, len(cohort)
+
+
+@pytest.mark.parametrize("name", CLEAN)
+def test_nothing_voids_the_promise(name):
+    assert [split(name, seed)[0] for seed in SEEDS] == [[]] * len(SEEDS)
+
+
+def share_withheld(names):
+    _, withheld, _, sizes = zip(*(split(name, seed) for name in names for seed in SEEDS), strict=True)
+    return sum(withheld) / sum(sizes)
+
+
+def test_under_one_percent_are_withheld():
+    """A small history misses labels and blanks that 1% of patients have, so small cohorts are judged together."""
+    large = [name for name in CLEAN if split(name, 0)[2] >= 500 or name.startswith("example")]
+    assert {name: share for name in large if (share := share_withheld([name])) >= 0.01} == {}
+    assert share_withheld([name for name in CLEAN if name not in large]) < 0.01
+
+
+@pytest.mark.parametrize("name", [*RECORDED_LATER, *TWO_EYES])
+def test_what_is_left_out_above_is_found(name):
+    assert voided(*load(name)) == [RECORDED_LATER.get(name, "pid")]
