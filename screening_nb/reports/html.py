@@ -6,7 +6,8 @@
 __all__ = ['Markup', 'box', 'tag', 'note', 'bullets', 'facts', 'tiles', 'section', 'links', 'fold', 'table', 'Row',
            'journal_table', 'bar', 'interval_bar', 'picture', 'show']
 
-# %% ../../nbs/reports/html.ipynb #99f2d61c
+# %% ../../nbs/reports/html.ipynb #3ead9d5d
+import re
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -51,19 +52,17 @@ def tiles(figures: Iterable[tuple[str, str]]) -> str:
     """A row of large figures, each over what it means."""
     return box("div", *(box("div", tag("strong", value), tag("span", text)) for value, text in figures), kind="tiles")
 
-# %% ../../nbs/reports/html.ipynb #b85bc265
-def _anchor(title: str) -> str:
-    return escape("-".join(title.lower().split()))
-
-
+# %% ../../nbs/reports/html.ipynb #d50b3c79
 def section(title: str, *pieces: str) -> str:
     """A part of a page, under a heading that `links` can point to."""
-    return box("section", f'<h2 id="{_anchor(title)}">{escape(title)}</h2>', *pieces)
+    anchor = escape("-".join(title.lower().split()))
+    return box("section", f'<h2 id="{anchor}">{escape(title)}</h2>', *pieces)
 
 
-def links(titles: Iterable[str]) -> str:
-    """Links to sections."""
-    return box("nav", *(f'<a href="#{_anchor(title)}">{escape(title)}</a>' for title in titles))
+def links(sections: Iterable[str]) -> str:
+    """Links to these sections."""
+    headings = re.findall('<h2 id="(.*?)">(.*?)</h2>', "".join(sections))
+    return box("nav", *(f'<a href="#{anchor}">{title}</a>' for anchor, title in headings))
 
 
 def fold(title: str, *pieces: str, kind: str = "") -> str:
