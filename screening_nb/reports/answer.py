@@ -10,6 +10,7 @@ import numpy as np
 
 from ..calibration.calibrated import CalibratedRule
 from ..calibration.courses import Estimate
+from ..calibration.settings import Settings
 from ..description import describe
 from ..messages import calibration_message, criteria_verdict, first_sentence
 from ..models.criteria import Checklist
@@ -17,7 +18,7 @@ from ..models.points import Card
 from .contents import Contents
 from .html import Row, box, bullets, journal_table, note, section, tag, tiles
 from .style import rate_words
-from ..wording import outcome_words, percent, promise_of, rule_statement, small_print
+from ..wording import outcome_words, percent, promise, promise_of, rule_statement, small_print
 
 # %% ../../nbs/reports/answer.ipynb #1f832ca5
 def report_title(calibrated: CalibratedRule) -> str:
@@ -72,15 +73,16 @@ def _decision(contents: Contents) -> str:
         kind = "decision doubted" if contents.voided else "decision nobody"
         return box("div", tag("p", headline, "headline"), *paragraphs, _rule(calibrated), kind=kind)
 
-    pieces = [tag("p", headline, "headline"), _rule(calibrated)]
+    withheld = tag("p", first_sentence(rest)[0].rstrip(".") + ".") if cohort and cohort.n_withheld else ""
+    pieces, settings = [tag("p", headline, "headline"), withheld, _rule(calibrated)], calibrated.settings
     if calibrated.findings is not None:
         pieces.append(tag("p", criteria_verdict(calibrated, calibrated.findings)))
-    kind, colon, promised = promise_of(calibrated).partition(":")
+    cross_fitting = promise(settings, cross_fitted=True).removeprefix(promise(settings))  # goes into the small print
+    kind, colon, promised = promise_of(calibrated).replace(cross_fitting, "").partition(":")
     pieces.append(_titled(kind + colon, promised.strip()))
-    if cohort and cohort.n_withheld:
-        pieces.append(tag("p", first_sentence(rest)[0].rstrip(".") + "."))
     if calibrated.guaranteed:
-        pieces.append(note(small_print(calibrated.settings, calibrated.reweighting is not None)))
+        assumed = small_print(settings, calibrated.reweighting is not None)
+        pieces.append(note(assumed, cross_fitting.strip() if audit and audit.cross_fitted else ""))
     return box("div", *pieces, kind="decision" if calibrated.guaranteed else "decision doubted")
 
 # %% ../../nbs/reports/answer.ipynb #b4e8dda3
@@ -89,12 +91,12 @@ def _key_figures(contents: Contents) -> str:
     if audit is None:
         return note(f"There are no estimates: {contents.lacking}")
     limit, rate = percent(calibrated.settings.alpha), rate_words(calibrated)
-    patients = "patients like the history's" if calibrated.reweighting is None else "the new population"
+    patients = "past patients" if calibrated.reweighting is None else "the new population"
     if audit.chosen is not None:
         share, estimate, bound = audit.share[audit.chosen], audit.risk[audit.chosen], audit.upper[audit.chosen]
         bounded = "in doubt" if contents.voided else f"upper bound {bound:.1%}"
         figures = [
-            (f"{share:.0%}", f"of {patients} are selected"),
+            (f"{share:.0%}", f"of {patients} would be selected"),
             (f"{np.clip(estimate, 0, 1):.1%}", f"estimated {rate} among them ({bounded}; your limit is {limit})"),
         ]
     elif findings is not None and findings.selected.rate is not None:
@@ -117,21 +119,34 @@ def _key_figures(contents: Contents) -> str:
         )
     return tiles(figures)
 
-# %% ../../nbs/reports/answer.ipynb #d1f904fd
+# %% ../../nbs/reports/answer.ipynb #f4fafd4f
+def _against_limit(event_rate: Estimate, settings: Settings) -> str:
+    low_risk = settings.target == "low_risk"
+    rate, least = (event_rate.value, event_rate.lower) if low_risk else (1 - event_rate.value, 1 - event_rate.upper)
+    if rate <= settings.alpha:
+        return "That is within the limit."
+    if least <= settings.alpha:
+        return "That misses the limit, but by no more than chance can explain in a group of this size."
+    return (
+        "That misses the limit by more than chance is likely to explain: do not rely on this rule until you know why."
+    )
+
+
 def _held_out_check(contents: Contents) -> str:
     checked = (contents.cohort and contents.cohort.evaluation) or contents.summary.get("evaluation")
     if not checked or not checked["n_selected"]:
         return ""
-    rate, outcome = checked["event_rate"], outcome_words(contents.calibrated)
-    found = "cannot be estimated, because none was followed so long"
+    settings, rate = contents.calibrated.settings, checked["event_rate"]
+    found, verdict = "cannot be estimated, because none was followed so long", ""
     if rate is not None and not np.isnan(rate):
-        found = "was " + with_interval(Estimate(rate, checked["event_rate_ci_lower"], checked["event_rate_ci_upper"]))
+        estimate = Estimate(rate, checked["event_rate_ci_lower"], checked["event_rate_ci_upper"])
+        found, verdict = f"was {with_interval(estimate)}", _against_limit(estimate, settings)
     text = (
-        f"The screened patients were held out of the history, so their follow-up is known. Among the "
-        f"{checked['n_selected']:,} selected, the rate of {outcome} {found}. One cohort's rate scatters around the rule's."
+        "The screened patients were held out of the history, so their follow-up is known. Among the "
+        f"{checked['n_selected']:,} selected, the rate of {outcome_words(contents.calibrated)} {found}. {verdict}"
     )
     counts = f"Of these, {checked['n_events']:,} had the event and {checked['n_lost']:,} were lost before the horizon."
-    competing = f"A competing event came first for {checked['n_competing']:,}." if "n_competing" in checked else ""
+    competing = f"A competing event came first for {checked['n_competing']:,}." if checked.get("n_competing") else ""
     extremes = (
         f"The certain extremes, which are not a confidence interval, are {checked['event_rate_lower']:.1%} if none of "
         f"those lost had the event and {checked['event_rate_upper']:.1%} if all did."

@@ -31,7 +31,7 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
         if source.n_held_out:
             steps.append(_loss(source.n_held_out, "held out, to be screened"))
     if source is not None:
-        steps.append(_stage(source.n_patients, f"patients used, with {source.n_events:,} events at any time"))
+        steps.append(_stage(source.n_patients, f"patients ({source.n_events:,} events in all)"))
     if audit is None:
         return steps
     if source is None or source.n_patients != audit.n_patients:
@@ -76,7 +76,11 @@ def flow_section(contents: Contents) -> str:
     if cohort is not None:
         flows["The new patients"] = _cohort_flow(cohort, contents.summary.get("flow") or {})
     columns = (box("div", tag("h3", title), *steps) for title, steps in flows.items() if steps)
-    pieces = [box("div", *columns, kind="flows")]
+    terms = note(
+        "The history is the past patients, whose follow-up is known. Those of them on whom the rule was tested are the "
+        "calibration patients."
+    )
+    pieces = [box("div", *columns, kind="flows"), terms]
     if contents.calibrated.source is None:
         pieces.append(note(f"How the history was read is missing: {contents.lacking}"))
     if cohort is not None and cohort.withheld:

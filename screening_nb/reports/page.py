@@ -56,8 +56,6 @@ def _check_path(path: object) -> Path:
         raise InputError(f"path must be a file's name, such as 'report.html', not a {type(path).__name__}.")
     if Path(path).is_dir() or Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, so {path} cannot hold it. Give a file name that ends in .html.")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"There is no folder {Path(path).parent} for the report. Create it, or choose another path.")
     return Path(path)
 
 # %% ../../nbs/reports/page.ipynb #ef548265

@@ -114,11 +114,11 @@ def _subgroups(calibrated: CalibratedRule, portrait: Portrait) -> str:
     first = [subgroup for subgroup in portrait.subgroups if subgroup.column in unfolded]
     rest = [subgroup for subgroup in portrait.subgroups if subgroup.column not in unfolded]
     caveat = (
-        "Any promise is for the selected group as a whole, and not for each subgroup: some will lie above the limit."
+        "Any promise is for the selected group as a whole, and not for each subgroup: some may lie above the limit."
     )
     key = (
-        f"Calibration patients, with 95% confidence intervals. The rate is the {rate_words(calibrated)} among a "
-        "subgroup's selected patients, corrected for censoring; the orange mark is the limit."
+        f"Calibration patients, with 95% confidence intervals. Last come the {rate_words(calibrated)} among a "
+        "subgroup's selected patients, corrected for censoring, and the same drawn against the limit."
     )
     observed = "The rates make no allowance for informative drop-out." if calibrated.settings.dropout_ratio > 1 else ""
     more = fold("The other covariates", _subgroup_table(rest, alpha), kind="listing") if rest else ""

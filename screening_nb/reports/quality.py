@@ -42,7 +42,7 @@ def _model(contents: Contents) -> str:
         meaning = (
             f"The area under the curve (AUC) is the chance that a patient with {outcome_words(calibrated)} was ranked "
             "as at higher risk than one without: 0.5 is a coin toss. Each patient is scored by a model that never saw "
-            "them. A weak model selects fewer patients; calibration is what keeps their rate down."
+            "them. A weaker model lets the rule select fewer patients."
         )
         pieces += [tiles(figures), note(meaning)]
     if portrait.risk_groups:
@@ -64,7 +64,9 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
         "Lost before the horizon": f"{audit.n_lost:,} ({audit.n_lost / n:.1%})",
     }
     if portrait is not None and portrait.median_follow_up is not None:
-        counts["Median follow-up"] = duration(portrait.median_follow_up, calibrated.wording).removeprefix("time ")
+        counts["Median follow-up"] = "about " + duration(portrait.median_follow_up, calibrated.wording).removeprefix(
+            "time "
+        )
     counts["Largest censoring weight"] = f"{weights.cap:.2f} ({weights.share_capped:.1%} of weights were capped at it)"
     counts["Effective size of these weights"] = f"{weights.effective_size:,.0f} patients"
     if audit.chosen is not None:
@@ -87,7 +89,7 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
 def _tipping_words(calibrated: CalibratedRule, tipping: Tipping) -> str:
     limit, point = percent(tipping.alpha), tipping.point
     if point == 1:
-        return f"The estimated rate is at or over {limit} already, even if those who were lost fared like those who stayed."
+        return f"The estimated rate reaches {limit} even if those who were lost fared like those who stayed."
     if np.isinf(point):
         return f"However those who were lost fared, the estimated rate would stay under {limit}."
     hazard = f"{point:,.1f} times" if calibrated.settings.target == "low_risk" else f"1/{point:,.1f} of"
@@ -124,7 +126,7 @@ def _reweighting(reweighting: Reweighting) -> str:
     sizes = {
         "New population": f"{reweighting.n_new:,} patients",
         "Left out, as like nobody in the history": f"{reweighting.n_left_out:,}",
-        "Effective sample size": f"{reweighting.n_history:,} before reweighting, {reweighting.effective_size:,.0f} after",
+        "Effective sample size": f"{reweighting.n_history:,} before, {reweighting.effective_size:,.0f} after",
     }
     key = (
         "Balance: the new population's mean minus the history's, in standard deviations, before and after reweighting. "

@@ -62,7 +62,7 @@ def draw_courses(
         limits = shown(course.lower), shown(course.upper)
         ax.fill_between(course.times, *limits, step="post", color=colour, alpha=0.17, lw=0)
     limit = settings.alpha if settings.target == "low_risk" else 1 - settings.alpha
-    ax.plot(settings.horizon, shown(limit), "D", color=ORANGE, label="Limit at the horizon")
+    ax.plot(settings.horizon, shown(limit), "D", color=ORANGE, label="Limit")
 
     reach = min(1, max(limit, *(max(course.upper) for course in courses.values())) * 1.1)
     if rising:

@@ -26,6 +26,7 @@ from .survival import OTHERS, SELECTED, draw_courses
 from ..wording import percent
 
 _MOST_PLAN_ROWS, _ENROLLED = 12, 100
+_AT_MOST = "(at\u00a0most)"
 
 # %% ../../nbs/reports/tradeoff.ipynb #5db37c82
 def _risk_yield(contents: Contents, audit: Audit) -> str:
@@ -39,7 +40,7 @@ def _risk_yield(contents: Contents, audit: Audit) -> str:
         caption += f" With about {percent(1 - settings.delta)} confidence the true rate lies under the top of the band"
         caption += "." if len(audit.band) == 1 else " at every share at once."
     if settings.method == "ltt" and not np.array_equal(audit.band, audit.upper):
-        caption += " The method tests one cut-off after another, in an order fixed beforehand, and so may use the tighter bound."
+        caption += " The method tests cut-offs in an order fixed beforehand, and so may use the tighter bound."
     if settings.dropout_ratio > 1:
         caption += f" The rates allow for a drop-out ratio of {settings.dropout_ratio:g}."
     return picture(ax.figure, caption, beside=True)
@@ -74,7 +75,7 @@ def _plan(contents: Contents) -> str:
         plan = plan[plan["chosen"] | (plan["share"].mul(20).round() % 2 == 0)]
     scale = "Total points" if isinstance(ranking, Card) else "Criteria" if ranking else "Predicted risk"
     counted = "Events" if settings.target == "low_risk" else "Event-free"
-    head = ["Share selected", ranking.column if isinstance(ranking, Scale) else scale, "Rate (at most)"]
+    head = ["Share selected", ranking.column if isinstance(ranking, Scale) else scale, f"Rate {_AT_MOST}"]
     rows = []
     for step in plan.itertuples():
         cells = [
@@ -87,24 +88,19 @@ def _plan(contents: Contents) -> str:
         rows.append(Row(cells, "marked" if step.chosen else ""))
     reading = (
         f"The limits on the rate hold for all rows at once, with about {percent(1 - settings.delta)} confidence, so you "
-        "may choose a row after reading them. The most to screen holds with a chance of 90%, and the last column's "
-        f"limit with a chance of {percent(max(0.9 - settings.delta, 0))}."
+        "may choose a row after reading them. The limit on the number to screen holds with a chance of 90%, and that "
+        f"in the last column with a chance of {percent(max(0.9 - settings.delta, 0))}."
     )
-    over = (
-        calibrated.guaranteed
-        and settings.method == "ltt"
-        and (plan["rate_limit"][plan["chosen"]] > settings.alpha).any()
+    own_limit = plan["rate_limit"][plan["chosen"]]
+    over = calibrated.guaranteed and settings.method == "ltt" and (own_limit > settings.alpha).any()
+    why = f"Covering every row makes this rule's limit wider than the {percent(settings.alpha)} promised for it alone."
+    caveat = (
+        note("While the doubt stands, none of these limits holds.")
+        if contents.voided
+        else note(reading, why if over else "")
     )
-    why = f"Covering every row makes them wider than the {percent(settings.alpha)} promised for this rule alone."
-    return "".join(
-        [
-            tag("h3", f"A plan for enrolling {n_enrolled:,} patients"),
-            journal_table([*head, "To screen (at most)", f"{counted} (at most)"], rows, "together"),
-            note("While the doubt stands, none of these limits holds.")
-            if contents.voided
-            else note(reading, why * bool(over)),
-        ]
-    )
+    table = journal_table([*head, f"To screen {_AT_MOST}", f"{counted} {_AT_MOST}"], rows, "together")
+    return tag("h3", f"A plan for enrolling {n_enrolled:,} patients") + table + caveat
 
 # %% ../../nbs/reports/tradeoff.ipynb #f390b0ec
 def _criteria(findings: Findings) -> str:
