@@ -141,11 +141,17 @@ def _best_scoring(scores: Floats) -> Bools:
     best: Bools = above if reaching.mean() > 0.5 and above.sum() >= FEWEST else reaching
     return best if best.sum() >= FEWEST else np.zeros_like(best)
 
-# %% ../../nbs/calibration/portrait.ipynb #e33a8bcf
-def portray(X: Any, held_out: HeldOut, settings: Settings, selected: Bools) -> Portrait:
-    """Summarize the calibration patients, of whom the rule selects those marked in `selected`."""
+# %% ../../nbs/calibration/portrait.ipynb #bc7faa7d
+def portray(
+    X: Any, held_out: HeldOut, settings: Settings, selected: Bools, *, tested_scores: Floats | None = None
+) -> Portrait:
+    """Summarize the calibration patients, of whom the rule selects those marked in `selected`.
+
+    If their ranking was learned from them, `tested_scores` rank each by one learned without them, for the AUC.
+    """
     outcomes, horizon, terms = held_out.outcomes, settings.horizon, held_out.terms(settings)[0]
     scores, risks = held_out.evidence(settings).scores, 1 - terms["survival"]
+    ranking_risks = -orient(scores if tested_scores is None else tested_scores, settings.target)
     unweighted = evidence_from(terms, settings.estimator, settings.target)
 
     def group(members: Bools) -> Group:
@@ -167,7 +173,7 @@ def portray(X: Any, held_out: HeldOut, settings: Settings, selected: Bools) -> P
         explained=explained,
         subgroups=tuple(one for covariate in divided for one in find_subgroups(covariate, unweighted, selected)),
         model_auc=auc_at(outcomes, risks, horizon),
-        ranking_auc=auc_at(outcomes, -orient(scores, settings.target), horizon),
+        ranking_auc=auc_at(outcomes, ranking_risks, horizon),
         risk_groups=risk_groups(outcomes, risks, horizon),
         losses=losses,
         median_follow_up=median_follow_up,

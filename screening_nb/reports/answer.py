@@ -17,6 +17,7 @@ from ..models.criteria import Checklist
 from ..models.points import Card
 from .contents import Contents
 from .html import Row, box, bullets, journal_table, note, section, tag, tiles
+from .quality import tipping_words
 from .style import rate_words
 from ..wording import outcome_words, percent, promise, promise_of, rule_statement, small_print
 
@@ -167,7 +168,17 @@ def _doubts(contents: Contents) -> str:
         "Not checked": cohort.notes if cohort else [],
     }
     boxes = [box("div", tag("h3", title), bullets(texts), kind="caution") for title, texts in groups.items() if texts]
-    return "".join(boxes) or ("" if contents.voided or standing else note("The program's checks raised no warning."))
+    if boxes or standing or contents.voided:
+        return "".join(boxes)
+    return "" if calibrated.portrait is None else note("The program's checks raised no warning.")
+
+
+def _drop_out(contents: Contents) -> str:
+    calibrated, audit = contents.calibrated, contents.calibrated.audit
+    if contents.voided or calibrated.tipping is None or audit is None or audit.chosen is None or not audit.n_lost:
+        return ""
+    lost = f"{audit.n_lost / audit.n_patients:.1%} of past patients were lost to follow-up before the horizon."
+    return note(lost, tipping_words(calibrated, calibrated.tipping))
 
 # %% ../../nbs/reports/answer.ipynb #24f24cb6
 def answer_section(contents: Contents) -> str:
@@ -175,7 +186,14 @@ def answer_section(contents: Contents) -> str:
     calibrated = contents.calibrated
     unit = "" if calibrated.wording.time_unit else note("Times are in the unit of the history's follow-up.")
     heading = tag("p", "Screening report", "kicker") + tag("h1", report_title(calibrated))
-    parts = _decision(contents), _key_figures(contents), _doubts(contents), _held_out_check(contents), unit
+    parts = (
+        _decision(contents),
+        _key_figures(contents),
+        _doubts(contents),
+        _drop_out(contents),
+        _held_out_check(contents),
+        unit,
+    )
     return box("header", heading, *parts)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from ..algorithms.fdr import bh_line
 from ..calibration.audit import Audit
 from ..calibration.calibrated import CalibratedRule
+from ..calibration.findings import Findings
 from ..calibration.performance import RiskGroup
 from ..calibration.tipping import Tipping
 from ..curves import Floats
@@ -27,6 +28,14 @@ def _draw_limit(ax: Any, alpha: float) -> None:
     ax.axhline(alpha, color=ORANGE, ls="--", label=f"Limit, {percent(alpha)}")
 
 
+def _draw_alternatives(ax: Any, findings: Findings) -> None:
+    fewer = [(group.share, group.rate) for group in findings.without.values() if group.rate is not None]
+    if len(findings.without) > 1 and fewer:
+        ax.plot(*np.transpose(fewer), "o", mfc="white", color=BLUE, clip_on=False, label="One criterion less")
+    if findings.model.share and findings.model.rate is not None:
+        ax.plot(findings.model.share, findings.model.rate, "^", color=GREY, label="The model instead")
+
+
 def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
     """The estimated rate against the share selected, with its bounds and the rule's own point."""
     used, alpha = audit.count > 0, calibrated.settings.alpha
@@ -34,21 +43,23 @@ def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
         values[used] for values in (audit.share, audit.risk.clip(0, 1), audit.band, audit.upper)
     )
     if len(share) <= _FEW_STEPS:
-        ax.plot(share, rate, "o", ms=4, color=BLUE, clip_on=False, label="Estimate")
+        ax.plot(share, rate, "o", ms=4, color=BLUE, label="Estimate")
         ax.vlines(share, rate, band, color=BLUE, alpha=0.25, lw=5, label="Upper band")
         bound_style = {"ls": "", "marker": "_", "ms": 9}
     else:
         ax.plot(share, rate, color=BLUE, label="Estimate")
         ax.fill_between(share, rate, band, color=BLUE, alpha=0.15, lw=0, label="Upper band")
         bound_style = {"ls": ":", "lw": 1.2}
-    if not np.array_equal(upper, band):
+    if calibrated.findings is not None:
+        _draw_alternatives(ax, calibrated.findings)
+    elif not np.array_equal(upper, band):
         ax.plot(share, upper, color=BLUE, label="Bound tested", **bound_style)
     _draw_limit(ax, alpha)
     ax.plot(1, audit.unscreened, "s", color=GREY, clip_on=False, label="No screening")
     if audit.chosen is not None:
         own_rate = np.clip(audit.risk[audit.chosen], 0, 1)
         ax.plot(audit.share[audit.chosen], own_rate, "o", ms=8, color="black", clip_on=False, label="This rule")
-    highest = max(2 * alpha, 1.15 * audit.unscreened, 1.1 * rate.max(initial=0), *(1.15 * band[:1]))
+    highest = max(2 * alpha, 1.15 * max(audit.unscreened, ax.dataLim.y1 if len(share) == 1 else 0, *band[:1]))
     ax.set(xlabel="Share of patients selected", ylabel=rate_label(calibrated), xlim=(0, 1), ylim=(0, min(1, highest)))
     in_percent(ax.xaxis, ax.yaxis)
     legend_above(ax)

@@ -44,8 +44,9 @@ def baseline_table(baseline: Sequence[BaselineRow], n_selected: int, n_others: i
                 rows.append(Row([column, *(cells if line.label is None else [])], "title"))
             if line.label is not None:
                 rows.append(Row([line.label, *cells], "under"))
-    head = [f"{name} (n\u00a0=\u00a0{size:,})" for name, size in sizes.items() if size]
-    return journal_table(["Covariate", *head], rows, "third-first")
+    names = list(sizes) if all(sizes.values()) else ["All", "All"]
+    head = [f"{name} (n\u00a0=\u00a0{size:,})" for name, size in zip(names, sizes.values(), strict=True) if size]
+    return journal_table(["Covariate", *head], rows, "third-first" if len(head) > 1 else "card")
 
 # %% ../../nbs/reports/profile.ipynb #55ecc3fd
 def _baselines(contents: Contents) -> str:
@@ -155,9 +156,10 @@ def profile_section(contents: Contents) -> str:
         remarks.append("None of the calibration patients is selected, so there are no subgroups to compare.")
     if calibrated.reweighting is not None:
         remarks.append("The tables of calibration patients describe the history as it is, not reweighted.")
-    if isinstance(calibrated.ranking, Card) and calibrated.audit is not None and calibrated.audit.cross_fitted:
+    if isinstance(calibrated.ranking, Card) and calibrated.audit and calibrated.audit.cross_fitted:
         remarks.append(
-            "Each calibration patient is placed by a card learned without them, which may differ from the printed one."
+            "The card was learned from these patients, which flatters their curves and subgroup rates a little. The "
+            "answer, the plan and the AUC use cards learned without them."
         )
     if portrait.n_columns > MOST_COLUMNS:
         remarks.append(f"Of {portrait.n_columns:,} covariates, the {MOST_COLUMNS} closest to the score are shown.")

@@ -9,6 +9,7 @@ __all__ = ['tradeoff_section']
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..calibration.audit import Audit
 from ..calibration.calibrated import CalibratedRule
@@ -26,7 +27,6 @@ from .survival import OTHERS, SELECTED, draw_courses
 from ..wording import percent
 
 _MOST_PLAN_ROWS, _ENROLLED = 12, 100
-_AT_MOST = "(at\u00a0most)"
 
 # %% ../../nbs/reports/tradeoff.ipynb #5db37c82
 def _risk_yield(contents: Contents, audit: Audit) -> str:
@@ -39,7 +39,7 @@ def _risk_yield(contents: Contents, audit: Audit) -> str:
     else:
         caption += f" With about {percent(1 - settings.delta)} confidence the true rate lies under the top of the band"
         caption += "." if len(audit.band) == 1 else " at every share at once."
-    if settings.method == "ltt" and not np.array_equal(audit.band, audit.upper):
+    if settings.method == "ltt" and calibrated.findings is None and not np.array_equal(audit.band, audit.upper):
         caption += " The method tests cut-offs in an order fixed beforehand, and so may use the tighter bound."
     if settings.dropout_ratio > 1:
         caption += f" The rates allow for a drop-out ratio of {settings.dropout_ratio:g}."
@@ -66,16 +66,38 @@ def _cut_off(calibrated: CalibratedRule, threshold: float) -> str:
     return f"{'≤' if calibrated.settings.target == 'low_risk' else '≥'}\u00a0{1 - threshold:.1%}"
 
 
+def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
+    if contents.voided:
+        return note("While the doubt stands, none of the maximums in brackets holds.")
+    calibrated, settings = contents.calibrated, contents.calibrated.settings
+    confidence = f"with about {percent(1 - settings.delta)} confidence"
+    sentences = ["Each figure is what to expect, with a maximum in brackets."]
+    if len(plan) == 1:
+        sentences.append(f"The rate's maximum holds {confidence}.")
+    else:
+        sentences.append(f"The rates' maximums hold for all rows at once, {confidence}.")
+        sentences.append(
+            "You may therefore adopt any row: calibrate with method 'uniform', and alpha just over its maximum."
+        )
+    own_maximum = plan["rate_limit"][plan["chosen"]]
+    if calibrated.guaranteed and settings.method == "ltt" and len(plan) > 1 and (own_maximum > settings.alpha).any():
+        sentences.append(
+            f"Covering every row puts this rule's maximum over the {percent(settings.alpha)} promised for it alone."
+        )
+    last = percent(round(max(0.9 - settings.delta, 0), 10))
+    return note(*sentences, f"The maximum to screen holds with a chance of 90%, and the last column's with {last}.")
+
+
 def _plan(contents: Contents) -> str:
     calibrated, n_enrolled = contents.calibrated, contents.summary.get("n_enrolled") or _ENROLLED
     plan, settings, ranking = plan_table(calibrated, n_enrolled), calibrated.settings, calibrated.ranking
     if plan.empty:
         return ""
     if len(plan) > _MOST_PLAN_ROWS and ranking is None:
-        plan = plan[plan["chosen"] | (plan["share"].mul(20).round() % 2 == 0)]
+        plan = plan[plan["chosen"] | (plan.index == 0) | (plan["share"].mul(20).round() % 2 == 0)]
     scale = "Total points" if isinstance(ranking, Card) else "Criteria" if ranking else "Predicted risk"
     counted = "Events" if settings.target == "low_risk" else "Event-free"
-    head = ["Share selected", ranking.column if isinstance(ranking, Scale) else scale, f"Rate {_AT_MOST}"]
+    head = ["Share selected", ranking.column if isinstance(ranking, Scale) else scale, "Rate (max)"]
     rows = []
     for step in plan.itertuples():
         cells = [
@@ -86,21 +108,8 @@ def _plan(contents: Contents) -> str:
             f"{step.events_expected:,.0f} ({step.events_at_most:,})",
         ]
         rows.append(Row(cells, "marked" if step.chosen else ""))
-    reading = (
-        f"The limits on the rate hold for all rows at once, with about {percent(1 - settings.delta)} confidence, so you "
-        "may choose a row after reading them. The limit on the number to screen holds with a chance of 90%, and that "
-        f"in the last column with a chance of {percent(max(0.9 - settings.delta, 0))}."
-    )
-    own_limit = plan["rate_limit"][plan["chosen"]]
-    over = calibrated.guaranteed and settings.method == "ltt" and (own_limit > settings.alpha).any()
-    why = f"Covering every row makes this rule's limit wider than the {percent(settings.alpha)} promised for it alone."
-    caveat = (
-        note("While the doubt stands, none of these limits holds.")
-        if contents.voided
-        else note(reading, why if over else "")
-    )
-    table = journal_table([*head, f"To screen {_AT_MOST}", f"{counted} {_AT_MOST}"], rows, "together")
-    return tag("h3", f"A plan for enrolling {n_enrolled:,} patients") + table + caveat
+    table = journal_table([*head, "To screen (max)", f"{counted} (max)"], rows, "together")
+    return tag("h3", f"A plan for enrolling {n_enrolled:,} patients") + table + _plan_key(contents, plan)
 
 # %% ../../nbs/reports/tradeoff.ipynb #f390b0ec
 def _criteria(findings: Findings) -> str:
