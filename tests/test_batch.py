@@ -1,9 +1,12 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import nbformat
@@ -11,14 +14,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from sksurv.nonparametric import kaplan_meier_estimator
 
 import screening_nb as sn
 from screening_nb.cli import main
-from screening_nb.experiments.batch import compute_results
+from screening_nb.experiments.batch import RESULT_COLUMNS, compute_results
 from screening_nb.experiments.figures import plot_experiment
+from screening_nb.experiments.legend import definitions
 from screening_nb.experiments.metrics import format_summary, summarize
 from screening_nb.experiments.replicates import Replicate
-from screening_nb.experiments.study_file import EXPERIMENTS, Study, fit_to_data, load_data, read_study
+from screening_nb.experiments.runner import all_results, run_tasks
+from screening_nb.experiments.study_file import EXPERIMENTS, Study, StudyData, fit_to_data, load_data, read_study
+from screening_nb.outcomes import as_outcomes
 
 SMALL = {
     "experiment": "horizons",
@@ -28,6 +35,8 @@ SMALL = {
     "seed": 0,
     **{"n_train": 400, "n_calibration": 300, "n_test": 200},
 }
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+RELEASED = Path(__file__).parent / "fixtures/batch-0.1.0"  # less its pages
 
 
 @pytest.fixture(scope="module")
@@ -94,8 +103,7 @@ def test_a_dask_cluster_gives_the_same_results(data, tmp_path, monkeypatch):
 
     (tmp_path / "workers").mkdir()
     monkeypatch.chdir(tmp_path / "workers")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster:
         monkeypatch.chdir(tmp_path)  # the workers have another folder, so they cannot rely on ours
         on_cluster = results(data, Path("store"), scheduler=cluster.scheduler_address)
     pd.testing.assert_frame_equal(on_cluster, results(data, tmp_path / "here"))
@@ -111,20 +119,112 @@ def test_every_experiment_gives_a_table_and_a_figure(data, tmp_path, experiment)
     summary = summarize(table, 0.1)
     assert (summary.replicates == 2).all() and len(format_summary(summary, 0.1)) == len(table) / 2
     assert (table.query("method == 'oracle'").true_risk <= 0.1).all()
+    columns, methods = definitions(format_summary(summary, 0.1), table, experiment)
+    assert all(columns.values()) and {family for family in table.family if not family.startswith("gamma")} <= {*methods}
+    splits = EXPERIMENTS[experiment] in ("calibration_sizes", "mixtures")
+    assert ("default" in set(table.settings)) != splits == ("(split)" in methods)
     figure = plot_experiment(table, experiment, 0.1)
     assert len(figure.axes) >= 8
     plt.close(figure)
 
 
-def test_a_replicate_selects_as_the_screener_does(data, tmp_path):
-    replicate = Replicate(data, fit_to_data(Study(**SMALL), data.X), 0)
-    table = results(data, tmp_path, replicates=1).set_index("method")
+@pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+@pytest.mark.parametrize(
+    ("model", "horizons"), [("cox", [30, 60]), ("forest", [60]), ("additive", [30, 60]), ("ensemble", [60])]
+)
+def test_our_defaults_are_what_a_user_gets(tmp_path, history, model, horizons):
+    X, y = history
+    X = X.assign(stage=X.stage.mask(X.age.rank() <= 30, "new " + X.index))  # young, so they would be selected
+    data = StudyData(X, as_outcomes(y), "", [])
+    study = {**SMALL, "experiment": "real", "models": [model], "horizons": horizons, "replicates": 1}
+    table = results(data, tmp_path, **study).set_index(["horizon", "method"])
+    replicate = Replicate(data, fit_to_data(Study(**study), X), 0)
+    assert sorted(replicate.history) == sorted([*replicate.train, *replicate.calibration])
+    models = dict(zip(("survival_model", "censoring_model"), replicate.choices, strict=True))
+    assert replicate.choices[1] == (model if model in ("additive", "ensemble") else "forest")
+    new, followed = replicate.rows(replicate.test)
+    for horizon, method in product(horizons, ("ltt", "conformal")):
+        screener = sn.Screener(horizon, method=method, random_state=replicate.seed, **models)
+        selection = screener.fit_calibrate(*replicate.rows(replicate.history)).select(new)
+        row, chosen = table.loc[horizon, method], followed[np.asarray(selection.selected)]
+        assert row.n_selected == selection.n_selected > 0 and len(selection.withheld)
+        times, survival = kaplan_meier_estimator(chosen.event, chosen.time)
+        assert row.kaplan_meier == pytest.approx(1 - survival[times <= horizon][-1])
+
+
+@pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+def test_a_split_arm_selects_as_fit_and_calibrate_do(data, tmp_path):
+    study = {**SMALL, "experiment": "calibration_size", "calibration_sizes": [300], "replicates": 1}
+    replicate = Replicate(data, fit_to_data(Study(**study), data.X), 0)
+    table = results(data, tmp_path, **study).set_index("method")
     for method in ("ltt", "conformal"):
         screener = sn.Screener(
             2, method=method, survival_model="cox", censoring_model="cox", random_state=replicate.seed
         )
         screener.fit(*replicate.rows(replicate.train)).calibrate(*replicate.rows(replicate.calibration))
-        assert screener.select(data.X.iloc[replicate.test]).n_selected == table.n_selected[method]
+        selection = screener.select(data.X.iloc[replicate.test], withhold=False)
+        assert selection.n_selected == table.n_selected[f"{method} (split)"]
+
+
+def test_a_folder_of_the_release_is_redone_and_kept(tmp_path, capsys):
+    out = shutil.copytree(RELEASED, tmp_path / "out")
+    old = pd.read_csv(out / "results.csv")
+    for path in out.glob("replicates/*"):  # a number that shows if it is reused
+        pd.read_parquet(path).assign(n_selected=99_999).to_parquet(path)
+    stored = {path: path.read_bytes() for path in out.glob("replicates/*")}
+    assert main(["batch", str(out / "study.yaml"), "--out", str(out), "--jobs", "1"]) == 0
+    said = capsys.readouterr()
+    assert (
+        "2 replicates from another version" in said.err and "2 of this study's 2 replicates are run again" in said.err
+    )
+    assert "earlier-1" in said.out and "none reused" in said.out
+    assert pd.read_csv(out / "earlier-1/results.csv").equals(old) and all(
+        p.read_bytes() == b for p, b in stored.items()
+    )
+
+    new = pd.read_csv(out / "results.csv")
+    assert new.n_selected.max() <= 98 and list(new) == list(RESULT_COLUMNS)
+    pd.testing.assert_frame_equal(*(table.query("settings != 'default'")[list(old)] for table in (new, old)))
+    page = (out / "cox-365.html").read_text()
+    assert "<dt>FDP, Kaplan-Meier</dt>" in page and "<dt>(paper)</dt>" in page
+
+
+def wait_until(condition):
+    while not condition():
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("upset", ["one worker is replaced", "the cluster is restarted"])
+def test_a_batch_survives_a_restart_and_says_when_it_waits(tmp_path, capsys, upset):
+    from distributed import Client, LocalCluster
+
+    def work(shared, task):  # local, so that it is sent to the worker whole
+        while task > 1 and not (tmp_path / "go").exists():
+            time.sleep(0.05)
+        return pd.DataFrame({"sum": [shared + task]})
+
+    said = []
+
+    def waits():
+        said.append(capsys.readouterr().err)
+        return "".join(said).count("Waiting for workers")
+
+    with LocalCluster(n_workers=0, threads_per_worker=4, **LOCAL) as cluster, ThreadPoolExecutor() as pool:
+        run = pool.submit(
+            run_tasks, work, range(4), tmp_path / "store", shared=100, scheduler=cluster.scheduler_address
+        )
+        wait_until(lambda: run.done() or waits() == 1)
+        cluster.scale(1)
+        wait_until(lambda: run.done() or len(list(tmp_path.glob("store/*.parquet"))) == 2)
+        if upset == "one worker is replaced":
+            cluster.scale(0)
+            wait_until(lambda: run.done() or waits() == 2)
+            cluster.scale(1)
+        else:
+            with Client(cluster, set_as_default=False) as operator:
+                operator.restart()
+        (tmp_path / "go").touch()
+        assert all_results(run.result())["sum"].tolist() == [100, 101, 102, 103]
 
 
 @pytest.mark.parametrize("experiment", ["real", "horizons"])
@@ -150,6 +250,11 @@ def test_a_study_on_the_users_own_file(tmp_path, history, experiment):
         ({"n_train": 7000}, "cannot be divided"),
         ({"experiment": "real"}, "needs real follow-up"),
         ({"data": {"file": "mine.csv", "time": "days"}}, "lacks the key 'event'"),
+        (
+            {"data": {"file": "a.csv", "time": "t", "event": "e", "competing_values": [2]}},
+            "'competing_values' in a batch",
+        ),
+        ({"data": {"file": "a.csv", "time": "t", "event": "e", "where": {"stage": "I"}}}, "where must be a value"),
     ],
 )
 def test_bad_study_files(tmp_path, capsys, changes, cause):

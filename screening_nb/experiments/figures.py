@@ -14,7 +14,14 @@ from .metrics import with_measures
 from .study_file import EXPERIMENTS
 
 _ROWS = {"yield": "Yield", "fdp": "FDP", "event_rate": "Event rate,\ngiven a selection", "any": "P(any selection)"}
-_COLUMNS = {"paper": "The paper's settings", "default": "Our defaults", "cross-fit": "Cross-fitted"}
+_COLUMNS = {
+    "paper": "The paper's settings",
+    "split": "Our bounds on the paper's split",
+    "65% split": "Our bounds, 65% split",
+    "5 folds": "Our bounds, 5 folds",
+    "cross-fit": "Our bounds, 5 folds",  # its name in the results of 0.1.0
+    "default": "Our defaults",
+}
 _SWEEPS = {
     "deltas": "delta",
     "calibration_sizes": "Calibration patients",
@@ -55,7 +62,7 @@ def _panel(ax: Any, table: pd.DataFrame, measure: str, sweep: str | None, palett
     elif table[measure].notna().any():
         sns.boxplot(table, x="horizon", order=table.horizon.unique(), fliersize=1, linewidth=0.6, **shared)
 
-
+# %% ../../nbs/experiments/figures.ipynb #5be87f57
 def plot_experiment(results: pd.DataFrame, experiment: str, alpha: float, title: str = "") -> Any:
     """The figure for one model's results; for an experiment with a sweep, for one horizon too."""
     import matplotlib.pyplot as plt
@@ -64,6 +71,13 @@ def plot_experiment(results: pd.DataFrame, experiment: str, alpha: float, title:
 
     table, sweep = with_measures(results, alpha), EXPERIMENTS[experiment]
     table["variant"] = table.variant.fillna("")
+    if table.fdp_km.notna().any():
+        table, title = (
+            table.assign(fdp=table.fdp_km, event_rate=table.event_rate_km),
+            f"{title} (rates by Kaplan-Meier)",
+        )
+    elif table.n_lost.any():
+        title = f"{title} (the lost counted as event-free)"
     others = [family for family in table.family.unique() if family not in _COLOURS]
     palette = {family: colour for family, colour in _COLOURS.items() if family in set(table.family)}
     palette |= dict(zip(others, sns.color_palette("Greens", len(others) + 1)[1:], strict=True))
@@ -72,7 +86,7 @@ def plot_experiment(results: pd.DataFrame, experiment: str, alpha: float, title:
         figure, axes = plt.subplots(
             len(_ROWS),
             len(columns),
-            figsize=(9.5, 7.5),
+            figsize=(min(9.5, 2.5 + 3 * len(columns)), 6.5),
             dpi=80,
             sharex=True,
             sharey="row",
@@ -98,5 +112,5 @@ def plot_experiment(results: pd.DataFrame, experiment: str, alpha: float, title:
     shown = (style for variant, style in _VARIANTS.items() if variant in set(table.variant))
     handles += [Line2D([], [], color="black", ls=(0, pattern), label=name) for name, pattern in shown]
     figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False, fontsize="small")
-    figure.suptitle(title + (" (the lost counted as event-free)" if table.n_lost.any() else ""))
+    figure.suptitle(title)
     return figure

@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 from ..curves import Floats
 
 _KEYS = ["model", "horizon", "value", "method"]
-_MEASURES = ["yield", "fdp", "fdp_upper", "event_rate", "event_rate_upper", "any", "exceeds"]
+_MEASURES = ["yield", "fdp", "fdp_upper", "fdp_km", "event_rate", "event_rate_upper", "event_rate_km", "any", "exceeds"]
 RARELY = 0.1  # conditional measures need selections in this share of replicates
 
 # %% ../../nbs/experiments/metrics.ipynb #dfe54829
@@ -38,16 +38,18 @@ def beta_binomial_exceedance(events: Floats, selected: Floats, alpha: float) -> 
 def with_measures(results: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """The results with each replicate's measures."""
     selected, at_most = results.n_selected, results.n_events + results.n_lost
+    kaplan_meier = results.get("kaplan_meier", pd.Series(np.nan, results.index))  # 0.1.0 did not record it
     table = results.assign(
         **{"yield": selected, "any": 1.0 * (selected > 0)},
         fdp=results.n_events / selected.clip(lower=1),
         fdp_upper=at_most / selected.clip(lower=1),
+        fdp_km=kaplan_meier.where(selected > 0, 0.0) if kaplan_meier.notna().any() else np.nan,
         exceeds=1.0 * (results.true_risk > alpha * (1 + 1e-9)) if results.true_risk.notna().any() else np.nan,
     )
     shown = (selected > 0) & (table.groupby(_KEYS, dropna=False)["any"].transform("mean") >= RARELY)
-    return table.assign(event_rate=table.fdp.where(shown), event_rate_upper=table.fdp_upper.where(shown))
+    return table.assign(**{f"event_rate{kind}": table[f"fdp{kind}"].where(shown) for kind in ("", "_upper", "_km")})
 
-
+# %% ../../nbs/experiments/metrics.ipynb #289b9a72
 def summarize(results: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Each measure's mean and standard error (`_se`), for each model, horizon, swept value and method."""
 
@@ -85,7 +87,9 @@ def format_summary(summary: pd.DataFrame, alpha: float) -> pd.DataFrame:
         table["Beta-binomial, given a selection"] = ["-" if np.isnan(p) else f"{p:.2f}" for p in summary.beta_binomial]
     else:
         for title, name in (("FDP", "fdp"), ("Event rate", "event_rate")):
-            table[f"{title}, at least"], table[f"{title}, at most"] = column(name, 3, alpha), column(f"{name}_upper", 3)
+            table[f"{title}, at least"] = column(name, 3, alpha)
+            table[f"{title}, Kaplan-Meier"] = column(f"{name}_km", 3, alpha)
+            table[f"{title}, at most"] = column(f"{name}_upper", 3)
     table["P(any)"] = column("any", 2)
     keys = summary[[key for key in _KEYS if key == "method" or summary[key].nunique() > 1]]
     labels = keys.map(lambda key: key if isinstance(key, str) else f"{key:g}")

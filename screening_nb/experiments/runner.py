@@ -5,8 +5,12 @@
 # %% auto #0
 __all__ = ['Work', 'code_version', 'run_tasks', 'all_results']
 
-# %% ../../nbs/experiments/runner.ipynb #ca936437
+# %% ../../nbs/experiments/runner.ipynb #3bad4cd6
+import sys
+import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import cache
 from hashlib import sha256
@@ -41,9 +45,57 @@ def _attempt(work: Work, shared: Any, number: int, task: Any) -> tuple[int, pd.D
         return number, error
 
 
+def _say(text: str) -> None:
+    tqdm.write(text, file=sys.stderr)
+
+# %% ../../nbs/experiments/runner.ipynb #f3e9bc30
+def _hand_over(shared: Any) -> Any:
+    return shared
+
+
+def _attempt_as(expected: str, work: Work, shared: Any, number: int, task: Any) -> tuple[int, pd.DataFrame | Exception]:
+    if code_version() != expected:
+        raise ImportError(f"a worker has {code_version()}, not {expected}")
+    return _attempt(work, shared, number, task)
+
+
+def _submit(client: Any, work: Work, shared: Any, tasks: dict[int, Any]) -> dict[int, Any]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # its advice, to scatter the data, is what loses them
+        data = client.submit(_hand_over, shared, pure=False)
+    return {
+        number: client.submit(_attempt_as, code_version(), work, data, number, task, pure=False)
+        for number, task in tasks.items()
+    }
+
+# %% ../../nbs/experiments/runner.ipynb #c8c02bae
+def _collect(client: Any, work: Work, shared: Any, tasks: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+    """Each task's number and result as it finishes, with a word whenever the cluster runs out of workers."""
+    from distributed import KilledWorker
+
+    pending, had_workers, address = _submit(client, work, shared, tasks), True, client.scheduler.address
+    while pending:
+        has_workers = bool(client.nthreads())
+        if had_workers and not has_workers:
+            _say(f"Waiting for workers: the scheduler has none. Start one with `dask worker {address}`.")
+        had_workers = has_workers
+        if forgotten := {number: tasks[number] for number, future in pending.items() if future.cancelled()}:
+            pending |= _submit(client, work, shared, forgotten)
+        for number in [number for number, future in pending.items() if future.done()]:
+            try:
+                result = pending[number].result(timeout=10)
+            except (TimeoutError, CancelledError):  # its worker has just gone, so it will run again
+                break
+            except KilledWorker as error:  # several workers died on this task, perhaps for lack of memory
+                result = number, error
+            del pending[number]
+            yield result
+        time.sleep(0.2)
+
+
 def _on_cluster(work: Work, shared: Any, tasks: dict[int, Any], scheduler: str) -> Iterator[tuple[int, Any]]:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask. Install the extra: in a checkout, pip install '.[dask]'.") from None
     try:
@@ -51,13 +103,16 @@ def _on_cluster(work: Work, shared: Any, tasks: dict[int, Any], scheduler: str) 
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
     with client:
-        client.wait_for_workers(1)
-        if set(client.run(code_version).values()) != {code_version()}:
-            raise InputError("The Dask workers run another version of screening-nb. Install this one on them.")
-        (sent,) = client.scatter([shared], hash=False)
-        futures = [client.submit(_attempt, work, sent, *task, pure=False) for task in tasks.items()]
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+        try:
+            yield from _collect(client, work, shared, tasks)
+        except Exception as error:  # the tasks catch their own errors, so this one is the cluster's
+            lost = isinstance(error, OSError) or client.status != "running"
+            raise InputError(
+                f"The Dask scheduler at {scheduler} was lost. Finished replicates are kept; run the same command again."
+                if lost
+                else f"The Dask cluster cannot run this version of screening-nb ({error}). Install it on the scheduler "
+                "and the workers."
+            ) from error
 
 # %% ../../nbs/experiments/runner.ipynb #16ba749e
 def run_tasks(
@@ -72,12 +127,21 @@ def run_tasks(
 ) -> list[pd.DataFrame | Exception]:
     """Each task's table, or the error that it raised. A task's `repr` and `data_key` must determine its result."""
     keys = (f"{code_version()} {work.__name__} {data_key} {task!r}" for task in tasks)
-    paths = [store / f"{sha256(key.encode()).hexdigest()[:24]}.parquet" for key in keys]
+    prefix = code_version().rpartition("+")[2]
+    paths = [store / f"{prefix}-{sha256(key.encode()).hexdigest()[:24]}.parquet" for key in keys]
     results: dict[int, pd.DataFrame | Exception] = {}
     for number, path in enumerate(paths):
         with suppress(OSError, ValueError):  # absent or damaged: run it again
             results[number] = pd.read_parquet(path)
     waiting = {number: task for number, task in enumerate(tasks) if number not in results}
+    n_foreign = sum(not path.name.startswith(prefix) for path in store.glob("*.parquet"))
+    if waiting and n_foreign:
+        _say(
+            f"{store} holds {n_foreign:,} replicates from another version of screening-nb. They are kept but not "
+            f"reused, so {len(waiting):,} of this study's {len(tasks):,} replicates are run again."
+        )
+    elif waiting and results:
+        _say(f"Reusing {len(results):,} finished replicates, and running the other {len(waiting):,}.")
     if scheduler is not None and waiting:
         finished = _on_cluster(work, shared, waiting, scheduler)
     else:

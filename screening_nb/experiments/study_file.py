@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import MISSING, dataclass, fields, replace
 from functools import partial
 from hashlib import sha256
-from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ import yaml
 from ..algorithms.conformal import check_gamma
 from ..errors import InputError, check_choice, check_count, check_fraction, listing
 from ..examples import EXAMPLES, load_example
-from ..models.protocol import MODELS
+from ..models.catalogue import MODELS
 from ..outcomes import Outcomes, as_outcomes, check_horizon
 from ..reading.patients import read_history
 from ..simulation.semisynthetic import Truth, fit_truth
@@ -37,6 +36,14 @@ EXPERIMENTS = {
     "gamma": "calibration_sizes",
     "cross_fit": None,
     "real": None,
+}
+_ONE_VALUE = ["file", "time", "event", "start", "id", "sheet", "encoding", "separator", "decimal"]
+_SEVERAL_VALUES = ["drop", "categorical", "numeric", "event_values", "where", "trust"]
+_NOT_IN_A_BATCH = {
+    "competing_values": "the experiments have one kind of event. Add the competing one to event_values, or use screen",
+    "keep": "the experiments rank by the survival model. Remove it",
+    "check": "the history is always checked. Overrule a doubt with trust",
+    "horizon": "it belongs to the study. List it under horizons",
 }
 
 # %% ../../nbs/experiments/study_file.ipynb #794cf274
@@ -92,6 +99,11 @@ class Study:
             if getattr(self, name) != ():
                 object.__setattr__(self, name, _check_list(name, getattr(self, name), check))
 
+    def censoring_for(self, model: str) -> str:
+        """The censoring model that goes with a survival model. For real follow-up the paper's models get its forest."""
+        as_in_the_paper = self.experiment == "real" and model not in ("ensemble", "additive")
+        return self.censoring_model or ("forest" if as_in_the_paper else model)
+
 # %% ../../nbs/experiments/study_file.ipynb #69a59203
 def _check_keys(where: str, given: Any, known: list[str], required: list[str]) -> None:
     if not isinstance(given, dict):
@@ -125,6 +137,22 @@ class StudyData:
     remarks: list[str]
 
 
+def _reading_options(data: Any) -> dict[str, Any]:
+    """The `data` keys of a study file, as arguments of `read_history`."""
+    for key, reason in _NOT_IN_A_BATCH.items():
+        if isinstance(data, dict) and key in data:
+            raise InputError(f"data cannot have the key {key!r} in a batch: {reason}.")
+    _check_keys("data", data, [*_ONE_VALUE, *_SEVERAL_VALUES, "drop_missing_outcomes"], ["file", "time", "event"])
+    given = {key: value for key, value in data.items() if value is not None or key in ("file", "time", "event")}
+    for key, value in given.items():
+        if key == "drop_missing_outcomes" and value not in (True, False):
+            raise InputError(f"data's {key} must be true or false, not {value!r}.")
+        if isinstance(value, dict) or (isinstance(value, list) and key in _ONE_VALUE):
+            wanted = "one value" if key in _ONE_VALUE else "a value, or a list of them in square brackets"
+            raise InputError(f"data's {key} must be {wanted}, not {value!r}.")
+    return {key: str(value) if key in _ONE_VALUE else value for key, value in given.items()}
+
+# %% ../../nbs/experiments/study_file.ipynb #00d2d787
 def load_data(study: Study, folder: Path) -> StudyData:
     """Load a study's data; a file's path is taken from `folder`."""
     remarks: list[str] = []
@@ -144,19 +172,14 @@ def load_data(study: Study, folder: Path) -> StudyData:
         X, y = load_example(study.data)
         outcomes = as_outcomes(y)
     else:
-        options = [name for name in signature(read_history).parameters if name not in ("path", "horizon")]
-        _check_keys("data", study.data, ["file", *options], ["file", "time", "event"])
-        given: dict[str, Any] = {
-            key: str(value) if key in ("file", "time", "event", "start", "id") else value
-            for key, value in study.data.items()
-        }
+        given = _reading_options(study.data)
         history = read_history(folder / given.pop("file"), **given)
         X, outcomes, remarks = history.X, history.outcomes, history.notes + history.warnings
     content = pd.util.hash_pandas_object(X, index=False).to_numpy().tobytes() + outcomes.structured().tobytes()
     source = outcomes if study.experiment == "real" else fit_truth(X, outcomes, study.seed)
     return StudyData(X, source, sha256(content + repr(list(X.columns)).encode()).hexdigest(), remarks)
 
-
+# %% ../../nbs/experiments/study_file.ipynb #34c0e7f9
 def fit_to_data(study: Study, X: pd.DataFrame) -> Study:
     """Fill in the sizes (the paper's 5:1:1, up to 5,000/1,000/1,000) and the tilted column."""
     n_test = study.n_test or min(1000, len(X) // 7)
