@@ -12,6 +12,7 @@ from .calibration.calibrated import CalibratedRule, Wording
 from .calibration.settings import Settings
 
 _PLAIN = Wording()
+_PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier"}
 
 # %% ../nbs/wording.ipynb #50b22181
 def percent(share: float) -> str:
@@ -112,7 +113,8 @@ def rule_statement(calibrated: CalibratedRule) -> str:
         return "No patient is eligible."
     if threshold is not None and calibrated.ranking is not None:
         return calibrated.ranking.statement(threshold)
-    model = f"the {calibrated.design.survival_model} model"
+    name = calibrated.design.survival_model
+    model = f"the {_PROPER_NAMES.get(name, name)} model"
     as_a_whole = "The cohort is screened as a whole, with no fixed cut-off."
     if settings.method == "conformal":
         return f"{as_a_whole} Eligible are those who pass Benjamini and Hochberg's test, on p-values from {model}."

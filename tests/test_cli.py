@@ -4,11 +4,11 @@ import subprocess
 import sys
 
 import pandas as pd
+import papermill
 import pytest
 from browser import opened
 
 from screening_nb.cli import main
-from screening_nb.reports import screening
 
 FAST = ["--time", "days", "--event", "died", "--horizon", "90", "--model", "cox"]
 
@@ -103,10 +103,10 @@ def test_an_earlier_run_is_kept_unless_asked(files, capsys):
 
 
 def test_a_failed_report_loses_nothing_else(files, monkeypatch, capsys):
-    def fail(*arguments):
-        raise screening.NotebookError("no kernel")
+    def fail(*arguments, **options):
+        raise RuntimeError("no kernel")
 
-    monkeypatch.setattr(screening, "run_template", fail)
+    monkeypatch.setattr(papermill, "execute_notebook", fail)
     assert screen() == 1 and "no kernel" in capsys.readouterr().err
     assert sorted(os.listdir("out")) == ["rule.zip", "selection.csv", "summary.json"]
 
@@ -120,6 +120,12 @@ def test_a_failed_report_loses_nothing_else(files, monkeypatch, capsys):
         (["--cohort", "absent.csv"], "absent.csv"),
         (["--cross-fit", "1"], "cross_fit"),
         (["--seed", "-1"], "--seed"),
+        (["--enrol", "0"], "--enrol"),
+        (["--dropout-ratio", "0.5"], "dropout_ratio"),
+        (["--higher-is-safer"], "--score"),
+        (["--score", "weight"], "weight"),
+        (["--criteria", "__import__('os').getcwd()"], "__import__"),
+        (["--points", "--method", "conformal"], "makes no sense with Points"),
         (["--out", "history.csv"], "is a file"),
     ],
 )

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from itertools import product
 
 import numpy as np
@@ -136,7 +137,7 @@ def test_cross_fitting_calibrates_on_everyone_and_says_what_it_rests_on(history,
     assert selection.n_selected > 0 and "simulation" in selection.message
 
 
-@pytest.mark.filterwarnings("ignore:The conformal method selected only")
+@pytest.mark.filterwarnings("ignore:The conformal method would select anyone")
 @pytest.mark.parametrize("method", ["ltt", "uniform", "conformal"])
 def test_selecting_nobody_is_a_result_with_advice_that_works(method):
     screener, cohort = known(Population(0.5), 300, method=method, alpha=0.02)
@@ -149,23 +150,37 @@ def test_selecting_nobody_is_a_result_with_advice_that_works(method):
 
 def test_advice_names_a_calibration_size_when_data_are_the_problem():
     screener, cohort = known(Population(flat=0.1), 1000)
-    screener.calibrate(cohort[:20], (np.full(20, 10), np.ones(20)))  # twenty patients, all event-free at month 3
-    assert "calibration patients might suffice" in screener.select(cohort).message
+    screener.calibrate(cohort[:20], (np.arange(20) + 2.5, np.arange(20) > 0))  # twenty patients, no event by month 3
+    assert "calibration patients might suffice" in screener.select(cohort[:20]).message
 
 
-def test_warnings_about_shift_weights_and_small_selections(history, others, cohort):
+def test_warnings_about_shift_and_weights(history, others, cohort):
     screener, X = sn.Screener(90, **COX).fit(*history).calibrate(*others), cohort[0]
-    with pytest.warns(sn.ScreeningWarning, match="their scores .* 'age'"):
-        assert screener.select(X.assign(age=X.age + 8)).warnings
-    with pytest.warns(sn.ScreeningWarning, match="the covariates 'marker'"):
+    with pytest.warns(sn.ScreeningWarning, match="'age'|their scores"):
+        older = screener.select(X.assign(age=X.age + 8))
+    assert not older.guaranteed and older.message.startswith("The cohort's patients differ")
+    assert "'age'" in older.warnings[0] and "their scores" in older.warnings[1] and "Guarantee" not in older.message
+    with pytest.warns(sn.ScreeningWarning, match="'marker'"):
         screener.select(X.assign(marker=X.marker + 1))
-    with pytest.warns(sn.ScreeningWarning, match="unseen in training .'iii'"):
-        screener.select(X.head(1).assign(stage="iii"))
+    assert (
+        screener.select(X.head(1).assign(stage="iii ")).scores == screener.select(X.head(1).assign(stage="III")).scores
+    )
     with pytest.warns(sn.ScreeningWarning, match="weights are extreme"):
         screener.set_params(horizon=2000, winsorize=None).calibrate(*others)
-    screener.set_params(horizon=90, method="conformal", abstain_below=None).calibrate(*others)
-    with pytest.warns(sn.ScreeningWarning, match="too few"):
-        screener.select(X.head(15))
+
+
+def test_conformal_warns_from_the_chance_of_selecting_and_not_from_the_count():
+    sure, cohort = known(Population(flat=0.2), 3000, kind="useless", method="conformal")
+    assert sure.select(cohort[:15]).n_selected == 15  # few, but every study would select them
+
+    warned = []
+    for seed in range(40):
+        screener, cohort = known(Population(flat=1.3), 1000, seed, "useless", method="conformal")
+        with warnings.catch_warnings(action="ignore"):
+            selection = screener.select(cohort)
+        if selection.n_selected >= 30:
+            warned.append(any("would select anyone in only" in text for text in selection.warnings))
+    assert 5 <= len(warned) < 20 and np.mean(warned) >= 0.6
 
 
 @pytest.mark.parametrize(("name", "horizon"), [("flchain", 3650), ("gbsg2", 365), ("gbsg2", 730), ("veterans", 30)])

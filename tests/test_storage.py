@@ -11,6 +11,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 import screening_nb as sn
 
 FIXTURES = Path(__file__).with_name("fixtures")
+pytestmark = pytest.mark.filterwarnings("ignore:The rule file holds")
 
 
 def calibrated(history, **options):
@@ -26,7 +27,11 @@ def path(tmp_path):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"survival_model": name} for name in ("forest", "boosting", "km")),
+        *({"survival_model": name} for name in ("ensemble", "additive", "forest", "boosting", "km")),
+        {"cross_fit": None, "time_unit": "days", "event_name": "relapse", "trust": ("age",), "dropout_ratio": 2},
+        {"rank_by": sn.Criteria("age < 55", "stage in I, II")},
+        {"rank_by": sn.Score("age")},
+        {"rank_by": sn.Points(3)},
         {"cross_fit": np.int64(3), "method": "uniform", "alpha": np.float32(0.125)},
         {"method": "conformal", "gamma": "tune"},
         {"method": "model"},
@@ -41,6 +46,7 @@ def test_a_loaded_rule_decides_as_the_original(history, cohort, path, options):
     before, after = original.select(cohort[0]), loaded.select(cohort[0])
     pd.testing.assert_frame_equal(before.to_frame(), after.to_frame(), check_exact=True)
     assert (after.message, loaded.get_params()) == (before.message, original.get_params())
+    assert loaded.describe() == original.describe() and loaded.plan().equals(original.plan())
     loaded.save(path.with_name("again.zip"))
     assert path.with_name("again.zip").read_bytes() == path.read_bytes()
 
@@ -53,7 +59,7 @@ def test_one_patient_at_a_time(history, cohort):
     assert alone.n_selected == 0 and "needs the whole cohort" in alone.message
 
 
-@pytest.mark.parametrize("model", ["forest", "cox", "boosting"])
+@pytest.mark.parametrize("model", ["ensemble", "additive", "forest", "cox", "boosting"])
 def test_the_file_holds_no_id_no_covariate_value_and_no_pickle(history, path, model):
     X = history[0].assign(name=history[0].index)
     calibrated((X, history[1]), survival_model=model).save(path)
@@ -71,6 +77,27 @@ def test_a_users_model_is_passed_again(history, cohort, path):
         sn.Screener.load(path)
     loaded = sn.Screener.load(path, survival_model=original.survival_model_)
     assert loaded.select(cohort[0]).to_frame().equals(original.select(cohort[0]).to_frame())
+
+
+@pytest.mark.parametrize(
+    ("options", "told"), [({"method": "conformal"}, "who had the event"), ({"survival_model": "boosting"}, "covariate")]
+)
+def test_saving_says_when_the_file_holds_exact_values(history, path, options, told):
+    with pytest.warns(sn.ScreeningWarning, match=told):
+        calibrated(history, **options).save(path)
+
+
+@pytest.mark.parametrize("rank_by", [sn.Score("age"), sn.Points(3), sn.Criteria("age < 55")], ids=repr)
+def test_a_ranking_stores_no_patients_exact_value(history, path, rank_by):
+    X, (time, event) = history
+    time = time + np.random.default_rng(0).random(len(time))
+    calibrated((X, (time, event)), rank_by=rank_by).save(path)
+    numbers = []
+    with ZipFile(path) as archive:
+        json.loads(archive.read("rule.json"), parse_float=lambda text: numbers.append(abs(float(text))))
+        assert archive.namelist() == ["rule.json"]
+    exact = np.concatenate([X.age, X.marker.dropna(), time])
+    assert len(numbers) > 100 and np.abs(np.subtract.outer(numbers, exact)).min() > 1e-10
 
 
 def test_saving_keeps_an_existing_file_unless_asked(history, path):
@@ -98,8 +125,8 @@ def test_damage_anywhere_is_refused_or_harmless(history, cohort, path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     with ZipFile(path, "w") as archive:
-        archive.writestr("rule.json", json.dumps({"format": "screening-nb rule", "format_version": 2}))
-    with pytest.raises(sn.InputError, match=r"version 2, which is newer.*Upgrade"):
+        archive.writestr("rule.json", json.dumps({"format": "screening-nb rule", "format_version": 3}))
+    with pytest.raises(sn.InputError, match=r"version 3, which is newer.*Upgrade"):
         sn.Screener.load(path)
 
 
