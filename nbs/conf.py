@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Collection
 from fnmatch import filter as matching
+from importlib import import_module
 from itertools import groupby
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from nbformat import NotebookNode
 from sphinx.application import Sphinx
 
 project = html_title = "screening-nb"
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax", "sphinx-mathjax-offline"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax"]
 exclude_patterns = ["templates", "**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 html_theme = "furo"
 html_static_path, html_css_files = ["_static"], ["site.css"]
@@ -66,9 +67,9 @@ def place(pages: Collection[str]) -> dict[str, list[str]]:
     return {parent: [page for entry in names.split() for page in found[entry]] for parent, names in PATH.items()}
 
 
-def toctree(pages: list[str], caption: str = "") -> str:
+def toctree(entries: list[str], caption: str = "") -> str:
     options = [":hidden:", f":caption: {caption}"] if caption else [":hidden:"]
-    return "\n".join(["```{toctree}", *options, "", *(f"/{page}" for page in pages), "```", ""]) if pages else ""
+    return "\n".join(["```{toctree}", *options, "", *entries, "```", ""]) if entries else ""
 
 
 def summary(path: Path) -> str:
@@ -87,7 +88,7 @@ def contents(app: Sphinx, name: str) -> str:
     for folder, group in groupby(pages, lambda page: page.rpartition("/")[0] if name == "contents/internals" else ""):
         lines.append(f"\n## {folder.capitalize()}\n" if folder else "")
         lines += [f"- {{doc}}`/{page}`. {summary(Path(app.env.doc2path(page)))}" for page in group]
-    return "\n".join([*lines, "", toctree(pages)])
+    return "\n".join([*lines, "", toctree([f"/{page}" for page in pages])])
 
 
 def split_imports(code: str) -> tuple[str, str]:
@@ -146,7 +147,7 @@ def prepare(app: Sphinx, name: str, source: list[str]) -> None:
         if name == "index":
             pages = place(app.env.found_docs)[name]
             start, manual = matching(pages, "start/*"), matching(pages, "contents/*")
-            first = toctree(start, "Start").replace("\n\n", "\n\nWhat it is for <self>\n", 1)
+            first = toctree(["What it is for <self>", *start], "Start")
             notebook.cells.append(nbformat.v4.new_markdown_cell(first + toctree(manual, "Manual")))
         source[0] = nbformat.writes(notebook)
 
@@ -165,6 +166,7 @@ def mark_prose_tables(app: Sphinx, doctree: nodes.document, name: str) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    import_module("sphinx-mathjax-offline").setup(app)  # listed as an extension, it would forbid parallel builds
     app.connect("source-read", prepare)
     app.connect("doctree-resolved", mark_prose_tables)
     app.connect("env-get-outdated", lambda app, env, added, changed, removed: list(PATH) if added or removed else [])

@@ -7,10 +7,13 @@ from scipy.stats import false_discovery_control
 
 import screening_nb as sn
 from screening_nb.algorithms import conformal
+from screening_nb.algorithms.baselines import select_by_mean_risk
 from screening_nb.algorithms.fdr import selection_probability
 from screening_nb.algorithms.starts import ladder_starts
 from screening_nb.algorithms.thresholds import Starts, learn_then_test
+from screening_nb.algorithms.time_shift import tune_shift
 from screening_nb.estimators.risk import Evidence
+from screening_nb.outcomes import check_outcomes
 from screening_nb.studies.direct import direct_pvalues, direct_selection_probability
 
 seeds = st.integers(0, 10**6)
@@ -116,3 +119,33 @@ def test_the_ladder_never_looks_at_outcomes():
     risk = rng.uniform(0.01, 0.3, 2000)
     calm, wild = (Evidence(1 - risk, values, risk, risk / 10) for values in (np.zeros(2000), rng.normal(0.3, 3, 2000)))
     assert (ladder_starts(calm, 0.1, 0.1).thresholds == ladder_starts(wild, 0.1, 0.1).thresholds).all()
+
+
+@given(st.lists(st.integers(0, 30), max_size=12), st.integers(1, 20))
+def test_selection_by_mean_risk_equals_whole_number_arithmetic(percents, alpha):
+    groups = [[other for other in percents if other <= cut] for cut in percents]
+    highest = max((max(group) for group in groups if sum(group) <= alpha * len(group)), default=-1)
+    assert select_by_mean_risk(np.array(percents) / 100, alpha / 100).tolist() == [one <= highest for one in percents]
+
+
+def test_in_the_papers_example_no_shift_selects_nobody_and_the_horizon_score_four_sevenths():
+    rng, n, low, high = np.random.default_rng(0), 200_000, 0.02, 0.3
+    survival, cohort = 1 - rng.uniform(low, high, n), 1 - np.linspace(low, high, 1000)
+    time = rng.exponential(-1 / np.log(survival))  # the horizon is 1
+    died = time <= 1
+    unshifted = conformal.pvalue_function([((survival**time)[died], np.ones(died.sum()))], n)(cohort)
+    curves = {"survival": sn.Curves([1], survival[:, None]), "cohort_survival": sn.Curves([1], cohort[:, None])}
+    at_horizon = sn.conformal_pvalues(time, np.ones(n), 1, censoring=sn.Curves([0], [1]), **curves)
+    error = np.sqrt(0.1 / (n * 4 / 7)) / ((high - low) / 2)  # that of the selected patients' risk, over its slope
+    assert not sn.benjamini_hochberg(unshifted, 0.1).any()
+    assert sn.benjamini_hochberg(at_horizon, 0.1).mean() == pytest.approx(4 / 7, abs=4 * error)
+
+
+@pytest.mark.parametrize("criterion", ["fisher", "yield"])
+def test_tuning_prefers_the_longer_shift_for_exponential_times_and_the_shorter_of_equals(criterion):
+    rng, times = np.random.default_rng(0), np.linspace(0, 1, 21)
+    rate = -np.log(1 - rng.uniform(0.02, 0.3, 2000))
+    outcomes = check_outcomes(rng.exponential(1 / rate), np.ones(2000))
+    shifted = {gamma: sn.Curves(times, np.exp(-np.outer(rate, times + min(gamma, 20)))) for gamma in (99, 0, 0.1, 20)}
+    settings = {"floor": 1, "estimator": "ipcw", "alpha": 0.1, "criterion": criterion}
+    assert tune_shift(outcomes, 1, shifted[0], sn.Curves([0], [1]), shifted, **settings) == 20
