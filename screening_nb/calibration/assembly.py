@@ -116,10 +116,12 @@ def _with_support(
     """The rule with the estimates that its patients give."""
     rule, selected = calibrated.rule, selected_among(calibrated.rule, held_out)
     audit = audit_rule(rule, held_out, pilot, known, ranked)
+    printed = held_out if ranked is None else ranked.views[-1]  # a card is described as printed, but tested out of fold
+    tested_scores = held_out.evidence(rule.settings).scores
     return replace(
         calibrated,
         audit=audit,
-        portrait=portray(X, held_out, rule.settings, selected),
+        portrait=portray(X, printed, rule.settings, selected_among(rule, printed), tested_scores=tested_scores),
         tipping=Tipping(*tipping_curve(held_out, rule.settings, selected), rule.settings.alpha),
         doubts=(*calibrated.doubts, *audit.doubts(None if rule.threshold is None else audit.chosen)),
     )

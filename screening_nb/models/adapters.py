@@ -48,8 +48,9 @@ def _blaming(model: Any, task: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # each library has error types of its own
+        complaint = " ".join(f"{type(error).__name__}: {error}".split())
         raise InputError(
-            f"{type(model).__name__} could not {task} ({type(error).__name__}: {error}). It gets X unencoded, with "
+            f"{type(model).__name__} could not {task} ({complaint}). It gets X unencoded, with "
             "the columns that you passed, and must be fitted: by you beforehand, or by Screener.fit. If it has strata "
             "or labels, merge the rare ones, which its training patients may lack."
         ) from error

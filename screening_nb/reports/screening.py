@@ -28,6 +28,7 @@ from ..reading.cohort import Cohort, read_cohort
 from ..reading.patients import History
 from .notebooks import NotebookError
 from .outputs import selection_csv, staging
+from .page import render_report
 from .summary import summarize_run
 from ..screener import Screener
 from ..selection import Selection, apply_rule
@@ -78,8 +79,6 @@ def _write(run: Run, to: Destination) -> Result:
             write_text(draft / "selection.csv", selection_csv(selection))
         write_text(draft / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
         if to.report:
-            from screening_nb.reports.page import render_report
-
             try:
                 render_report(calibrated, draft / "report.html", selection, follow_up=run.follow_up, summary=summary)
             except NotebookError as error:

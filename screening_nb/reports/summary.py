@@ -5,10 +5,8 @@
 # %% auto #0
 __all__ = ['summarize_run']
 
-# %% ../../nbs/reports/summary.ipynb #475885a1
-import platform
+# %% ../../nbs/reports/summary.ipynb #8b273043
 from dataclasses import asdict
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -19,10 +17,9 @@ from ..calibration.plan import plan_table
 from ..calibration.request import keywords_of
 from ..description import describe
 from ..messages import calibration_message
+from .provenance import library_versions
 from ..selection import Selection
 from ..wording import rule_statement
-
-_LIBRARIES = ("screening-nb", "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival")
 
 # %% ../../nbs/reports/summary.ipynb #a5b23101
 def _plain(value: Any) -> Any:
@@ -96,6 +93,6 @@ def summarize_run(
         **({"calibration": None} if audit is None else _estimates(calibrated, audit, n_enrolled)),
         "settings": {**keywords, "rank_by": keywords["rank_by"] and repr(keywords["rank_by"])},
         "seed": calibrated.rule.seed,
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}},
+        "versions": library_versions(),
     }
     return dict(_plain(summary))
