@@ -17,7 +17,7 @@ DEMOS = {
     "gbsg2": (730, 0.15, "days", "recurrence or death"),
     "flchain": (3650, 0.1, "days", "death"),
     "veterans": (30, 0.25, "days", "death"),
-    "rotterdam": (60, 0.15, "months", "the event"),
+    "rotterdam": (60, 0.15, "months", "death"),
     "support": (30, 0.15, "days", "death"),
 }
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}

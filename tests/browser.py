@@ -26,3 +26,11 @@ def opened(path):
         page.goto(path.as_uri())
         yield page, problems
         browser.close()
+
+
+def overflowing(page, width=375):
+    """The text of whatever scrolls sideways, or spills out of its cell, on a screen this wide with all folds open."""
+    page.set_viewport_size({"width": width, "height": 700})
+    page.eval_on_selector_all("details", "folds => folds.forEach(fold => fold.open = true)")
+    spilling = "all => all.filter(one => one.scrollWidth > one.clientWidth + 1).map(one => one.innerText.slice(0, 60))"
+    return page.eval_on_selector_all("html, .scroll, th, td:not(:has(.bar)), dd, .tiles > div", spilling)

@@ -246,3 +246,15 @@ def test_trust_sets_aside_only_the_named_column():
     doubts = [Doubt("a", True, "OS months"), Doubt("b", True, "OS"), Doubt("c", True)]
     assert overrule(doubts, ["os Months"]) == (doubts[1:], doubts[:1])
     assert overrule(doubts, "OS") == ([doubts[0], doubts[2]], [doubts[1]])
+
+
+def test_recurrent_events_without_an_id():
+    draw = np.random.default_rng(3)
+    table = X.assign(height=draw.normal(170, 9, N).round(), weight=draw.normal(75, 14, N).round(1)).iloc[VISITS]
+    time = np.ceil(draw.exponential(300, len(VISITS)))
+    assert list(voiding(table.reset_index(drop=True), time, draw.random(len(VISITS)) < 0.6)) == ["rows"]
+
+
+def test_sets_matched_on_age_and_sex_beside_a_unique_id():
+    matched = X.iloc[ROWS // 4 * 4].assign(albumin=X.albumin.to_numpy(), stage=X.stage.to_numpy())
+    assert voiding(matched.reset_index(drop=True).assign(id=ROWS, case_id=ROWS // 4)) == {}

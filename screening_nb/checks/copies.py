@@ -47,20 +47,24 @@ def _surplus(pattern: Ints, coarse: Ints, outcome: Ints, among: Ints) -> int:
     chance = np.bincount(outcome[rows])[outcome[rows]] * frequency
     telling = chance < 0.15
     repeats, expected = np.sum(copies[telling] > 1), np.sum(chance[telling])
-    if repeats < 5 or pdtrc(repeats - 1, 3 * expected) > 1e-6:
+    if repeats < 5 or pdtrc(repeats - 1, 3 * expected) > 1e-4:
         return 0
     return int(np.sum(copies[telling] - 1))
 
 
-def _fixed_columns(levels: dict[str, Ints], outcome: Ints, events: Ints) -> list[str]:
-    tied_pairs = _pairs(outcome[events])
+def _varied(levels: dict[str, Ints]) -> dict[str, Ints]:
+    """The columns on which agreement means something, because no value holds most of the rows."""
+    return {name: column for name, column in levels.items() if np.bincount(column).max() < 0.8 * len(column)}
+
+
+def _fixed_columns(levels: dict[str, Ints], outcome: Ints, among: Ints) -> list[str]:
+    tied_pairs, kappa = _pairs(outcome[among]), {}
     if not tied_pairs:
         return []
-    agreement = {
-        name: _pairs(joint_levels(outcome[events], column[events])) / tied_pairs for name, column in levels.items()
-    }
-    kappa = {name: above_chance(agreement[name], column[events]) for name, column in levels.items()}
-    return [name for name in levels if kappa[name] >= 0.7 * max(kappa.values()) > 0]
+    for name, column in _varied(levels).items():
+        agreement = _pairs(joint_levels(outcome[among], column[among])) / tied_pairs
+        kappa[name] = above_chance(agreement, column[among])
+    return [name for name in kappa if kappa[name] >= 0.6 * max(kappa.values()) > 0]
 
 # %% ../../nbs/checks/copies.ipynb #4833373d
 def _ties_agree(pattern: Ints, time: Floats) -> bool:
@@ -79,6 +83,21 @@ def _ties_agree(pattern: Ints, time: Floats) -> bool:
 def _follows_time(numbers: Floats, time: Floats) -> bool:
     ranks = pd.DataFrame({"x": numbers, "time": time}).dropna().rank().to_numpy()
     return bool(len(ranks) > 2 and ranks.std(axis=0).all() and abs(np.corrcoef(ranks.T)[0, 1]) > 0.5)
+
+
+def _copied_censored(
+    columns: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes
+) -> tuple[int, list[str]]:
+    censored = np.flatnonzero(~outcomes.event)
+    fixed = _fixed_columns(levels, outcome, censored)
+    names = fixed if len(fixed) >= max(5, 0.75 * len(_varied(levels))) else list(levels)
+    pattern = joint_levels(*(levels[name] for name in names))
+    if _repeats(joint_levels(outcome, pattern)[censored]) < 5:
+        return 0, []
+    sample = censored[:: len(censored) // 2000 + 1]
+    free = [name for name in names if not _follows_time(columns[name].numbers[sample], outcomes.time[sample])]
+    coarse = sorted((levels[name] for name in free), key=np.max)[:-1]
+    return (_surplus(pattern, joint_levels(*coarse), outcome, censored) if coarse else 0), names
 
 
 def copied_rows(
@@ -100,12 +119,7 @@ def copied_rows(
     surplus, names = max(findings, key=lambda finding: finding[0])
     if surplus:
         return surplus + _repeats(joint_levels(outcome, *(levels[name] for name in names))[censored]), names
-    if _repeats(joint_levels(outcome, whole)[censored]) < 5:
-        return 0, []
-    sample = censored[:: len(censored) // 2000 + 1]
-    free = [name for name in levels if not _follows_time(columns[name].numbers[sample], outcomes.time[sample])]
-    coarse = sorted((levels[name] for name in free), key=np.max)[:-1]
-    return (_surplus(whole, joint_levels(*coarse), outcome, censored) if coarse else 0), list(levels)
+    return _copied_censored(columns, levels, outcome, outcomes)
 
 
 def _repeats(levels: Ints) -> int:

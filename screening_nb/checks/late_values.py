@@ -75,13 +75,15 @@ def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | No
     groups, last = _groups(values), len(periods.ends) - 1
     events, expected, censored, expected_censored, exposure = periods.totals(np.array(list(groups.values())))
     by_all_later = _events_due(events, expected, exposure, np.full(last + 1, last))
-    by_next_two = _events_due(events, expected, exposure, np.minimum(np.arange(last + 1) + 2, last))
-    due = np.where(expected_censored >= 3, by_all_later, np.minimum(by_all_later, by_next_two))
-    later_events = events[:, -1:] - events
-    due_ends = due + np.minimum(expected_censored, 2 * due)
-    chance = pdtr(events + censored, due_ends)
-    lacking = (events <= due / 20) & (censored <= expected_censored / 10) & (later_events >= 10)
+    next_two = np.maximum(np.arange(last + 1), np.minimum(np.arange(last + 1) + 2, last - 1))
+    by_next_two = _events_due(events, expected, exposure, next_two)
+    censoring_tells = expected_censored >= 3
+    due = np.where(censoring_tells, by_all_later, np.minimum(by_all_later, by_next_two))
+    chance = pdtr(events + censored, due + np.minimum(expected_censored, 2 * due))
+    lacking = (events <= due / np.where(censoring_tells, 20, 100)) & (censored <= expected_censored / 10)
+    lacking &= events[:, -1:] - events >= 10
     lacking &= due >= 0.005 * periods.events.observed.sum()  # fewer would not move the event rate
+    lacking &= censoring_tells | (due >= 8)
     found = lacking & (chance < 1e-3 / (due.size * n_columns))
     if not found.any():
         return None

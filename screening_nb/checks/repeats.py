@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = ['repeat_doubts']
 
-# %% ../../nbs/checks/repeats.ipynb #4d908beb
+# %% ../../nbs/checks/repeats.ipynb #cf43850f
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 
@@ -52,7 +54,8 @@ def _repeated_key(keys: dict[str, Values], levels: dict[str, Ints], outcome: Int
     repeated.sort(key=lambda name: (hints[name] != "patient", hints[name] != "other", -sizes[name][1]))
     for name in repeated[:_MOST_KEYS]:
         others = {other: column for other, column in levels.items() if other != name}
-        shared = _shared_by_key(keys[name], hints[name], others, outcome, outcomes)
+        hint = "group" if has_unique_id and hints[name] == "other" else hints[name]
+        shared = _shared_by_key(keys[name], hint, others, outcome, outcomes)
         if shared or (hints[name] == "patient" and not has_unique_id):
             (n, distinct), key = sizes[name], keys[name]
             commonest = pd.Series(key.numbers).value_counts()
@@ -64,6 +67,18 @@ def _repeated_key(keys: dict[str, Values], levels: dict[str, Ints], outcome: Int
             )
             return Doubt(text, True, name)
     return None
+
+# %% ../../nbs/checks/repeats.ipynb #c910de36
+def _paired_key(levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> tuple[int, list[str]]:
+    """The number of rows that repeat two columns which together identify patients, and those columns."""
+    detailed = sorted((name for name in levels if levels[name].max() >= 10), key=lambda name: -levels[name].max())
+    for pair in combinations(detailed[:5], 2) if len(outcome) <= 20_000 else ():
+        key = joint_levels(*(levels[name] for name in pair))
+        others = {name: column for name, column in levels.items() if name not in pair}
+        surplus = len(key) - int(key.max()) - 1
+        if surplus >= 0.1 * len(key) and _shared_by_key(Values(key.astype(float)), None, others, outcome, outcomes):
+            return surplus, list(pair)
+    return 0, []
 
 # %% ../../nbs/checks/repeats.ipynb #97f3e09a
 def repeat_doubts(
@@ -79,12 +94,15 @@ def repeat_doubts(
     if doubt := _repeated_key((index or {}) | keys, levels, outcome, outcomes):
         return [doubt]
     surplus, names = copied_rows(columns, levels, outcome, outcomes) if levels else (0, [])
+    shared = f"outcome and its {listing(names, 4)}" if names else "outcome"
+    if not surplus:
+        surplus, names = _paired_key(levels, outcome, outcomes)
+        shared = f"{listing(names)} and more"
     if not surplus:
         return []
     text = (
         f"Patients seem to have several rows: about {surplus:,} of the {len(outcome):,} rows repeat another row's "
-        f"outcome{f' and its {listing(names, 4)}' if names else ''}, far more than chance gives. The promise counts "
-        f"each row as a patient. {_REMEDY} or, if they are different patients, say so "
-        f"({how_to_trust('rows')})."
+        f"{shared}, far more than chance gives. The promise counts each row as a patient. {_REMEDY} or, if they are "
+        f"different patients, say so ({how_to_trust('rows')})."
     )
     return [Doubt(text, surplus >= 0.02 * len(outcome), "rows")]

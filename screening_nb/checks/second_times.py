@@ -37,6 +37,14 @@ def _bounded(inner: Floats, outer: Floats, other: Floats, sharpness: float) -> b
     expected = np.sum(inner / other > edge)
     return bool(near > sharpness * edge > 0 and expected >= max(20, 0.08 * len(inner)))
 
+# %% ../../nbs/checks/second_times.ipynb #3b5522f0
+def _fits_inside(x: Floats, time: Floats) -> bool:
+    largest = np.max(x / time)
+    if not any(0.8 * unit < largest <= unit for unit in (1, 7, 1 / 7, 30.5, 1 / 30)):
+        return False
+    expected = np.searchsorted(np.sort(time), x / largest).sum() / len(x)
+    return bool(expected >= max(13, 0.15 * len(x)))
+
 # %% ../../nbs/checks/second_times.ipynb #97854b77
 def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str, Floats] | None:
     """How a column was measured on the follow-up, if it was, and a 0/1 column for where the two agree."""
@@ -59,7 +67,7 @@ def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str,
     if many_values and (among_events or (_beyond_chance(agree, by_chance) and protects())):
         scale = "" if abs(unit - 1) < 0.02 else f", times {unit:.3g},"
         return f"it equals the follow-up{scale} for {agree.sum():,} of {len(numbers):,} patients", agreement
-    if _bounded(x - x_step, time + time_step, time[shuffle] + time_step, 0.75):
+    if _fits_inside(x, time) or _bounded(x - x_step, time + time_step, time[shuffle] + time_step, 0.75):
         return "it is large only where the follow-up is long, like a time or a count that ran during it", agreement
     if _bounded(time - time_step, x + x_step, x[shuffle] + x_step, 0.9) and protects():
         return "it is small only where the follow-up is short, like the time to a later endpoint", agreement

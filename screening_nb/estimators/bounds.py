@@ -166,7 +166,7 @@ def risk_curve(
     table = risk_table(sets, upper_bound(sets, check_choice("bound", bound, BOUNDS), check_fraction("delta", delta)))
     return table if rows is None else table.iloc[rows].reset_index(drop=True)
 
-
+# %% ../../nbs/estimators/bounds.ipynb #c6595699
 def risk_table(sets: SelectedSets, upper: Floats) -> pd.DataFrame:
     """One row for each threshold."""
     columns = {"threshold": sets.thresholds, "n_selected": sets.count.astype(int), "risk": sets.risk, "upper": upper}

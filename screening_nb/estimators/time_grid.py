@@ -46,7 +46,7 @@ def read_survival(predict: Predict, knots: Floats) -> Curves:
     """A survival model's curves as steps on the knots."""
     return _read(predict, knots, np.nextafter(knots[:-1], np.inf), knots[:-1] + np.diff(knots) / 2)
 
-
+# %% ../../nbs/estimators/time_grid.ipynb #1288596b
 def read_shifted(predict: Predict, knots: Floats, gamma: float) -> Curves:
     """`S(t + gamma)` as steps in `t`, with `t` rounded up to a knot: still a score that never rises with `t`."""
     asked, columns = np.unique(knots + gamma, return_inverse=True)

@@ -96,7 +96,7 @@ class Replicate:
         if self.truth is not None and study.experiment == "double_robustness":
             above = (self.X[study.tilt_column] > self.X[study.tilt_column].median()).to_numpy()
             self.misleading = self.truth.tilt(0, -1).censoring
-            self.truth = self.truth.tilt(-1.0 + 4 * above, -1.0 + 6 * above)
+            self.truth = self.truth.adversarial(above)
         if self.truth is not None:
             self.outcomes, event_time = self.truth.draw(self.rng)
             self.known = Outcomes(event_time, np.ones(len(event_time), dtype=bool))[self.test]

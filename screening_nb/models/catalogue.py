@@ -33,10 +33,10 @@ class Kind:
 
 
 MODELS = {
-    "ensemble": Kind("ensemble", "fit_ensemble", "Ensemble", uses_horizon=True),
-    "additive": Kind("ensemble", "fit_additive", "Ensemble", uses_horizon=True),
     "forest": Kind("forest", "fit_forest", "Forest"),
     "cox": Kind("cox", "fit_cox", "Cox"),
     "boosting": Kind("boosting", "fit_boosting", "Boosting"),
     "km": Kind("cox", "fit_kaplan_meier", "Cox"),
+    "ensemble": Kind("ensemble", "fit_ensemble", "Ensemble", uses_horizon=True),
+    "additive": Kind("ensemble", "fit_additive", "Ensemble", uses_horizon=True),
 }

@@ -22,11 +22,11 @@ from .semisynthetic import censor
 HORIZON = 3.0
 _WIDTH, _SPREAD = 6, 0.7
 _SIGNAL, _NOISE = np.array([0.7, 0.5, 0.5, 0, 0, 0]), np.array([0, 0, 0, 0, 0.8, 0.6])
-_LOST = {"light": 0.05, "heavy": 0.5, "covariate": 0.3, "trial": 0.2, "informative": 0.05}
+_LOST = {"light": 0.05, "heavy": 0.5, "covariate": 0.3, "steep": 0.38, "trial": 0.2, "informative": 0.05}
 
 # %% ../../nbs/simulation/populations.ipynb #a9fa87cd
 def _predictor(X: Floats, weights: Floats) -> Floats:
-    eta: Floats = _SPREAD * X @ weights / np.linalg.norm(weights)
+    eta: Floats = _SPREAD * X[:, :_WIDTH] @ weights / np.linalg.norm(weights)
     return eta
 
 
@@ -41,14 +41,27 @@ class Population:
     censoring: str = "light"
     monthly: bool = False
     crossing: bool = False
+    bent: bool = False
+    width: int = _WIDTH  # further covariates are noise
+
+    def log_ratio(self, X: Floats) -> Floats:
+        """Each patient's eta."""
+        if not self.bent:
+            return _predictor(X, _SIGNAL)
+        eta: Floats = 0.6 * X[:, 0] + 0.9 * (np.abs(X[:, 1]) - 0.8) + 0.5 * X[:, 2] * X[:, 3]
+        return eta
 
     @cached_property
     def level(self) -> float:
-        """H, the cumulative hazard of the median patient at month 3."""
+        """H, the cumulative hazard at month 3 where eta is 0."""
         low = self.target == "low_risk"
         if self.flat is not None:
             return float(-np.log(1 - self.flat * self.alpha if low else self.flat * self.alpha))
-        ratios = np.exp((1 if low else -1) * _SPREAD * ndtri(self.oracle * (np.arange(5000) + 0.5) / 5000))
+        shares = self.oracle * (np.arange(5000) + 0.5) / 5000
+        if self.bent:
+            ratios = np.exp(np.quantile(self.log_ratio(reference_patients(16, 0)), shares if low else 1 - shares))
+        else:
+            ratios = np.exp((1 if low else -1) * _SPREAD * ndtri(shares))
         survival = 1 - self.alpha if low else self.alpha
         return float(brentq(lambda level: np.exp(-level * ratios).mean() - survival, 1e-6, 1e3))
 
@@ -58,7 +71,7 @@ class Population:
 
     def hazard(self, X: Floats) -> Floats:
         """Each patient's cumulative hazard at month 3."""
-        return self.level * np.exp(_predictor(X, _SIGNAL) * (self.flat is None))
+        return self.level * np.exp(self.log_ratio(X) * (self.flat is None))
 
     def shape(self, X: Floats) -> Floats:
         """Each patient's Weibull shape."""
@@ -66,7 +79,7 @@ class Population:
 
     def leaving(self, X: Floats) -> Floats:
         """Each patient's rate of drop-out."""
-        ratio = np.exp(_predictor(X, _SIGNAL) * (self.censoring == "covariate"))
+        ratio = np.exp(self.log_ratio(X) * (self.censoring in ("covariate", "steep")))
         rate: Floats = -np.log1p(-_LOST.get(self.censoring, 0)) / HORIZON * ratio
         return rate
 
@@ -76,7 +89,7 @@ class Population:
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[Floats, Outcomes]:
         """Covariates and follow-up for `n` patients."""
-        X = rng.normal(size=(n, _WIDTH))
+        X = rng.normal(size=(n, self.width))
         event_time = HORIZON * (rng.exponential(size=n) / self.hazard(X)) ** (1 / self.shape(X))
         if self.censoring == "administrative":
             end = rng.uniform(1, 6, n)

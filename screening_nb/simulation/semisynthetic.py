@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..curves import Curves, Floats
+from ..curves import Bools, Curves, Floats
 from ..models.protocol import fit_model
 from ..outcomes import Outcomes
 
@@ -53,6 +53,10 @@ class Truth:
             for curves, ratio in ((self.survival, event), (self.censoring, censoring))
         )
         return replace(self, survival=survival, censoring=followed)
+
+    def adversarial(self, marked: Bools) -> "Truth":
+        """The paper's hard case: the marked patients are at high risk, and hardly ever followed to the horizon."""
+        return self.tilt(event=np.where(marked, 3.0, -1.0), censoring=np.where(marked, 5.0, -1.0))
 
 
 def fit_truth(X: pd.DataFrame, outcomes: Outcomes, seed: int = 0) -> Truth:

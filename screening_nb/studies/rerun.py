@@ -11,22 +11,35 @@ from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ..experiments.batch import read_batch, run_batch
-from ..experiments.runner import all_results, run_tasks
+from ..experiments.runner import Work, all_results, run_tasks
 from ..files import replacing
 from ..simulation.simulated import simulated_cohort
 from .benchmarks import run_benchmarks
+from .cohorts import cohort_tasks, run_cohort
+from .demo import SPLITS, run_split
 from .design import design_tasks, run_design
+from .scenarios import ASSUMPTIONS, DEFAULTS, RULES, Scenario
 from .validity import run_block, summarize_validity, validity_tasks
+from .whole_product import run_scenario, scenario_tasks, summarize_scenarios
 
 _FOLDER = Path("nbs/studies")
 
 # %% ../../nbs/studies/rerun.ipynb #a86af8bc
 def _validity(store: Path, jobs: int) -> pd.DataFrame:
     return summarize_validity(all_results(run_tasks(run_block, validity_tasks(), store, jobs=jobs)))
+
+
+def _scenarios(scenarios: Sequence[Scenario], store: Path, jobs: int) -> pd.DataFrame:
+    return summarize_scenarios(all_results(run_tasks(run_scenario, scenario_tasks(scenarios), store, jobs=jobs)))
+
+
+def _every_row(work: Work, tasks: Sequence[Any], store: Path, jobs: int) -> pd.DataFrame:
+    return all_results(run_tasks(work, tasks, store, jobs=jobs))
 
 
 def _design(store: Path, jobs: int) -> pd.DataFrame:
@@ -46,12 +59,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Rerun studies and rewrite their tables. Run it in the root of a checkout."""
     studies: dict[str, Callable[[Path, int], pd.DataFrame]] = {
         "validity": _validity,
+        "defaults": partial(_scenarios, DEFAULTS),
+        "rules": partial(_scenarios, RULES),
+        "assumptions": partial(_scenarios, ASSUMPTIONS),
+        "cohorts": partial(_every_row, run_cohort, cohort_tasks()),
+        "demo": partial(_every_row, run_split, SPLITS),
         "design": _design,
         "benchmarks": lambda store, jobs: run_benchmarks(),
     }
     experiments = {path.stem: partial(_experiment, path) for path in sorted(_FOLDER.glob("experiments/*.yaml"))}
     studies |= experiments
-    parser = ArgumentParser(description=main.__doc__)
+    parser = ArgumentParser("python -m screening_nb.studies.rerun", description=main.__doc__)
     parser.add_argument("names", nargs="+", choices=[*studies, "experiments"], metavar="NAME", help="%(choices)s")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: one for each core)")
     options = parser.parse_args(arguments)

@@ -1,7 +1,6 @@
 # The same 6,000 patients, split or cross-fitted.
 experiment: cross_fit
-models: [forest, cox]
-censoring_model: cox
+models: [ensemble, cox]
 horizons: [2, 3]
 replicates: 50
 seed: 7

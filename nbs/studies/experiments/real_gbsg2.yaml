@@ -3,5 +3,5 @@ experiment: real
 data: gbsg2
 models: [forest, cox, boosting]
 horizons: [365, 730]
-replicates: 50
+replicates: 30
 seed: 9

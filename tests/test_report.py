@@ -1,0 +1,271 @@
+"""The report: what its sections say, and the page as a reader sees it."""
+
+import re
+from dataclasses import replace
+from html import unescape
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from browser import opened, overflowing
+from matplotlib.figure import Figure
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
+
+import screening_nb as sn
+from screening_nb.reports import page as report_page
+from screening_nb.reports.answer import answer_section, protocol_section
+from screening_nb.reports.contents import Contents, cohort_facts, read_contents, write_contents
+from screening_nb.reports.flow import flow_section
+from screening_nb.reports.notebooks import NotebookError
+from screening_nb.reports.profile import profile_section
+from screening_nb.reports.provenance import provenance_section
+from screening_nb.reports.quality import quality_section
+from screening_nb.reports.tradeoff import tradeoff_section
+from screening_nb.simulation.running_example import running_example
+
+pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+
+SECTIONS = (
+    answer_section,
+    protocol_section,
+    flow_section,
+    tradeoff_section,
+    profile_section,
+    quality_section,
+    provenance_section,
+)
+HEADINGS = [
+    "For the protocol",
+    "Flow of patients",
+    "Risk and yield",
+    "Who is selected",
+    "Model and follow-up",
+    "Files and settings",
+]
+TIPPING = "The estimated rate if patients lost before the horizon"
+PAST, NEW = running_example(900), running_example(300, seed=1)
+
+
+def calibrated(alpha=0.2, X=PAST.X, y=PAST.y, population=None, **keywords):
+    usual = {"survival_model": "cox", "censoring_model": "km", "time_unit": "months", "event_name": "death"}
+    return sn.Screener(3, alpha, random_state=0, **{**usual, **keywords}).fit_calibrate(X, y, population=population)
+
+
+@pytest.fixture(scope="module")
+def screener():
+    return calibrated()
+
+
+@pytest.fixture
+def read(tmp_path_factory, monkeypatch):
+    """A report's text, made from its two files as the notebook makes it. Figures are built but not rendered."""
+    monkeypatch.setattr(Figure, "savefig", lambda *arguments, **keywords: None)
+
+    def text_of(screener, selection=None, follow_up=None, summary=None):
+        folder, cohort = tmp_path_factory.mktemp("report"), selection and cohort_facts(selection, follow_up)
+        write_contents(Contents(screener.calibrated_rule(), cohort, summary or {}), folder)
+        assert sorted(path.name for path in folder.iterdir()) == ["rule.zip", "run.json"]
+        contents = read_contents(folder)
+        html = "".join(section(contents) for section in SECTIONS)
+        text = " ".join(unescape(re.sub("<[^>]*>", " ", html)).split())
+        assert not re.search(r"\b(nan|inf)\b|-0\.0%", text)
+        return text
+
+    return text_of
+
+
+@pytest.mark.parametrize("case", ["selection", "nobody", "card"])
+def test_the_page_in_a_browser(case, tmp_path):
+    X, y = sn.load_example("gbsg2")
+    column = "<img src=x onerror=alert(1)>_a_very_long_name_with_no_break $a_b$"
+    X = X.rename(columns={"pnodes": column})
+    alpha, rank_by = {"selection": (0.15, None), "nobody": (0.02, None), "card": (0.2, sn.Points(4))}[case]
+    words = {"time_unit": "days", "event_name": "recurrence or death $^$ <script>"}
+    screener = sn.Screener(730, alpha, survival_model="cox", censoring_model="km", rank_by=rank_by, **words)
+    screener.fit_calibrate(X, y)
+    cohort = X[::3].assign(age=[999, *X.age[::3][1:]]).rename(index={0: "<script>alert(2)</script>"})
+    selection = screener.select(cohort) if case == "selection" else None
+    sn.write_report(screener, tmp_path / "report.html", selection)
+
+    with opened(tmp_path / "report.html") as (page, problems):
+        text, headline = page.inner_text("main"), page.inner_text(".headline")
+        assert page.inner_text("h1") == f"Who is at low risk of {words['event_name']} within 730 days?"
+        assert page.locator("h2").all_inner_texts() == page.locator("nav a").all_inner_texts() == HEADINGS
+        assert column in text and page.locator("script").count() == 0 and TIPPING in text
+        assert page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth > 0)") == [True] * 5
+        if case == "selection":
+            assert headline == selection.headline and f"<script>alert(2)</script>\t{selection.withheld.iloc[0]}" in text
+        elif case == "nobody":
+            assert headline == "Nobody can be selected" and "Guarantee" not in text and "A plan for enrolling" in text
+        else:
+            card = screener.calibrated_rule().ranking.table()
+            assert page.locator(".decision td").all_inner_texts() == list(map(str, card.to_numpy().ravel()))
+        assert 4 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) <= 9
+        assert overflowing(page) == []
+        assert min(page.eval_on_selector_all("img", "all => all.map(image => image.width)")) > 330
+    assert problems == [] and [path.name for path in tmp_path.iterdir()] == ["report.html"]
+
+
+def test_a_saved_rule_gives_the_same_report_and_its_figures_are_the_plans(screener, read, tmp_path):
+    screener.save(tmp_path / "rule.zip")
+    text, loaded = read(screener), read(sn.Screener.load(tmp_path / "rule.zip"))
+    assert text.partition("Written")[0] == loaded.partition("Written")[0]
+    own = screener.plan().query("chosen").iloc[0]
+    assert f"{own.share:.0%} of past patients would be selected {own.rate:.1%} estimated rate of death within 3" in text
+    assert f"{screener.tipping_point():.1f} times the hazard" in text and "missing:" not in text
+
+
+def test_a_row_of_the_plan_can_be_adopted_as_the_page_says():
+    row = calibrated(0.01).plan().iloc[8]
+    adopted = calibrated(row.rate_limit + 1e-6, method="uniform").plan().query("chosen").iloc[0]
+    assert adopted.share >= row.share
+
+
+def test_the_held_out_check_gives_the_interval_and_labels_the_extremes(screener, read):
+    selection = screener.select(NEW.X)
+    found, text = selection.evaluate(NEW.y), read(screener, selection, NEW.outcomes)
+    assert "interval {event_rate_ci_lower:.1%} to {event_rate_ci_upper:.1%})".format(**found) in text
+    assert f"not a confidence interval, are {found['event_rate_lower']:.1%} if none" in text
+    assert "The held-out patients, who played no part" in text
+    sooner = replace(NEW.outcomes, time=NEW.outcomes.time / 4)
+    assert "do not rely on this rule" in read(screener, selection, sooner) and "do not rely" not in text
+
+
+def test_every_row_is_accounted_for(screener, read):
+    cohort = NEW.X.assign(albumin=np.where(np.arange(300) < 12, 400, NEW.X.albumin))
+    selection = screener.select(cohort)
+    summary = {"flow": {"cohort_read": 340, "cohort_filtered": 40}, "warnings": ["From the reader."], "n_enrolled": 7}
+    text, chosen = read(screener, selection, summary=summary), selection.n_selected
+    flow = (
+        f"340 rows read 40 filtered out 300 screened 12 withheld: not covered by the rule {288 - chosen} not selected"
+    )
+    assert flow in text and f"Selected (n = {chosen}) Not selected (n = {288 - chosen})" in text
+    assert all(f" {row} {reason}" in text for row, reason in selection.withheld.items())
+    assert "From the reader." in text and "enrolling 7 patients" in text
+    lower, median, upper = cohort.age[selection.selected].quantile([0.25, 0.5, 0.75]).round(1)
+    assert f"age {median:g} ({lower:g} to {upper:g})" in text
+
+
+@pytest.mark.parametrize("albumin", [4.8, 2.6, 400])
+def test_one_patient(screener, read, albumin):
+    selection = screener.select(NEW.X[:1].assign(albumin=albumin))
+    text = read(screener, selection)
+    assert selection.headline in text and "new patients at baseline" not in text and TIPPING in text
+
+
+@pytest.mark.parametrize("cause", ["cohort", "history"])
+def test_a_void_promise_leads_with_its_cause(screener, read, cause):
+    if cause == "cohort":
+        selection = screener.select(NEW.X.assign(albumin=[400, *NEW.X.albumin[1:]]), withhold=False)
+    else:
+        screener, selection = calibrated(X=PAST.X.assign(months_on_study=PAST.outcomes.time)), None
+    first = selection.warnings[0] if selection else screener.calibrated_rule().standing[0].text
+    text = read(screener, selection)
+    assert text.partition("months? ")[2].startswith(first[:40]) and "Guarantee" not in text
+    assert "% confidence the true rate" not in text and "upper bound" not in text.partition("For the protocol")[0]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "expected"),
+    [
+        ({"method": "pointwise"}, "No guarantee: the threshold was the best of many"),
+        ({"method": "model"}, "No guarantee: the uncalibrated model"),
+        ({"method": "conformal"}, "The new patients' conformal p-values"),
+        ({"target": "high_risk", "alpha": 0.75}, "estimated share without death within 3 months"),
+        ({"rank_by": sn.Score("albumin", higher_is_safer=True)}, "Share selected albumin Rate"),
+        ({"rank_by": sn.Criteria("albumin >= 3.6", "ecog <= 1")}, "Without ecog <= 1"),
+        ({"rank_by": sn.Criteria("age <= 70"), "alpha": 0.1}, "The criteria that were tested"),
+        ({"rank_by": sn.Criteria("age <= 60", "age >= 70")}, "No patient of the history meets"),
+        ({"dropout_ratio": 2}, "allow for a drop-out ratio of 2"),
+        ({"survival_model": CoxPHSurvivalAnalysis()}, "used only to fit the models"),
+        ({"X": PAST.X.to_numpy(), "time_unit": None, "event_name": None}, "low risk of the event by time 3"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_kind_of_rule(read, keywords, expected):
+    screener = calibrated(**keywords)
+    text = read(screener, screener.select(NEW.X.to_numpy() if "X" in keywords else NEW.X))
+    assert expected in text and TIPPING in text
+    assert ("Guarantee" in text) == ("Guarantee" in screener.describe())
+
+
+def test_competing_events(read):
+    def with_competing(clinic):
+        return *clinic.y, ~clinic.outcomes.event & (np.arange(len(clinic.X)) % 2 == 0)
+
+    screener, (time, event, competing) = calibrated(y=with_competing(PAST), cross_fit=None), with_competing(NEW)
+    rate, text = screener.calibrated_rule().portrait.selected.competing_rate.value, read(screener)
+    assert f"{rate:.1%} of the selected have a competing event first" in text and "Aalen-Johansen" in text
+
+    selection = screener.select(NEW.X)
+    ax, rows = sn.plot_survival(selection, (time, event, competing), Figure().add_subplot()), selection.selected
+    _, incidence = cumulative_incidence_competing_risks((event + 2 * competing)[rows], time[rows])
+    assert ax.get_ylabel() == "Cumulative incidence of\ndeath"
+    assert np.unique(ax.lines[0].get_ydata()) == pytest.approx(np.union1d(incidence[1], [0]))
+
+
+def test_another_population(read):
+    screener = calibrated(population=running_example(1500, seed=2).X.query("ecog > 0 or age > 64"))
+    reweighting, text = screener.calibrated_rule().reweighting, read(screener)
+    assert f"Effective sample size 900 before, {reweighting.effective_size:,.0f} after" in text
+    assert "ecog {:+z.2f} {:+z.2f}".format(*reweighting.balance.loc["ecog"]) in text and "not reweighted" in text
+
+
+@pytest.mark.parametrize("name", ["cox-ltt", "cox-nobody", "cox-tuned-shift", "cox-model"])
+def test_a_format_1_rule_says_what_is_missing(read, name):
+    text = read(sn.Screener.load(Path(__file__).parent / "fixtures" / "0.1.0" / f"{name}.zip"))
+    assert "The tipping point is missing: the rule was saved by an earlier release" in text
+    assert "A plan for enrolling" in text and "raised no warning" not in text
+
+
+def test_a_model_that_was_never_calibrated(read):
+    screener = sn.Screener(3, 0.2, method="model", survival_model="cox", censoring_model="km").fit(PAST.X, PAST.y)
+    assert "are missing: the rule was made without calibration patients" in read(screener, screener.select(NEW.X))
+
+
+def test_bad_arguments_and_a_failed_notebook_write_nothing(screener, tmp_path, monkeypatch):
+    path, selection = tmp_path / "report.html", screener.select(NEW.X)
+    for arguments, message in [
+        ((selection, path), "takes a Screener first"),
+        ((screener, selection), "path must be"),
+        ((screener, tmp_path), "ends in .html"),
+        ((screener, tmp_path / "rule.zip"), "ends in .html"),
+        ((screener, path, NEW.X), "result of screener.select"),
+        ((calibrated(0.25), path, selection), "another rule"),
+        ((sn.Screener(3), path), "alibrate"),
+    ]:
+        with pytest.raises(sn.InputError, match=message):
+            sn.write_report(*arguments)
+    path.write_text("earlier")
+    monkeypatch.setattr(report_page, "write_contents", lambda contents, folder: None)
+    with pytest.raises(NotebookError, match="FileNotFoundError"):
+        sn.write_report(screener, path)
+    assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+
+
+def test_the_survival_plot_has_scikit_survivals_band_and_the_numbers_at_risk(screener):
+    selection = screener.select(NEW.X)
+    ax, chosen = sn.plot_survival(selection, NEW.y), NEW.outcomes[selection.selected]
+    steps, _, limits = kaplan_meier_estimator(chosen.event, chosen.time, conf_type="log-log")
+    corners = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert all(np.isclose(corners, limit).any() for limit in limits[:, steps <= 3][:, -1])
+    texts, ticks = [text.get_text() for text in ax.texts], ax.get_xticks()
+    assert texts[2 : 2 + len(ticks)] == [str(np.sum(chosen.time >= tick)) for tick in ticks]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (months)", "Free of death")
+    plt.close(ax.figure)
+
+
+@pytest.mark.parametrize("event_name", ["$\\frac$ of 5%", "再発"])
+def test_plots_draw_any_words_and_leave_out_the_withheld(event_name):
+    cohort = pd.concat([NEW.X[:-1], NEW.X[-1:].assign(albumin=400)])
+    selection = calibrated(method="conformal", event_name=event_name).select(cohort)
+    figure = Figure()
+    first, second, third = figure.subplots(3)
+    sn.plot_risk_yield(selection, first)
+    sn.plot_survival(selection, NEW.y, second)
+    p_values, line = (drawn.get_ydata() for drawn in sn.plot_pvalues(selection, third).lines)
+    figure.draw_without_rendering()
+    assert len(p_values) == 299 and np.flatnonzero(p_values <= line)[-1] + 1 == selection.n_selected
