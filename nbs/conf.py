@@ -35,22 +35,23 @@ strip_signature_backslash = True
 PATH = {
     "index": "start/install start/tutorial start/upgrading start/* "
     "contents/guide contents/method contents/evidence contents/reference contents/internals",
-    "contents/guide": "guide/first guide/choosing guide/files guide/report guide/* "
+    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/assumptions guide/report guide/* "
     "guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
     "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions theory/*",
-    "contents/censoring": "outcomes estimators/pseudo_outcomes theory/ipcw_bias theory/double_robustness",
+    "contents/censoring": "outcomes estimators/weights estimators/pseudo_outcomes theory/ipcw_bias theory/double_robustness",
     "contents/bounding": "estimators/risk estimators/bounds theory/delta_method estimators/bands",
     "contents/threshold": "algorithms/baselines algorithms/thresholds theory/fixed_sequence algorithms/starts",
     "contents/conformal": "algorithms/conformal algorithms/fdr theory/asymptotic_fdr theory/fdr_and_risk "
     "theory/time_shift algorithms/time_shift",
     "contents/models": "models/cox models/additive models/forest models/boosting models/ensemble "
     "calibration/fitting theory/cross_fitting",
-    "contents/protocol": "models/criteria models/score models/points calibration/rankings calibration/cards "
-    "algorithms/planning algorithms/enrolment",
-    "contents/assumptions": "checks/coverage checks/shift checks/overlap calibration/competing theory/competing* "
-    "calibration/population theory/*population* estimators/dropout theory/drop* calibration/tipping",
-    "contents/evidence": "evidence/validity evidence/* evidence/experiments evidence/design evidence/benchmarks",
+    "contents/protocol": "models/criteria calibration/findings models/score calibration/cut_offs "
+    "models/points models/distillation calibration/cards algorithms/planning algorithms/enrolment",
+    "contents/assumptions": "checks/coverage checks/shift checks/overlap estimators/competing "
+    "calibration/population estimators/dropout calibration/tipping",
+    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/* "
+    "evidence/experiments evidence/design evidence/benchmarks",
     "contents/reference": "api cli storage/rule_file reference/glossary reference/paper reference/bibliography",
     "contents/internals": "*",
 }

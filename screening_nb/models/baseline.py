@@ -26,7 +26,10 @@ def until(sets: RiskSets, time: float) -> RiskSets:
 
 # %% ../../nbs/models/baseline.ipynb #5f25f74d
 def observed_and_expected(sets: RiskSets, edges: Ints) -> tuple[Floats, Floats]:
-    """Each patient's events in each step, and those expected at the whole history's hazard; shapes (n, steps)."""
+    """Each patient's events in each step, and those expected at the whole history's hazard; shapes (n, steps).
+
+    The risk sets must come from `until`, so that every jump of the hazard is finite.
+    """
     jumps = -np.log1p(-sets.hazard())
     clock = np.append(0, jumps.cumsum())
     lived_of_last_jump = 1 - jumps / np.expm1(jumps)  # the mean of an exponential time, given that it falls inside

@@ -29,18 +29,25 @@ class Trees:
     def leaves(self, features: Floats | Ints) -> Ints:
         """The number of the leaf that each patient reaches in each tree; shape (patients, trees)."""
         found = np.empty((len(features), len(self.roots)), dtype=np.int32)
-        children = self.children.ravel()
         for rows in row_chunks(len(features), 8 * len(self.roots)):
-            values, out = features[rows].ravel(), found[rows].reshape(-1)
-            slot = np.arange(len(out))
-            offset, node = slot // len(self.roots) * features.shape[1], np.tile(self.roots, rows.stop - rows.start)
-            while slot.size:
-                feature = self.feature[node]
-                out[slot] = -1 - feature
-                going = np.flatnonzero(feature >= 0)
-                slot, offset, node = slot[going], offset[going], node[going]
-                node = children[2 * node + (values[offset + feature[going]] > self.threshold[node])]
+            found[rows] = self._descend(features[rows])
         return found
+
+    def _descend(self, features: Floats | Ints) -> Ints:
+        """Walk every patient down every tree at once, a level at a time."""
+        (n_patients, width), n_trees = features.shape, len(self.roots)
+        values, children = features.ravel(), self.children.ravel()
+        leaf = np.empty(n_patients * n_trees, dtype=np.int32)
+        walker = np.arange(len(leaf))  # one for each pair of a patient and a tree
+        row_start, node = walker // n_trees * width, np.tile(self.roots, n_patients)
+        while walker.size:
+            feature = self.feature[node]
+            leaf[walker] = -1 - feature  # right for those at a leaf, and overwritten later for the others
+            going = np.flatnonzero(feature >= 0)
+            walker, row_start, node = walker[going], row_start[going], node[going]
+            goes_right = values[row_start + feature[going]] > self.threshold[node]
+            node = children[2 * node + goes_right]
+        return leaf.reshape(n_patients, n_trees)
 
     def to_record(self) -> Record:
         """The trees as they stand in a rule file."""

@@ -58,9 +58,7 @@ class Cell:
 
     @property
     def replicates(self) -> int:
-        if self.survival == "forest":
-            return 100
-        return 400 if self.fitted else 1000
+        return 200 if self.survival == "forest" else 1000
 
     @property
     def meets_assumptions(self) -> bool:
