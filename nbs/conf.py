@@ -39,7 +39,8 @@ PATH = {
     "guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
     "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions theory/*",
-    "contents/censoring": "outcomes estimators/weights estimators/pseudo_outcomes theory/ipcw_bias theory/double_robustness",
+    "contents/censoring": "outcomes estimators/weights estimators/pseudo_outcomes "
+    "theory/ipcw_bias theory/double_robustness",
     "contents/bounding": "estimators/risk estimators/bounds theory/delta_method estimators/bands",
     "contents/threshold": "algorithms/baselines algorithms/thresholds theory/fixed_sequence algorithms/starts",
     "contents/conformal": "algorithms/conformal algorithms/fdr theory/asymptotic_fdr theory/fdr_and_risk "

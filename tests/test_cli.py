@@ -39,16 +39,23 @@ def test_demo(tmp_path):
     environment = {**os.environ, "JUPYTER_PATH": str(tmp_path / "jupyter")}
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     summary = json.loads((tmp_path / "screening-demo/summary.json").read_text())
-    assert f"Selected {summary['n_selected']:,} of 1,968" in run.stdout and "Held-out event rate" in run.stdout
-    assert summary["n_selected"] > 900 and summary["evaluation"]["event_rate"] < 0.125 and summary["warnings"] == []
+    assert f"Selected {summary['n_selected']:,} of 171" in run.stdout and "Held-out event rate" in run.stdout
+    assert summary["guaranteed"] and summary["warnings"] == [] and summary["n_selected"] > 40
+    assert summary["evaluation"]["event_rate_ci_lower"] < 0.15 and summary["evaluation"]["event_rate"] < 0.25
     with opened(tmp_path / "screening-demo/report.html") as (page, problems):
         assert page.inner_text(".headline").startswith(f"Selected {summary['n_selected']:,}")
-        assert page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth > 0)") == [True] * 3
-        assert page.locator("h2").all_inner_texts()[-2:] == ["Warnings", "Provenance"]
+        assert set(page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth > 0)")) == {True}
+        assert page.locator("h2").all_inner_texts()[-1] == "Files and settings"
         assert summary["files"]["rule"]["sha256"] in page.inner_text("main") and "import " not in page.inner_text(
             "main"
         )
     assert problems == []
+
+
+def test_the_flchain_demo_is_still_there(tmp_path):
+    assert main(["demo", "--example", "flchain", "--out", str(tmp_path)]) == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["n_selected"] > 900 and summary["evaluation"]["event_rate"] < 0.125 and summary["warnings"] == []
 
 
 def test_users_text_stays_text_when_nobody_is_selected(files, history, cohort):

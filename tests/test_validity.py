@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
-from screening_nb.simulation.simulated import simulated_cohort
+from screening_nb.studies.scenarios import SCENARIOS
 from screening_nb.studies.validity import CELLS, run_block, summarize_validity
+from screening_nb.studies.whole_product import run_scenario, selections, summarize_scenarios
 
 REPLICATES = 150
 
@@ -31,11 +32,23 @@ def test_our_defaults_keep_the_promise_where_the_papers_band_does_not(name):
         assert row.fdr <= 0.1 + 2 * row.fdr_se if method == "conformal" else row.exceeds <= limit
 
 
-def test_the_default_screener_warns_on_the_adversarial_cohort():
-    truth = simulated_cohort()
-    above = (truth.X.lab_8 > truth.X.lab_8.median()).to_numpy()
-    outcomes, _ = truth.tilt(-1.0 + 4 * above, -1.0 + 6 * above).draw(np.random.default_rng(0))
-    with pytest.warns(sn.ScreeningWarning):
-        screener = sn.Screener(2, random_state=0).fit_calibrate(truth.X[:6000], outcomes[:6000].structured())
-        selection = screener.select(truth.X[6000:])
-    assert any("chance of being followed" in warning for warning in selection.warnings)
+@pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
+def test_a_scenarios_arms_select_as_the_screener_does():
+    scenario = SCENARIOS["all three at once"]
+    draw = scenario.draw(np.random.default_rng(0))
+    arms, outcomes = dict(selections(scenario, draw, seed=0)), draw.outcomes
+    plain = sn.Screener(3, 0.15).fit_calibrate(draw.X, (outcomes.time, outcomes.event))
+    allowing = sn.Screener(3, 0.15, dropout_ratio=2).fit_calibrate(
+        draw.X, (outcomes.time, outcomes.event, outcomes.competing), population=draw.population
+    )
+    for label, screener in {"plain": plain, "allowed for": allowing}.items():
+        assert arms[label].n_selected > 0 and (arms[label].selected == screener.select(draw.later).selected).all()
+
+
+def test_the_default_models_keep_the_promise_when_any_selection_is_a_failure():
+    table = summarize_scenarios(run_scenario(None, ("just unsafe, 300 patients", 0, 50))).set_index("arm")
+    assert (table.fails[["default", "uniform"]] <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 50)).all()
+
+
+def test_the_adversarial_cohort_gets_no_silent_failure():
+    assert not run_scenario(None, ("the paper's adversarial cohort", 0, 1)).query("arm == 'default'").silent.any()

@@ -17,4 +17,5 @@ def select_by_mean_risk(risks: Floats, alpha: float) -> Bools:
     group_size = counts.cumsum()
     expected_events = (distinct * counts).cumsum()
     passing = distinct[expected_events <= alpha * (1 + 1e-12) * group_size]  # with room for rounding
-    return risks <= passing.max(initial=-np.inf)
+    selected: Bools = risks <= passing.max(initial=-np.inf)
+    return selected

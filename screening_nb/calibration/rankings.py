@@ -103,20 +103,24 @@ def calibrate_ranking(
         return ranking.oriented(ranking.values(table))
 
     def ranked(ranking: Ranking, scores: Floats) -> HeldOut:
-        return held_out.ranked(scores, held_out.population and scores_of(ranking, held_out.population.X))
+        population = held_out.population
+        return held_out.ranked(scores, None if population is None else scores_of(ranking, population.X))
 
+    ranking: Ranking
+    thresholds: Floats
+    findings, out_of_fold = None, []
     if isinstance(rank_by, Criteria):
         checklist = match_criteria(rank_by, X)
+        ranking, thresholds = checklist, np.ones(1)
         findings = examine_criteria(checklist, settings, held_out, X, pilot, seed)
-        views, thresholds = [ranked(checklist, scores_of(checklist, X))], np.ones(1)
-        return RankedRule(checklist, widest_cut_off(settings, views, thresholds, seed), (*views,), thresholds, findings)
-    if isinstance(rank_by, Score):
-        scale = match_score(rank_by, X, settings.target)
-        views, thresholds = [ranked(scale, scores_of(scale, X))], round_thresholds(scores_of(scale, X))
-        return RankedRule(scale, widest_cut_off(settings, views, thresholds, seed), (*views,), thresholds)
-    card = card_from_model(rank_by, model, X, settings)
-    totals = scores_of(card, X)
-    views, thresholds = [ranked(card, totals)], np.unique(totals[np.isfinite(totals)])
-    if refit is not None:
-        views.insert(0, ranked(card, out_of_fold_scores(card, refit, X, held_out.outcomes, settings, seed)))
-    return RankedRule(card, widest_cut_off(settings, views, thresholds, seed), (*views,), thresholds)
+    elif isinstance(rank_by, Score):
+        ranking = match_score(rank_by, X, settings.target)
+        thresholds = round_thresholds(scores_of(ranking, X))
+    else:
+        card = card_from_model(rank_by, model, X, settings)
+        totals = scores_of(card, X)
+        ranking, thresholds = card, np.unique(totals[np.isfinite(totals)])
+        if refit is not None:
+            out_of_fold = [ranked(card, out_of_fold_scores(card, refit, X, held_out.outcomes, settings, seed))]
+    views = (*out_of_fold, ranked(ranking, scores_of(ranking, X)))
+    return RankedRule(ranking, widest_cut_off(settings, views, thresholds, seed), views, thresholds, findings)

@@ -8,6 +8,7 @@ __all__ = ['Coverage', 'learn_coverage', 'coverage_from_encoding']
 # %% ../../nbs/checks/coverage.ipynb #af47dd47
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -150,7 +151,7 @@ def _numbers_from_moments(mean: float, variance: float) -> Span | Labels:
 def coverage_from_encoding(columns: Sequence[Column], moments: Sequence[Floats] | None = None) -> Coverage:
     """What a format 1 rule knows of its patients: its `columns` and, from its profile, their `moments`."""
     conditions = []
-    for column, moment in zip(columns, moments or [None] * len(columns), strict=True):
+    for column, moment in zip_longest(columns, moments or ()):
         values: Span | Labels | None = None
         if column.levels is not None:
             few_are_rare = moment is not None and moment[0].sum() >= 0.99

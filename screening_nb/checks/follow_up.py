@@ -51,7 +51,7 @@ def _heaped_codes(time: Floats) -> list[float]:
     distinct, counts = np.unique(time, return_counts=True)
     found = []
     for code in CLEAR_CODES[CLEAR_CODES >= 99]:
-        for place in np.flatnonzero(np.abs(distinct - code) <= 1e-7 * code):
+        for place in map(int, np.flatnonzero(np.abs(distinct - code) <= 1e-7 * code)):
             around = np.delete(counts[max(0, place - 10) : place + 11], min(place, 10))
             usual = around.mean() if len(around) else np.inf
             if counts[place] >= 2 * around.max(initial=0) and pdtrc(counts[place] - 1, usual) < 1e-4:

@@ -31,7 +31,7 @@ class Periods:
 
     def totals(self, groups: Bools) -> Floats:
         """The five parts, summed over each group: an array of part x group x period."""
-        sums = groups.astype(float) @ self.parts.reshape(len(self.parts), -1)
+        sums: Floats = groups.astype(float) @ self.parts.reshape(len(self.parts), -1)
         return np.moveaxis(sums.reshape(len(groups), 5, -1), 1, 0)
 
 
@@ -83,7 +83,7 @@ def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | No
     lacking = (events <= due / np.where(censoring_tells, 20, 100)) & (censored <= expected_censored / 10)
     lacking &= events[:, -1:] - events >= 10
     lacking &= due >= 0.005 * periods.events.observed.sum()  # fewer would not move the event rate
-    lacking &= censoring_tells | (due >= 8)
+    lacking &= due >= np.where(censoring_tells, 6, 8)  # so that the lack of events is clear by itself
     found = lacking & (chance < 1e-3 / (due.size * n_columns))
     if not found.any():
         return None

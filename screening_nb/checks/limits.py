@@ -49,7 +49,9 @@ class Labels:
         common, rare = {value_key(label, self.numeric) for label in self.common}, set(self.rare)
         codes, distinct = pd.factorize(values)
         keys = [value_key(value, self.numeric) for value in distinct]
-        return np.array([key not in common and _digest(key) not in rare for key in keys], dtype=bool)[codes]
+        unknown = np.array([key not in common and _digest(key) not in rare for key in keys], dtype=bool)
+        refused: Bools = unknown[codes]
+        return refused
 
     def why(self, value: object) -> str:
         """What is wrong with a refused value."""

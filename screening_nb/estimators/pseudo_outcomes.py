@@ -42,8 +42,10 @@ def _estimates(
 
     at_horizon = np.maximum(survival.at(horizon), SURVIVAL_FLOOR)
     at_exit = np.maximum(survival.at(until), SURVIVAL_FLOOR)
-    ahead = risk_ahead(sums.survival, at_horizon[..., None], event_free and event_free.on(sums.starts))
-    credit = lost * risk_ahead(at_exit, at_horizon, event_free and event_free.at(until))
+    free_at_starts = None if event_free is None else event_free.on(sums.starts)
+    free_at_exit = None if event_free is None else event_free.at(until)
+    ahead = risk_ahead(sums.survival, at_horizon[..., None], free_at_starts)
+    credit = lost * risk_ahead(at_exit, at_horizon, free_at_exit)
     charge = sums.sum_before(ahead, until)
 
     estimates = {

@@ -59,7 +59,7 @@ def _terms(counts: Ints, may_bend: bool) -> Floats:
     shares = counts / counts.sum()
     mid_ranks = (shares.cumsum() - shares / 2).clip(1e-4, 1 - 1e-4)
     scores = np.array([-1.0, 1.0]) if len(counts) == 2 else ndtri(mid_ranks)
-    bend_at = _BEND_AT if may_bend and len(counts) >= _LEAST_BINS_TO_BEND else []
+    bend_at = _BEND_AT if may_bend and len(counts) >= _LEAST_BINS_TO_BEND else np.empty(0)
     terms = np.column_stack([scores, *(np.abs(scores - place) for place in bend_at)])
     centred: Floats = terms - shares @ terms
     return centred

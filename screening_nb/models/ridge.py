@@ -69,7 +69,7 @@ def _next_penalties(
     stands_out = supported & (squares > _CLEAR_CHI_SQUARE * decided * variances)
 
     def group_total(values: Floats) -> Floats:
-        return np.bincount(group, values * ~stands_out)[group]
+        return np.bincount(group, values * ~stands_out).astype(float)[group]
 
     imaginary_square = _FIRST_VARIANCES[group] / 2 / np.bincount(group)[group]
     updated: Floats = (group_total(decided) + 1) / (group_total(squares) + imaginary_square)

@@ -101,7 +101,7 @@ def draw_pvalues(ax: Any, p_values: Floats, alpha: float, n_selected: int) -> No
     """The sorted p-values against the Benjamini-Hochberg line."""
     tested = np.sort(p_values[~np.isnan(p_values)])
     ranks, marker = np.arange(1, len(tested) + 1), "o" if len(tested) <= _FEW_STEPS else ""
-    line = bh_line(len(tested), alpha) if len(tested) else []
+    line = bh_line(len(tested), alpha) if len(tested) else np.empty(0)
     ax.plot(ranks, tested, color=BLUE, marker=marker, ms=4, label="p-value")
     ax.plot(ranks, line, color=ORANGE, ls="--", marker=marker and "_", label="Benjamini-Hochberg line")
     if n_selected:

@@ -95,7 +95,7 @@ def journal_table(head: Sequence[str], rows: Iterable[Row], kind: str = "") -> s
     """A table whose columns after the first are set right, unless its kind is "text"."""
     groups: list[list[str]] = []
     for row in rows:
-        first, *rest = [*row.cells, *[""] * (len(head) - len(row.cells))]
+        first, *rest = list(row.cells) + [""] * (len(head) - len(row.cells))
         cells = [tag("th" if row.kind == "title" else "td", first), *(tag("td", cell) for cell in rest)]
         if row.kind != "under" or not groups:
             groups.append([])

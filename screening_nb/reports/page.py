@@ -11,8 +11,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-
 from ..calibration.calibrated import CalibratedRule
 from ..errors import InputError
 from ..outcomes import Outcomes
@@ -45,10 +43,10 @@ def render_report(
 def _same_rule(first: CalibratedRule, second: CalibratedRule) -> bool:
     def marks(calibrated: CalibratedRule) -> tuple[object, ...]:
         rule, ranking = calibrated.rule, calibrated.ranking
-        return rule.settings, rule.seed, rule.threshold, calibrated.design, ranking and ranking.to_record()
+        risks = calibrated.audit and calibrated.audit.risk.tolist()
+        return rule.settings, rule.seed, rule.threshold, calibrated.design, ranking and ranking.to_record(), risks
 
-    risks = [np.empty(0) if one.audit is None else one.audit.risk for one in (first, second)]
-    return marks(first) == marks(second) and np.array_equal(*risks)
+    return marks(first) == marks(second)
 
 
 def _check_path(path: object) -> Path:

@@ -41,8 +41,8 @@ def _model(contents: Contents) -> str:
             figures.insert(0, _auc_tile(portrait.ranking_auc, "the rule's own score"))
         meaning = (
             f"The area under the curve (AUC) is the chance that a patient with {outcome_words(calibrated)} was ranked "
-            "as at higher risk than one without: 0.5 is a coin toss. Each patient is scored as if left out of the model's "
-            "fit. A weaker model lets the rule select fewer patients."
+            "as at higher risk than one without: 0.5 is a coin toss. Each patient is scored as if left out of the "
+            "model's fit. A weaker model lets the rule select fewer patients."
         )
         pieces += [tiles(figures), note(meaning)]
     if portrait.risk_groups:

@@ -19,10 +19,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.stats import spearmanr
 from threadpoolctl import threadpool_limits
 
 from ..algorithms.conformal import conformal_pvalues
 from ..algorithms.fdr import benjamini_hochberg, selection_probability
+from ..calibration.rules import predict_at
 from ..curves import Curves, Floats
 from ..estimators.bands import upper_band
 from ..estimators.pseudo_outcomes import pseudo_outcomes
@@ -89,25 +91,39 @@ def _stock_scores(X: pd.DataFrame, outcomes: Outcomes, new: pd.DataFrame, horizo
     return Curves(forest.unique_times_, forest.predict_survival_function(encode(new), return_array=True)).at(horizon)
 
 
-def _whole_job(stock: bool, tied: bool, n_train: int) -> Job:
-    horizon, (train, calibration, cohort) = _split("simulated", n_train, 0)
+def _comprisk_scores(X: pd.DataFrame, outcomes: Outcomes, new: pd.DataFrame, horizon: float) -> Floats:
+    from comprisk import CompetingRiskForest
+
+    encode = learn_encoder(X)
+    forest = CompetingRiskForest(100, random_state=0, n_jobs=1).fit(
+        encode(X), outcomes.time, outcomes.event.astype(int)
+    )
+    scores: Floats = 1 - forest.predict_cif(encode(new), times=np.array([horizon]))[:, 0, 0]
+    return scores
+
+
+def _our_scores(X: pd.DataFrame, outcomes: Outcomes, new: pd.DataFrame, horizon: float) -> Floats:
+    return Screener(horizon).fit_calibrate(X, outcomes).select(new).scores
+
+
+_SCORERS = {"ours": _our_scores, "scikit-survival": _stock_scores, "comprisk": _comprisk_scores}
+
+
+def _whole_job(side: str, tied: bool, n: int) -> Job:
+    truth, rng = simulated_cohort(), np.random.default_rng(0)
+    outcomes, true_survival = truth.draw(rng)[0][:n], truth.survival.at(3)[-1000:]
     if not tied:  # spread each day's times over that day
-        within = np.random.default_rng(0).random(n_train) / 30
-        train = train[0], Outcomes(train[1].time - within, train[1].event)
-    calibration, cohort = ((X.head(n_train // 5), outcomes[: n_train // 5]) for X, outcomes in (calibration, cohort))
+        outcomes = Outcomes(outcomes.time - rng.random(n) / 30, outcomes.event)
 
     def job() -> dict[str, float]:
-        if stock:
-            _stock_scores(*train, cohort[0], horizon)
-        else:
-            Screener(horizon, random_state=0).fit(*train).calibrate(*calibration).select(cohort[0])
-        return {}
+        scores = _SCORERS[side](truth.X[:n], outcomes, truth.X[-1000:], 3.0)
+        return {"rank_correlation": float(spearmanr(scores, true_survival)[0])}
 
     return job
 
 
 def accuracy(name: str, n_train: int, splits: int) -> Iterator[dict[str, Any]]:
-    """The censoring-weighted Brier score and AUC at the horizon of both forests, on the same splits."""
+    """The censoring-weighted Brier score and AUC of our model and the stock forest, on the same splits."""
     from sklearn.metrics import roc_auc_score
 
     for split in range(splits):
@@ -118,7 +134,7 @@ def accuracy(name: str, n_train: int, splits: int) -> Iterator[dict[str, Any]]:
         event = test.event_by(horizon)
         for side in ("ours", "yardstick"):
             if side == "ours":
-                scores = fit_model("forest", *train, seed=split).predict_curves(X, np.array([horizon]))[:, 0]
+                scores = predict_at(fit_model("ensemble", *train, seed=split, horizon=horizon), X, horizon)
             else:
                 scores = _stock_scores(*train, X, horizon)
             brier, auc = (
@@ -177,11 +193,8 @@ def _built_in(model: str, n: int) -> Job:
     X, outcomes = Population(censoring="heavy").draw(n, rng)
     table = pd.DataFrame(np.column_stack([X, rng.normal(size=(n, 44))]))
 
-    def job() -> dict[str, float]:
-        Screener(3, survival_model=model, censoring_model=model, random_state=0).fit(table, outcomes)
-        return {}
-
-    return job
+    screener = Screener(3, survival_model=model, censoring_model=model)
+    return lambda: {"answer": screener.fit_calibrate(table, outcomes).select(table[:1000]).n_selected}
 
 
 def _start_up(code: str, _: int) -> Job:
@@ -192,9 +205,11 @@ def _start_up(code: str, _: int) -> Job:
 def run_benchmarks() -> pd.DataFrame:
     """Every benchmark, one after another."""
     plan: list[tuple[str, str, Callable[..., Job], int, int]] = []
+    for side in _SCORERS:
+        repeats = 1 if side == "scikit-survival" else 3
+        for times, tied in (("daily", True), ("continuous", False)):
+            plan.append((f"whole job, {times} times", side, partial(_whole_job, side, tied), 5000, repeats))
     for side, other in (("ours", False), ("yardstick", True)):
-        for times, tied in (("tied", True), ("continuous", False)):
-            plan.append((f"whole job, {times} times", side, partial(_whole_job, other, tied), 5000, 1))
         for task in ("band from curves", "band from pseudo-outcomes", "conformal, time shift"):
             plan.append((task, side, partial(_algorithm, task, other), 10_000, 3))
         code = "import pandas" if other else "from screening_nb.cli import main; main(['--help'])"
@@ -202,7 +217,8 @@ def run_benchmarks() -> pd.DataFrame:
     plan.append(("conformal, horizon score", "ours", partial(_algorithm, "conformal, horizon score", False), 10_000, 3))
     for method in ("ltt", "conformal"):
         plan += [(f"ready models, {method}", "ours", partial(_ready_models, method), n, 1) for n in (10**5, 10**6)]
-    plan += [(f"fit, {model}", "ours", partial(_built_in, model), 10**5, 1) for model in ("forest", "cox", "boosting")]
+    for model in ("ensemble", "additive", "cox"):
+        plan += [(f"50 covariates, {model}", "ours", partial(_built_in, model), n, 1) for n in (10**4, 10**5)]
     rows = [
         {"benchmark": name, "side": side, "size": size, **measure(job, size, repeats)}
         for name, side, job, size, repeats in plan
