@@ -154,9 +154,10 @@ def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:
     """The decision and its promise, why there is no promise, or why nobody was selected and what to try."""
     decision, n_withheld = screened.decision, int(screened.reasons.count())
     n, chosen = len(decision.selected), int(decision.selected.sum())
-    count = f"Nobody was selected (0 of {n:,} patients)."
+    patients = "1 patient" if n == 1 else f"{n:,} patients"
+    count = f"Nobody was selected (0 of {patients})."
     if chosen:
-        count = f"Selected {chosen:,} of {n:,} patients ({chosen / n:.1%})."
+        count = f"Selected {chosen:,} of {patients} ({chosen / n:.1%})."
     if n_withheld:
         were, them = ("was", "that patient") if n_withheld == 1 else ("were", "them")
         count += (
