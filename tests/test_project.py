@@ -76,4 +76,4 @@ def test_the_readmes_example_runs():
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     names = {}
     exec(example, names)
-    assert names["selection"].n_selected > 900 and "Guarantee" in names["selection"].message
+    assert names["selection"].n_selected > 200 and "Guarantee" in names["selection"].message

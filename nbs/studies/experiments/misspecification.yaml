@@ -2,5 +2,5 @@
 experiment: misspecification
 models: [ensemble, cox, boosting]
 horizons: [2, 3, 6, 9]
-replicates: 50
+replicates: 30
 seed: 1
