@@ -132,14 +132,15 @@ def _inputs(options: Namespace, rank_by: Any) -> Any:
 # %% ../nbs/cli.ipynb #6a572e6a
 def _demo(options: Namespace) -> int:
     from screening_nb.reports.outputs import OUTPUTS
-    from screening_nb.reports.screening import Inputs, example_history, run_held_out
+    from screening_nb.reports.screening import Inputs, each_quarter_in_turn, example_history, run_held_out
     from screening_nb.screener import Screener
 
     to, (horizon, alpha, unit, event) = _destination(options, OUTPUTS, report=True), DEMOS[options.example]
     inputs = Inputs(example_history(options.example), options.example)
     screener = Screener(horizon, alpha, time_unit=unit, event_name=event, random_state=0, n_jobs=-1)
     _say(f"Whom can we select, if at most {alpha:.0%} may experience {event} within {horizon} {unit}?")
-    return _tell(*run_held_out(screener, inputs, to), options.out)
+    pooled = each_quarter_in_turn(screener, inputs)
+    return _tell(*run_held_out(screener, inputs, to, notes=[pooled]), options.out)
 
 
 def _calibrate(options: Namespace) -> int:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Result', 'Destination', 'Run', 'Inputs', 'run_calibrate', 'run_screen', 'hold_out_a_quarter', 'run_held_out',
-           'run_apply', 'example_history']
+           'run_apply', 'example_history', 'each_quarter_in_turn']
 
 # %% ../../nbs/reports/screening.ipynb #a2c84dfe
 import json
@@ -21,6 +21,7 @@ import pandas as pd
 from ..calibration.calibrated import CalibratedRule
 from ..curves import Ints
 from ..errors import InputError, ScreeningWarning
+from ..evaluation import rate_by
 from ..examples import load_example
 from ..files import write_text
 from ..outcomes import Outcomes, as_outcomes
@@ -170,13 +171,16 @@ def run_screen(
     return _write(_screened(run, cohort or read(run.calibrated.covariates.needed), name, withhold), to)
 
 
-def hold_out_a_quarter(n_rows: int, seed: int) -> tuple[Ints, Ints]:
+def hold_out_a_quarter(n_rows: int, seed: int, quarter: int = 0) -> tuple[Ints, Ints]:
     """The rows that make the rule, and the rows that check it."""
     shuffled = np.random.default_rng([seed, 4]).permutation(n_rows)
-    return np.sort(shuffled[n_rows // 4 :]), np.sort(shuffled[: n_rows // 4])
+    held_out = shuffled[quarter * n_rows // 4 : (quarter + 1) * n_rows // 4]
+    return np.setdiff1d(shuffled, held_out), np.sort(held_out)
 
 
-def run_held_out(screener: Screener, inputs: Inputs, to: Destination, withhold: bool = True) -> Result:
+def run_held_out(
+    screener: Screener, inputs: Inputs, to: Destination, withhold: bool = True, notes: Sequence[str] = ()
+) -> Result:
     """Make a rule from three quarters of the history, check it on the rest, and write the outputs."""
     history = inputs.history
     past, new = hold_out_a_quarter(len(history.X), screener.random_state)
@@ -187,7 +191,8 @@ def run_held_out(screener: Screener, inputs: Inputs, to: Destination, withhold: 
         "`calibrate` makes one from all patients."
     )
     facts = {**run.facts, "evaluation": selection.evaluate(follow_up)}
-    return _write(replace(run, selection=selection, follow_up=follow_up, notes=[*run.notes, note], facts=facts), to)
+    run = replace(run, selection=selection, follow_up=follow_up, notes=[*run.notes, note, *notes], facts=facts)
+    return _write(run, to)
 
 
 def run_apply(
@@ -216,3 +221,18 @@ def example_history(name: str) -> History:
     events = y["event"].sum()
     note = f"The public {name} cohort: {events:,} events, {len(y) - events:,} censored."
     return History(X, as_outcomes(y), [note], [], 0, sha256(X.to_csv().encode() + y.tobytes()).hexdigest())
+
+# %% ../../nbs/reports/screening.ipynb #e3cc5b49
+def each_quarter_in_turn(screener: Screener, inputs: Inputs) -> str:
+    """A sentence on the share selected and its event rate, pooled over the four held-out quarters."""
+    history = inputs.history
+    selected = np.zeros(len(history.X), dtype=bool)
+    for quarter in range(4):
+        past, new = hold_out_a_quarter(len(history.X), screener.random_state, quarter)
+        calibrated = _calibrate(screener, inputs, past).calibrated
+        selected[new] = apply_rule(calibrated, history.X.iloc[new]).selected
+    rate = rate_by(history.outcomes[selected], screener.horizon)[0]
+    return (
+        f"One quarter is a noisy check. With each of the four held out in turn, {selected.mean():.0%} of "
+        f"the patients are selected, and their event rate is {rate:.1%}."
+    )
