@@ -6,5 +6,5 @@ mixtures: [0]
 tilt_column: lab_8
 n_train: 2100
 n_calibration: 3900
-replicates: 100
+replicates: 200
 seed: 12

@@ -2,5 +2,5 @@
 experiment: cross_fit
 models: [ensemble, cox]
 horizons: [2, 3]
-replicates: 30
+replicates: 50
 seed: 7

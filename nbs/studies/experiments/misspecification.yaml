@@ -2,5 +2,5 @@
 experiment: misspecification
 models: [ensemble, cox, boosting]
 horizons: [2, 3, 6, 9]
-replicates: 30
+replicates: 50
 seed: 1

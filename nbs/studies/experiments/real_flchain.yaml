@@ -3,5 +3,5 @@ experiment: real
 data: flchain
 models: [forest, cox, boosting]
 horizons: [2920, 3650]
-replicates: 30
+replicates: 50
 seed: 8

@@ -3,5 +3,5 @@ experiment: real
 data: gbsg2
 models: [forest, cox, boosting]
 horizons: [365, 730]
-replicates: 30
+replicates: 50
 seed: 9

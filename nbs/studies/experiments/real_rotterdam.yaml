@@ -3,5 +3,5 @@ experiment: real
 data: rotterdam
 models: [forest, cox, boosting]
 horizons: [36, 60]
-replicates: 30
+replicates: 50
 seed: 10

@@ -3,5 +3,5 @@ experiment: real
 data: support
 models: [forest, cox, boosting]
 horizons: [14, 30]
-replicates: 30
+replicates: 50
 seed: 11
