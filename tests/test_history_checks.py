@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import screening_nb as sn
 from screening_nb.checks.codes import stray_codes
 from screening_nb.checks.doubts import Doubt, overrule
 from screening_nb.checks.dropped import dropped_rows_doubts
@@ -258,3 +259,28 @@ def test_recurrent_events_without_an_id():
 def test_sets_matched_on_age_and_sex_beside_a_unique_id():
     matched = X.iloc[ROWS // 4 * 4].assign(albumin=X.albumin.to_numpy(), stage=X.stage.to_numpy())
     assert voiding(matched.reset_index(drop=True).assign(id=ROWS, case_id=ROWS // 4)) == {}
+
+
+@pytest.mark.parametrize("errors", [0.02, 0.05])
+def test_a_copy_of_the_event_with_some_errors_is_found_without_its_name(errors):
+    wrong = np.random.default_rng(1).random(N) < errors
+    assert list(voiding(X.assign(k=(DIED ^ wrong).astype(int)))) == ["k"]
+
+
+@pytest.mark.parametrize("name", ["CNSR", "censored", "isAlive"])
+def test_a_boolean_flag_named_like_censoring_is_judged_by_the_data(name):
+    def select(flag, **keywords):
+        screener = sn.Screener(90, survival_model="cox", censoring_model="km", **keywords)
+        return screener.fit_calibrate(X, (DAYS, pd.Series(flag, name=name))).select(X)
+
+    right = select(DIED)
+    assert right.guaranteed and not right.warnings
+    with pytest.warns(sn.ScreeningWarning, match="wrong way round"):
+        swapped = select(~DIED)
+    assert not swapped.guaranteed and swapped.message.startswith(f"The event flag {name!r}")
+    assert select(~DIED, trust=[name]).guaranteed
+
+
+def test_such_a_flag_gets_a_warning_where_the_data_cannot_tell():
+    doubts = check_history(X[["age", "sex"]], Outcomes(DAYS, ~DIED), 90, censoring_name="alive")
+    assert [(doubt.column, doubt.voids) for doubt in doubts] == [("alive", False)]

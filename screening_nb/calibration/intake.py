@@ -21,7 +21,15 @@ from ..checks.ids import id_columns
 from ..errors import InputError, listing
 from ..models.encoding import check_covariates, label_key
 from ..models.protocol import is_fixed
-from ..outcomes import Outcomes, as_outcomes, check_horizon, require_aligned, require_events, time_name
+from screening_nb.outcomes import (
+    Outcomes,
+    as_outcomes,
+    censoring_name,
+    check_horizon,
+    require_aligned,
+    require_events,
+    time_name,
+)
 
 # %% ../../nbs/calibration/intake.ipynb #f10ca6f4
 @dataclass(frozen=True, eq=False)
@@ -67,7 +75,9 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
         X = keep_columns(X, known.names)
 
     ids = _ids(request, X)
-    doubts += check_history(X, outcomes, settings.horizon, time_name=time_name(y)) + _id_doubts(request, ids)
+    flag = censoring_name(y[1]) if isinstance(y, tuple | list) else None
+    doubts += check_history(X, outcomes, settings.horizon, time_name=time_name(y), censoring_name=flag)
+    doubts += _id_doubts(request, ids)
     if training is not None:  # a column that gives the outcome away may show more clearly there
         doubted = {doubt.column for doubt in doubts}
         doubts += [doubt for doubt in training.doubts if doubt.column in set(training.covariates.needed) - doubted]

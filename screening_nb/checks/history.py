@@ -17,6 +17,7 @@ from .follow_up import follow_up_doubts
 from .ids import is_id
 from .leaks import leak_doubts
 from .repeats import repeat_doubts
+from .reversed import reversed_doubts
 from .values import Values, read_columns
 from ..outcomes import Outcomes
 
@@ -28,7 +29,14 @@ def _index_columns(X: Any) -> dict[str, Values]:
     return read_columns(pd.DataFrame({name: X.index.get_level_values(level) for level, name in enumerate(names)}))
 
 # %% ../../nbs/checks/history.ipynb #80449776
-def check_history(X: Any, outcomes: Outcomes, horizon: float | None, *, time_name: str | None = None) -> list[Doubt]:
+def check_history(
+    X: Any,
+    outcomes: Outcomes,
+    horizon: float | None,
+    *,
+    time_name: str | None = None,
+    censoring_name: str | None = None,
+) -> list[Doubt]:
     """Every doubt about a history, those that void its promise first.
 
     Parameters
@@ -39,6 +47,8 @@ def check_history(X: Any, outcomes: Outcomes, horizon: float | None, *, time_nam
     horizon : float or None
     time_name : str, optional
         The name of the follow-up column, for messages and for `trust`.
+    censoring_name : str, optional
+        The name of the event flag, if it sounds like a flag for censoring.
     """
     columns = read_columns(X)
     covariates = {name: values for name, values in columns.items() if not is_id(name, values)}
@@ -50,5 +60,6 @@ def check_history(X: Any, outcomes: Outcomes, horizon: float | None, *, time_nam
         rows = np.flatnonzero(~pd.DataFrame({"time": outcomes.time, "event": outcomes.event}).duplicated())
         leaks = leak_doubts({name: values[rows] for name, values in covariates.items()}, outcomes[rows])
     codes = [doubt for doubt in code_doubts(covariates) if doubt.column not in leaking]
-    doubts = [*follow_up_doubts(outcomes, horizon, time_name), *repeats, *leaks, *codes]
+    reversal = reversed_doubts(covariates, outcomes, censoring_name) if censoring_name else []
+    doubts = [*follow_up_doubts(outcomes, horizon, time_name), *reversal, *repeats, *leaks, *codes]
     return sorted(doubts, key=lambda doubt: not doubt.voids)

@@ -94,6 +94,13 @@ def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | No
     )
 
 # %% ../../nbs/checks/late_values.ipynb #3f3c5ce3
+def _hazard_ratios(own: Floats, others: Floats) -> Floats:
+    """A group's observed over expected events, and censorings, relative to the other patients'."""
+    own_ratios, others_ratios = ((counts[::2] + 0.5) / (counts[1::2] + 0.5) for counts in (own, others))
+    ratios: Floats = own_ratios / others_ratios
+    return ratios
+
+
 def implied_outcome(values: Values, periods: Periods) -> str | None:
     """The value of a two- or three-valued column, if there is one, that settles whether the event was seen."""
     distinct = np.unique(values.numbers[values.known])
@@ -101,12 +108,17 @@ def implied_outcome(values: Values, periods: Periods) -> str | None:
         return None
     groups = values.numbers == distinct[:, None]
     totals = periods.totals(groups)[:4, :, -1].T
-    for value, group, (events, expected, censored, expected_censored) in zip(distinct, groups, totals, strict=True):
+    for value, group, own in zip(distinct, groups, totals, strict=True):
+        events, expected, censored, expected_censored = own
         where = f"of the {group.sum():,} patients for whom it is {values.show(value)}"
         if expected_censored >= 15 and censored <= expected_censored / 50 and events > expected:
             return f"{where}, {events:,.0f} had the event, although they were followed long enough to be censored"
         if expected >= 15 and events <= expected / 50 and periods.censorings.trend(group.astype(float)) > 3:
             return f"{where}, {events:,.0f} had the event, against about {expected:,.0f} expected"
+        event_ratio, censoring_ratio = _hazard_ratios(own, totals.sum(axis=0) - own)
+        far_apart = event_ratio >= max(5, 100 * censoring_ratio)
+        if far_apart and periods.censorings.trend(group.astype(float)) < -4:
+            return f"{where}, {events:,.0f} had the event: it sorts events from censoring too well"
     return None
 
 # %% ../../nbs/checks/late_values.ipynb #52aeb0ba
