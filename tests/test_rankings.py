@@ -73,3 +73,12 @@ def test_the_default_has_one_answer_for_any_order_of_the_rows(rank_by):
         screener = sn.Screener(3, 0.16, rank_by=rank_by, random_state=seed if rank_by is None else None)
         answers.append(screener.fit_calibrate(X.iloc[rows], (time[rows], event[rows])).select(NEW.X).selected)
     assert answers[0].any() and (answers[0] == answers[1]).all()
+
+
+def test_only_the_columns_that_criteria_read_are_said_to_drive_them():
+    X, y = sn.load_example("gbsg2")
+    criteria = sn.Criteria("pnodes <= 3", "age < 62")
+    screener = sn.Screener(730, 0.3, rank_by=criteria, survival_model="cox", censoring_model="km")
+    portrait = screener.fit_calibrate(X, y).calibrated_rule().portrait
+    assert {driver.column for driver in portrait.drivers} == {"pnodes", "age"}
+    assert {subgroup.column for subgroup in portrait.subgroups} == set(X.columns)

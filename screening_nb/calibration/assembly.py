@@ -118,10 +118,14 @@ def _with_support(
     audit = audit_rule(rule, held_out, pilot, known, ranked)
     printed = held_out if ranked is None else ranked.views[-1]  # a card is described as printed, but tested out of fold
     tested_scores = held_out.evidence(rule.settings).scores
+    scored_by = None if ranked is None else ranked.ranking.columns
+    portrait = portray(
+        X, printed, rule.settings, selected_among(rule, printed), tested_scores=tested_scores, scored_by=scored_by
+    )
     return replace(
         calibrated,
         audit=audit,
-        portrait=portray(X, printed, rule.settings, selected_among(rule, printed), tested_scores=tested_scores),
+        portrait=portrait,
         tipping=Tipping(*tipping_curve(held_out, rule.settings, selected), rule.settings.alpha),
         doubts=(*calibrated.doubts, *audit.doubts(None if rule.threshold is None else audit.chosen)),
     )

@@ -6,6 +6,7 @@
 __all__ = ['MOST_COLUMNS', 'Group', 'Portrait', 'portray']
 
 # %% ../../nbs/calibration/portrait.ipynb #ece6732d
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -143,11 +144,18 @@ def _best_scoring(scores: Floats) -> Bools:
 
 # %% ../../nbs/calibration/portrait.ipynb #bc7faa7d
 def portray(
-    X: Any, held_out: HeldOut, settings: Settings, selected: Bools, *, tested_scores: Floats | None = None
+    X: Any,
+    held_out: HeldOut,
+    settings: Settings,
+    selected: Bools,
+    *,
+    tested_scores: Floats | None = None,
+    scored_by: Collection[str] | None = None,
 ) -> Portrait:
     """Summarize the calibration patients, of whom the rule selects those marked in `selected`.
 
     If their ranking was learned from them, `tested_scores` rank each by one learned without them, for the AUC.
+    If it reads only the columns `scored_by`, no other is named as driving it.
     """
     outcomes, horizon, terms = held_out.outcomes, settings.horizon, held_out.terms(settings)[0]
     scores, risks = held_out.evidence(settings).scores, 1 - terms["survival"]
@@ -160,7 +168,8 @@ def portray(
         return Group(int(members.sum()), group_rate(unweighted, members), course, competing_rate)
 
     covariates = _described(read_covariates(X), scores)
-    drivers, explained = find_drivers(covariates, scores)
+    read = [covariate for covariate in covariates if scored_by is None or covariate.name in scored_by]
+    drivers, explained = find_drivers(read, scores)
     divided = covariates if selected.any() else []
     losses, median_follow_up = _follow_up(outcomes, horizon)
     best = np.zeros_like(selected) if selected.any() else _best_scoring(scores)

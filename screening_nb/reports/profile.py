@@ -110,7 +110,8 @@ def _subgroups(calibrated: CalibratedRule, portrait: Portrait) -> str:
     if not portrait.subgroups:
         return ""
     alpha, divided = calibrated.settings.alpha, dict.fromkeys(subgroup.column for subgroup in portrait.subgroups)
-    strongest = [driver.column for driver in portrait.drivers if driver.column in divided] or list(divided)
+    strongest = [driver.column for driver in portrait.drivers if driver.column in divided]
+    strongest += [column for column in divided if column not in strongest]
     unfolded = strongest[:_MOST_UNFOLDED] if len(divided) > _MOST_UNFOLDED + 2 else list(divided)
     first = [subgroup for subgroup in portrait.subgroups if subgroup.column in unfolded]
     rest = [subgroup for subgroup in portrait.subgroups if subgroup.column not in unfolded]

@@ -93,7 +93,8 @@ def tipping_words(calibrated: CalibratedRule, tipping: Tipping) -> str:
         return f"The estimated rate reaches {limit} even if those who were lost fared like those who stayed."
     if np.isinf(point):
         return f"However those who were lost fared, the estimated rate would stay under {limit}."
-    hazard = f"{point:,.1f} times" if calibrated.settings.target == "low_risk" else f"1/{point:,.1f} of"
+    ratio = f"{point:.1f}" if point < 10 else f"{float(f'{point:.2g}'):,.0f}"  # two digits are all that it is worth
+    hazard = f"{ratio} times" if calibrated.settings.target == "low_risk" else f"1/{ratio} of"
     return (
         f"The estimated rate would reach {limit} if those who were lost had {hazard} the hazard of like patients who "
         "stayed. Its upper bound would reach it sooner."
