@@ -76,7 +76,7 @@ def _read(path: Path, kind: str, encoding: str | None, remarks: Remarks) -> tupl
 
     if encoding is None:
         return read(None)
-    with suppress(pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError), path.open("rb") as file:
+    with suppress(pyreadstat.ReadstatError, UnicodeError), path.open("rb") as file:
         unicode_stata = re.match(rb"<stata_dta><header><release>1(1[89]|[2-9])", file.read(40))
         frame, about = read(None)
         if declared := "UTF-8" if unicode_stata else about.file_encoding:
