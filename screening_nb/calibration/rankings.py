@@ -17,6 +17,7 @@ from .findings import Findings, examine_criteria
 from .held_out import HeldOut
 from .rules import Rule
 from .settings import Settings
+from ..checks.doubts import Doubt
 from ..curves import Floats, Ints
 from ..errors import InputError
 from ..models.criteria import Criteria, match_criteria
@@ -65,6 +66,7 @@ class RankedRule:
     views: tuple[HeldOut, ...]  # the rankings of the patients under which the rule had to pass; the first is reported
     thresholds: Floats  # increasing, on the oriented score
     findings: Findings | None = None
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def held_out(self) -> HeldOut:
