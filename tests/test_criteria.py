@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from screening_nb.checks.passing_labels import passing_label_doubts
 from screening_nb.errors import InputError
 from screening_nb.models.criteria import Criteria, match_criteria
 from screening_nb.models.points import Points
@@ -74,6 +75,23 @@ READ = {
     "liver = False": ~X.liver,
     "liver is no": ~X.liver,
     "liver = 1": X.liver,
+    **dict.fromkeys(["ecog 0-1", "ECOG 0\N{EN DASH}1", "ecog: 0 - 1", "ecog 0 to 1", "ecog in 0-1"], X.ecog <= 1),
+    **dict.fromkeys(["ecog = 0-1", "ecog is 0 to 1", "ECOG of 0 or 1", "ecog = 0 or 1", "ecog 0, 1"], X.ecog <= 1),
+    **dict.fromkeys(["ecog 1 or less", "ecog at most 1", "ecog less than 2", "ecog in 0 or 1"], X.ecog <= 1),
+    **dict.fromkeys(["ecog 0-2", "ECOG 0, 1, or 2", "ecog 0, 1 or 2"], X.ecog <= 2),
+    **dict.fromkeys(["age from 18 to 75", "age between 18-75", "age ≥ 18 and ≤ 75"], X.age.between(18, 75)),
+    **dict.fromkeys(["age 18 or older", "age at least 18"], X.age >= 18),
+    **dict.fromkeys(["stage I or II", "stage in I or II", "stage is I or II"], X.stage.isin(["I", "II"])),
+    "ecog 0 or 1 and age 18-75": (X.ecog <= 1) & X.age.between(18, 75),
+    "albumin 3.5\N{EM DASH}4.5": X.albumin.between(3.5, 4.5),
+    "base excess -2 to 2": X["base excess"].between(-2, 2),
+    "base excess -2-2": X["base excess"].between(-2, 2),
+    "base excess -5 - -1": X["base excess"].between(-5, -1),
+    "base excess between -5 and -1": X["base excess"].between(-5, -1),
+    "\N{EN DASH}2 ≤ base excess": X["base excess"] >= -2,
+    "base excess > \N{EN DASH}2": X["base excess"] > -2,
+    "'days in hospital' 0-5": X["Days in  Hospital"] <= 5,
+    "size (mm) = 20-50": X["size (mm)"] == "20-50",
 }
 
 
@@ -95,7 +113,19 @@ def test_a_criterion_means_what_it_says_and_prints_as_one_that_means_the_same(te
         ("albumin >=", "plain number"),
         (">= 3", "missing"),
         ("stage in I,, II", "missing"),
-        ("stage in I or II", "no 'or'"),
+        ("stage != I or II", "no 'or'"),
+        ("ecog = 0 or ecog = 1", "no 'or'"),
+        ("stage in I or site in lung", "no 'or'"),
+        ("diabetes or asthma", "no 'or'"),
+        ("ecog not 0 or 1", "negated"),
+        ("age not between 18 and 75", "negated"),
+        ("age outside 18-75", "negated"),
+        ("base excess -5 -2", "minus sign"),
+        ("age 75-18", "No value"),
+        ("age 18-75 years", "no unit"),
+        ("albumin 3,5-4,5", "decimals or thousands"),
+        ("stage I-III", "list them"),
+        ("ecog 0/1", "compares nothing"),
         ("age < 60 OR ecog = 0", "no 'or'"),
         ("age < 60 | ecog = 0", "no 'or'"),
         ("albumin >= 3,5", "decimals or thousands"),
@@ -132,7 +162,10 @@ def test_unreadable_text_is_refused_at_once(text, remedy):
         ("albumin/age > 3", "missing"),
         ("stage != 4", "never holds '4'.*'IV'"),
         ("stage >= 2", "no order"),
-        ("ecog in 0-1", "write a range"),
+        ("ecog != 0-1", "write a range"),
+        ("ecog in 1-0", "No value"),
+        ("size (mm) 20-50", "no order"),
+        ("site = skin or eye", "also one label"),
         ("ecog != 9", "never holds"),
         ("ecog = yes", "never holds"),
         ("dose in 2,5", "could mark decimals"),
@@ -166,11 +199,77 @@ def test_a_patient_on_the_cut_off_is_judged_by_the_number_that_is_seen(dtype):
         np.testing.assert_array_equal(match_criteria(Criteria(text), X).values(patients), [*expected, np.nan])
 
 
-def test_a_blank_gives_no_value_whatever_else_fails():
+def test_a_blank_gives_no_value_unless_another_criterion_fails():
     checklist = match_criteria(Criteria("age < 50", "stage != IV"), X)
     patients = pd.DataFrame({"AGE": [40, 70, 40, 40, None], "stage": ["i", None, " ", "iv", "I"]})
-    np.testing.assert_array_equal(checklist.oriented(checklist.values(patients)), [1, -np.inf, -np.inf, 0, -np.inf])
-    assert checklist.blanks_withheld == ("age", "stage") and checklist.label_columns == ("stage",)
+    np.testing.assert_array_equal(checklist.oriented(checklist.values(patients)), [1, 0, -np.inf, 0, -np.inf])
+    assert checklist.blanks_open == ("age", "stage") and checklist.label_columns == ("stage",)
+
+
+def doubts_about(excluded, *others):
+    history = pd.DataFrame({"stage": [excluded, *others]})
+    return passing_label_doubts(match_criteria(Criteria(f"stage != '{excluded}'"), history))
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "IV|IVB",
+        "IV|iv-a",
+        "IV|Stage IV",
+        "IV|4",
+        "IV|III/IV",
+        "IVB|IV",
+        "III|IIIC1",
+        "T4|T4b",
+        "M1|M1a",
+        "4|4S",
+        "metastatic|metastatc",
+        "brain|brain stem",
+        "IV|Unknown",
+        "IV|UNK",
+        "IV|N/A",
+        "IV|not reported",
+        "IV|?",
+        "T4|TX",
+        "IV|stage unknown",
+        "IV|99",
+    ],
+)
+def test_a_label_that_slips_past_an_exclusion_is_named(pair):
+    excluded, other = pair.split("|")
+    (doubt,) = doubts_about(excluded, other)
+    assert repr(other) in doubt.text and not doubt.voids
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "I|II",
+        "II|III",
+        "I|IV",
+        "II|IIIA",
+        "Stage II|Stage III",
+        "T1|T10",
+        "male|female",
+        "smoker|non-smoker",
+        "ER+|ER-",
+        "<50|>50",
+        "resectable|unresectable",
+        "Pre|Post",
+        "premenopausal|postmenopausal",
+        "grade 2|grade 3",
+        "yes|no",
+        "severe|none",
+    ],
+)
+def test_another_label_raises_no_doubt(pair):
+    assert doubts_about(*pair.split("|")) == ()
+
+
+def test_the_text_lists_the_labels_that_pass():
+    checklist = match_criteria(Criteria("stage != IV", "stage != I", "age > 18"), X)
+    assert "The labels of stage that pass are 'II', 'III B'." in checklist.statement(1)
 
 
 def test_two_columns_of_one_name_are_not_guessed_between():

@@ -15,8 +15,9 @@ import pandas as pd
 from .rules import predict_at
 from .settings import Settings
 from ..curves import Floats, Ints
+from ..models.conditions import numbers_as_written
 from ..models.distillation import learn_card
-from ..models.encoding import named_table, take_rows
+from ..models.encoding import holds_numbers, label_codes, label_key, named_table, take_rows
 from ..models.points import Card, Points
 from ..models.protocol import CurveModel
 from ..outcomes import Outcomes
@@ -31,23 +32,43 @@ def card_from_model(spec: Points, model: CurveModel, X: Any, settings: Settings)
     return learn_card(spec, X, risk, settings.alpha, settings.target)
 
 
+def _content(values: pd.Series) -> Any:
+    """A column's values, whatever type holds them."""
+    if holds_numbers(values):
+        return numbers_as_written(values)
+    codes, labels = label_codes(values)
+    return np.array([*map(label_key, labels), ""], dtype=object)[codes]
+
+
 def _shuffled(X: Any, outcomes: Outcomes, seed: int) -> Ints:
-    """The rows in a random order that does not depend on the order in which they came."""
-    content = pd.util.hash_pandas_object(named_table(X), index=False).to_numpy()
+    """The rows in a random order that depends on neither their order nor that of the columns."""
+    table = named_table(X)
+    plain = pd.DataFrame({name: _content(table[name]) for name in sorted(table.columns)})
+    content = pd.util.hash_pandas_object(plain, index=False).to_numpy()
     by_content = np.lexsort((outcomes.event, outcomes.time, content))
     return by_content[np.random.default_rng(seed).permutation(len(by_content))]
 
-
-def out_of_fold_scores(card: Card, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Floats:
-    """The card's oriented totals, dealt out again in the order that cards learned without each patient give."""
-    order, scores = _shuffled(X, outcomes, seed), card.oriented(card.values(X))
+# %% ../../nbs/calibration/cards.ipynb #20025942
+def out_of_fold_order(spec: Points, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Ints:
+    """The rows from the last to be selected to the first, by cards that were learned without each patient."""
+    order = _shuffled(X, outcomes, seed)
     standing = np.empty(len(order))
     for fold in range(_FOLDS):
         inside = np.arange(len(order)) % _FOLDS == fold
         others = np.sort(order[~inside])
-        rival = card_from_model(card.spec, refit(others), take_rows(X, others), settings)
+        rival = card_from_model(spec, refit(others), take_rows(X, others), settings)
         rival_scores = rival.oriented(rival.values(X))[order]
         standing[order[inside]] = pd.Series(rival_scores).rank(method="first").to_numpy()[inside]
+    return order[np.argsort(standing[order], kind="stable")]
+
+
+def dealt_out(scores: Floats, order: Ints) -> Floats:
+    """The same scores, given to the rows of `order` from the lowest to the highest."""
     dealt = np.empty(len(order))
-    dealt[order[np.argsort(standing[order], kind="stable")]] = np.sort(scores)
+    dealt[order] = np.sort(scores)
     return dealt
+
+# %% ../../nbs/calibration/cards.ipynb #a9d238cd
+def out_of_fold_scores(card: Card, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Floats:
+    """The card's oriented totals, dealt out again in the order that cards learned without each patient give."""
+    return dealt_out(card.oriented(card.values(X)), out_of_fold_order(card.spec, refit, X, outcomes, settings, seed))

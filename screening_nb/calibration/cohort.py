@@ -7,7 +7,7 @@ __all__ = ['WHOLE_COHORT', 'Screened', 'screen_cohort']
 
 # %% ../../nbs/calibration/cohort.ipynb #9a78cab2
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,16 @@ import pandas as pd
 from ..algorithms.selection_chance import selection_chance
 from .audit import Audit
 from .calibrated import CalibratedRule
+from .enrolled import allow_for_enrolment
 from .rules import Decision, decide, predict_at
 from ..checks.columns import keep_columns, match_columns
+from ..checks.coverage import Coverage
 from ..checks.doubts import Doubt, overrule
 from ..checks.shift import shift_doubts, withheld_doubts
-from ..curves import Floats, Ints
+from ..curves import Bools, Floats, Ints
 from ..errors import InputError
 from ..estimators.risk import orient
+from ..models.conditions import column_of
 from ..models.encoding import check_covariates, take_rows
 
 WHOLE_COHORT = (
@@ -45,9 +48,42 @@ class Screened:
     notes: tuple[str, ...]
 
 # %% ../../nbs/calibration/cohort.ipynb #e0c5fece
+def _open_columns(calibrated: CalibratedRule) -> tuple[str, ...]:
+    return () if calibrated.ranking is None else calibrated.ranking.blanks_open
+
+
+def _open_blanks(calibrated: CalibratedRule, X: Any) -> Bools:
+    """For each patient (rows) and each of the open columns, whether it is blank."""
+    columns = [column_of(X, name) for name in _open_columns(calibrated)]
+    blanks = [values.isna() | (values.astype(str).str.strip() == "") for values in columns]
+    return np.array(blanks, dtype=bool).reshape(len(columns), len(X)).T
+
+
+def _coverage(calibrated: CalibratedRule) -> Coverage:
+    """The rule's coverage, with the blanks that the ranking weighs let through."""
+    conditions = tuple(
+        replace(condition, may_be_blank=True) if condition.name in _open_columns(calibrated) else condition
+        for condition in calibrated.coverage.covariates
+    )
+    return replace(calibrated.coverage, covariates=conditions)
+
+
+def _blank_reasons(calibrated: CalibratedRule, X: Any) -> list[str | None]:
+    """Why each patient cannot be decided until a blank is filled in, or None."""
+    assert calibrated.ranking is not None and calibrated.rule.threshold is not None
+    names, blanks = np.array(_open_columns(calibrated)), _open_blanks(calibrated, X)
+    reasons: list[str | None] = [None] * len(X)
+    for row in np.flatnonzero(calibrated.ranking.undecided(X, calibrated.rule.threshold)):
+        verb, them = ("is", "it") if blanks[row].sum() == 1 else ("are", "them")
+        reasons[row] = f"{' and '.join(names[blanks[row]])} {verb} blank, but the rule needs {them} to decide"
+    return reasons
+
+
 def _reasons(calibrated: CalibratedRule, X: Any) -> pd.Series:
-    """Why each patient is outside the history or, after reweighting, like nobody in it."""
-    reasons, covariates = calibrated.coverage.reasons(X), calibrated.covariates
+    """Why each patient is outside the history, lacks a value that decides or, after reweighting, is like nobody."""
+    reasons, covariates = _coverage(calibrated).reasons(X), calibrated.covariates
+    if _open_columns(calibrated) and len(covered := np.flatnonzero(reasons.isna())):
+        reasons.iloc[covered] = np.array(_blank_reasons(calibrated, take_rows(X, covered)), dtype=object)
     own_columns_only = calibrated.ranking is not None and covariates.needed == tuple(calibrated.ranking.columns)
     covered = np.flatnonzero(reasons.isna())
     if calibrated.reweighting is not None and not own_columns_only and len(covered):
@@ -80,6 +116,7 @@ def _for_everyone(calibrated: CalibratedRule, X: Any, decided: Ints, decision: D
     selected[decided], scores[decided] = decision.selected, decision.scores
     with suppress(InputError):
         scores[others] = _scores(calibrated, take_rows(X, others))
+        scores[others[_open_blanks(calibrated, take_rows(X, others)).any(axis=1)]] = np.nan
     if decision.p_values is not None:
         p_values = np.full(len(X), np.nan)
         p_values[decided] = decision.p_values
@@ -110,7 +147,9 @@ def _decision_doubts(calibrated: CalibratedRule, X: Any, decision: Decision) -> 
     audit = calibrated.audit
     if audit is None or len(X) == 0:
         return []
-    doubts = shift_doubts(audit.profile, X, decision.scores if calibrated.ranking is None else None)
+    complete = np.flatnonzero(~_open_blanks(calibrated, X).any(axis=1))  # a value not yet measured is no shift
+    doubts = shift_doubts(audit.profile, take_rows(X, complete), None if calibrated.ranking else decision.scores)
+    doubts = allow_for_enrolment(calibrated, take_rows(X, complete), decision.selected[complete], doubts)
     if calibrated.rule.threshold is None and decision.selected.any():  # only now is it known whom the rule selects
         doubts += audit.doubts(int(np.abs(audit.share - decision.selected.mean()).argmin()))
     if calibrated.settings.method == "conformal":

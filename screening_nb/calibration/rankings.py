@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from .cards import Refit, card_from_model, out_of_fold_scores
+from .cards import Refit, card_from_model, dealt_out, out_of_fold_order
 from .cut_offs import widest_cut_off
 from .findings import Findings, examine_criteria
 from .held_out import HeldOut
 from .rules import Rule
 from .settings import Settings
 from ..checks.doubts import Doubt
+from ..checks.passing_labels import passing_label_doubts
 from ..curves import Floats, Ints
 from ..errors import InputError
 from ..models.criteria import Criteria, match_criteria
-from ..models.points import Points
+from ..models.points import Card, Points, without_idle_items
 from ..models.protocol import CurveModel
 from ..models.ranking import RankBy, Ranking
 from ..models.round_numbers import round_thresholds
@@ -108,21 +109,27 @@ def calibrate_ranking(
         population = held_out.population
         return held_out.ranked(scores, None if population is None else scores_of(ranking, population.X))
 
-    ranking: Ranking
-    thresholds: Floats
-    findings, out_of_fold = None, []
+    def tested(ranking: Ranking, thresholds: Floats, views: tuple[HeldOut, ...] = ()) -> RankedRule:
+        views = views or (ranked(ranking, scores_of(ranking, X)),)
+        return RankedRule(ranking, widest_cut_off(settings, views, thresholds, seed), views, thresholds)
+
     if isinstance(rank_by, Criteria):
         checklist = match_criteria(rank_by, X)
-        ranking, thresholds = checklist, np.ones(1)
         findings = examine_criteria(checklist, settings, held_out, X, pilot, seed)
-    elif isinstance(rank_by, Score):
-        ranking = match_score(rank_by, X, settings.target)
-        thresholds = round_thresholds(scores_of(ranking, X))
-    else:
-        card = card_from_model(rank_by, model, X, settings)
+        return replace(tested(checklist, np.ones(1)), findings=findings, doubts=passing_label_doubts(checklist))
+    if isinstance(rank_by, Score):
+        scale = match_score(rank_by, X, settings.target)
+        return tested(scale, round_thresholds(scores_of(scale, X)))
+
+    orders = [] if refit is None else [out_of_fold_order(rank_by, refit, X, held_out.outcomes, settings, seed)]
+
+    def views_of(card: Card) -> tuple[HeldOut, ...]:
         totals = scores_of(card, X)
-        ranking, thresholds = card, np.unique(totals[np.isfinite(totals)])
-        if refit is not None:
-            out_of_fold = [ranked(card, out_of_fold_scores(card, refit, X, held_out.outcomes, settings, seed))]
-    views = (*out_of_fold, ranked(ranking, scores_of(ranking, X)))
-    return RankedRule(ranking, widest_cut_off(settings, views, thresholds, seed), views, thresholds, findings)
+        return (*(ranked(card, dealt_out(totals, order)) for order in orders), ranked(card, totals))
+
+    card = card_from_model(rank_by, model, X, settings)
+    full = tested(card, np.unique(scores_of(card, X)), views_of(card))
+    if full.rule.threshold is None or full.rule.threshold == np.inf:
+        return full
+    card, threshold = without_idle_items(card, full.rule.threshold)  # the same patients pass, so the test stands
+    return RankedRule(card, replace(full.rule, threshold=threshold), views_of(card), np.unique(scores_of(card, X)))

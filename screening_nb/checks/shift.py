@@ -95,7 +95,8 @@ def profile(X: Any, scores: Floats) -> Profile:
     return Profile(len(table), points, shares, tuple(columns), tuple(moments), tuple(cuts))
 
 # %% ../../nbs/checks/shift.ipynb #135db5af
-def _shares_differ(old: Floats, n_old: float, new: Floats, n_new: int, z: float) -> Bools:
+def shares_differ(old: Floats, n_old: float, new: Floats, n_new: int, z: float) -> Bools:
+    """Which shares differ by much, and by more than `z` standard errors."""
     pooled = (n_old * old + n_new * new) / (n_old + n_new)
     deviance = sum(2 * n * (rel_entr(p, pooled) + rel_entr(1 - p, 1 - pooled)) for n, p in ((n_old, old), (n_new, new)))
     spread = np.sqrt(np.maximum(old * (1 - old), new * (1 - new)))
@@ -115,11 +116,11 @@ def _column_shift(known: Profile, place: int, values: pd.Series, mean_z: float, 
         if n >= _LEAST_FOR_MEANS and abs(new[0] - old[0]) > limit:
             return f"has a mean of {new[0]:.4g} against {old[0]:.4g}"
         old, new = old[1:], new[1:]
-    differ = _shares_differ(old, known.n, new, n, share_z)
+    differ = shares_differ(old, known.n, new, n, share_z)
     if column.levels is None and known.cuts and not differ.any() and len(numbers := _recorded(values)):
         cuts, old = known.cuts[place]
         kinds, new = [f"is below {cut:.4g}" for cut in cuts], np.searchsorted(numbers, cuts) / len(numbers)
-        differ = _shares_differ(old, n_recorded, new, len(numbers), share_z)
+        differ = shares_differ(old, n_recorded, new, len(numbers), share_z)
     if not differ.any():
         return None
     worst = np.argmax(np.abs(new - old) * differ)

@@ -11,6 +11,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -102,3 +103,12 @@ class Condition:
         """A condition of a rule file."""
         relation = check_choice("A condition's relation", record["relation"], [*ORDERS, "in", "not in"])
         return cls(record["column"], relation, tuple(record["operands"]))
+
+# %% ../../nbs/models/conditions.ipynb #76ef1df9
+def telling_values(conditions: list[Condition]) -> list[Any]:
+    """Recorded values that give every possible combination of answers to these conditions on one column."""
+    named: list[Any] = sorted({operand for condition in conditions for operand in condition.operands})
+    if conditions[0].on_labels:
+        return [*named, f"none of {named}"]
+    between = [(low + high) / 2 for low, high in pairwise(named)]
+    return [np.nextafter(named[0], -np.inf), *named, *between, np.nextafter(named[-1], np.inf)]

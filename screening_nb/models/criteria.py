@@ -7,20 +7,23 @@ __all__ = ['Criteria', 'Checklist', 'match_criteria']
 
 # %% ../../nbs/models/criteria.ipynb #f6b573bd
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats, Record
+from ..curves import Bools, Floats, Record
 from ..errors import InputError, listing
 from .conditions import ORDERS, Condition, column_of, numbers_as_written
-from .criteria_text import Clause, parse_criterion, written_number
+from .criteria_text import Clause, parse_criterion, written_number, written_range
 from .encoding import holds_numbers, label_counts, label_key
 from .round_numbers import plain_number
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_MOST_LISTED = 40  # labels; a protocol would put more in an appendix
 
 # %% ../../nbs/models/criteria.ipynb #3de37f6d
 @dataclass(frozen=True, init=False, repr=False)
@@ -30,9 +33,9 @@ class Criteria:
     Parameters
     ----------
     *texts : str
-        One for each criterion, such as "albumin >= 3.5", "18 <= age <= 75", "sex = female" or "stage in I, II".
+        One for each criterion, such as "albumin >= 3.5", "age 18-75", "sex = female" or "stage in I, II".
         Put a name or label in quotes if it holds a sign, a comma or the word "or". The text is never evaluated.
-        A patient with a blank in a named column is withheld.
+        A patient with a blank in a named column is withheld, unless another criterion already rules them out.
     """
 
     texts: tuple[str, ...]
@@ -56,13 +59,18 @@ class Criteria:
         return f"Criteria({', '.join(map(repr, self.texts))})"
 
 # %% ../../nbs/models/criteria.ipynb #581f3efb
-def _labels(clause: Clause, values: pd.Series) -> tuple[str, ...]:
+def _labels(clause: Clause, values: pd.Series, criterion: str) -> tuple[str, ...]:
     known = {label_key(label): label for label in label_counts(values).index}
     if clause.relation in ORDERS:
         raise InputError(
             f"Column {values.name!r} holds labels ({listing(known.values())}), which have no order. List those that "
             "you accept after 'in', or make the column numeric."
         )
+
+    listed = [label_key(operand) for operand in clause.operands]
+    for first, second in pairwise(listed):
+        if (whole := f"{first}or{second}") in known and whole in label_key(criterion):
+            raise InputError(f"{known[whole]!r} is also one label. Put it in quotes, or part the labels by a comma.")
 
     def key_of(text: str) -> str:
         number = written_number(text)  # the code 1.0 is the label 1
@@ -103,15 +111,17 @@ def _numbers(clause: Clause, values: pd.Series, text: str) -> tuple[float, ...]:
     return tuple(numbers)
 
 
-def _condition(clause: Clause, X: Any, text: str) -> Condition:
+def _conditions(clause: Clause, X: Any, text: str) -> list[Condition]:
     try:
         values = column_of(X, clause.name)
         if values.isna().all():
             raise InputError(f"Column {values.name!r} is blank for every patient. Fill it in, or drop the criterion.")
-        operands = _numbers(clause, values, text) if holds_numbers(values) else _labels(clause, values)
+        if holds_numbers(values) and (ends := written_range(clause)):
+            return [Condition(str(values.name), end.relation, _numbers(end, values, text)) for end in ends]
+        operands = _numbers(clause, values, text) if holds_numbers(values) else _labels(clause, values, text)
     except InputError as error:
         raise InputError(f"The criterion {text!r} does not fit the history. {error}") from None
-    return Condition(str(values.name), clause.relation, operands)
+    return [Condition(str(values.name), clause.relation, operands)]
 
 # %% ../../nbs/models/criteria.ipynb #85dfc5f8
 @dataclass(frozen=True)
@@ -120,6 +130,8 @@ class Checklist:
 
     spec: Criteria
     criteria: tuple[tuple[Condition, ...], ...]  # a range has two conditions
+    passing: tuple[Condition, ...] = ()  # for each column with excluded labels, the history's labels that pass
+    any_blank_withholds: bool = True  # even a patient who fails another criterion
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -134,16 +146,26 @@ class Checklist:
     @property
     def blanks_withheld(self) -> tuple[str, ...]:
         """The columns in which a blank withholds the patient."""
-        return self.columns
+        return self.columns if self.any_blank_withholds else ()
+
+    @property
+    def blanks_open(self) -> tuple[str, ...]:
+        """The columns in which a blank withholds the patient only if the decision depends on it."""
+        return () if self.any_blank_withholds else self.columns
 
     def answers(self, X: Any) -> Floats:
         """1, 0 or NaN for each patient (rows) and criterion (columns)."""
         return np.column_stack([np.prod([part.answers(X) for part in parts], axis=0) for parts in self.criteria])
 
     def values(self, X: Any) -> Floats:
-        """1 for meeting all the criteria, 0 for failing one, and NaN for a blank."""
-        met: Floats = self.answers(X).prod(axis=1)
-        return met
+        """1 for meeting all the criteria, 0 for failing one, and NaN where a blank leaves it open."""
+        answers = np.array([part.answers(X) for criterion in self.criteria for part in criterion])
+        met: Floats = answers.prod(axis=0)
+        return met if self.any_blank_withholds else np.where((answers == 0).any(axis=0), 0.0, met)
+
+    def undecided(self, X: Any, threshold: float) -> Bools:
+        """The patients whose decision depends on a blank."""
+        return np.isnan(self.values(X)) & (threshold <= 1)
 
     def oriented(self, values: Floats) -> Floats:
         """The values with higher selected first."""
@@ -157,10 +179,11 @@ class Checklist:
         """The rule in words."""
         if threshold > 1:
             return "No patient is eligible."
-        return (
-            f"A patient is eligible if all of these hold: {'; '.join(self.table()['criterion'])}. "
-            "A patient with a blank in any of them is withheld."
-        )
+        sentences = [f"A patient is eligible if all of these hold: {'; '.join(self.table()['criterion'])}."]
+        for labels in self.passing:
+            sentences.append(f"The labels of {labels.column} that pass are {listing(labels.operands, _MOST_LISTED)}.")
+        unless = "" if self.any_blank_withholds or len(self.columns) == 1 else ", unless another rules them out"
+        return " ".join([*sentences, f"A patient with a blank in any of the criteria is withheld{unless}."])
 
     def table(self) -> pd.DataFrame:
         """The criteria, as the program reads them."""
@@ -169,16 +192,30 @@ class Checklist:
     def to_record(self) -> Record:
         """The checklist as it stands in a rule file."""
         criteria = [[part.to_record() for part in criterion] for criterion in self.criteria]
-        return {"kind": "criteria", "texts": list(self.spec.texts), "criteria": criteria}
+        record = {"kind": "criteria", "texts": list(self.spec.texts), "criteria": criteria}
+        passing = [labels.to_record() for labels in self.passing]
+        return {**record, "passing": passing, "any_blank_withholds": self.any_blank_withholds}
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         """The checklist of a rule file."""
         criteria = tuple(tuple(map(Condition.from_record, criterion)) for criterion in record["criteria"])
-        return cls(Criteria(*record["texts"]), criteria)
+        passing = tuple(map(Condition.from_record, record.get("passing", ())))
+        return cls(Criteria(*record["texts"]), criteria, passing, record.get("any_blank_withholds", True))
+
+
+def _passing(conditions: list[Condition], X: Any) -> Iterator[Condition]:
+    for column in dict.fromkeys(part.column for part in conditions if part.on_labels and part.relation == "not in"):
+        labels = pd.DataFrame({column: label_counts(column_of(X, column)).index})
+        passes = np.all([part.answers(labels) == 1 for part in conditions if part.column == column], axis=0)
+        if passes.any():
+            yield Condition(column, "in", tuple(labels[column][passes]))
 
 
 def match_criteria(spec: Criteria, X: Any) -> Checklist:
     """Match the criteria to the history's covariates. No outcome is used."""
-    criteria = (tuple(_condition(clause, X, text) for clause in parse_criterion(text)) for text in spec.texts)
-    return Checklist(spec, tuple(criteria))
+    criteria = tuple(
+        tuple(part for clause in parse_criterion(text) for part in _conditions(clause, X, text)) for text in spec.texts
+    )
+    passing = _passing([part for criterion in criteria for part in criterion], X)
+    return Checklist(spec, criteria, tuple(passing), any_blank_withholds=False)

@@ -23,8 +23,20 @@ _SIGNS = {
 _QUOTED = re.compile(r"""(?<!\w)(?:"([^"]*)"|'([^']*)'|`([^`]*)`|“([^”]*)”|\u2018([^\u2019]*)\u2019)""")
 _HIDDEN = re.compile(r"\x00(\d+)\x00")  # stands for a quoted piece while the rest is read
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_DASHES = "-\N{HYPHEN}\N{NON-BREAKING HYPHEN}\N{FIGURE DASH}\N{EN DASH}\N{EM DASH}"
+_END = rf"[{_DASHES}+]?[.,]?\d(?:[\d.,]*\d)?"  # of a range; a comma is let in so that it can be refused by name
+_SPAN = rf"(?P<low>{_END})(?P<link> to | ?[{_DASHES}] ?)(?P<high>{_END})"
+_BEFORE_LIMIT = {"at least": ">=", "at most": "<=", "more than": ">", "greater than": ">", "less than": "<"}
+_AFTER_LIMIT = {
+    **dict.fromkeys(["more", "greater", "higher", "above", "over", "older"], ">="),
+    **dict.fromkeys(["less", "fewer", "lower", "below", "under", "younger"], "<="),
+}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_FORMS = "Write it like 'albumin >= 3.5', '18 <= age <= 75', 'sex = female' or 'stage in I, II'."
+_FORMS = "Write it like 'albumin >= 3.5', 'age 18-75', 'sex = female' or 'stage in I, II'."
+_NO_OR = (
+    "All criteria must hold, so there is no 'or' between them. List alternatives as 'stage in I, II', and exclusions "
+    "as 'stage not in III, IV', or make a yes/no column of them."
+)
 _QUOTE = "If that is part of a name or label, put the name or label in quotes."
 
 # %% ../../nbs/models/criteria_text.ipynb #427f2deb
@@ -65,7 +77,7 @@ def _name(text: str, quoted: list[str]) -> str:
 
 
 def _limit(text: str) -> str:
-    text = text.strip()
+    text = re.sub(f"^[{_DASHES}]", "-", text.strip())
     if re.fullmatch(r"[-+]?[\d.]*(,[\d.]+)+", text):
         raise InputError(f"The comma in {text} could mark decimals or thousands. Write numbers like 3.5 or 100000.")
     if written_number(text) is None:
@@ -85,10 +97,16 @@ def _range(low: str, first: str, name: str, second: str, high: str, quoted: list
     return [Clause(name, _MIRRORED[first], (low,)), Clause(name, second, (high,))]
 
 
+def _span(name: str, span: re.Match[str], quoted: list[str]) -> list[Clause]:
+    if re.fullmatch(r" \S", span["link"]):
+        raise InputError("Its dash could be a minus sign. Write a range with 'to', as in '-5 to -2' or '-5 to 2'.")
+    return _range(span["low"], "<=", name, "<=", span["high"], quoted)
+
+
 def _comparison(left: str, sign: str, right: str, quoted: list[str]) -> Clause:
     if re.search(r"(?i) in( .*,)?\s*$", left):  # the sign begins a label of a list
         raise InputError(f"It has a stray {sign!r}. {_QUOTE}")
-    if re.fullmatch(r"[-+\d.,eE]*\d[.]?", left.strip()) and re.match(r"[-+\d.]", left.strip()):
+    if re.fullmatch(rf"(?=[{_DASHES}+\d.])[{_DASHES}+\d.,eE]*\d[.]?", left.strip()):
         left, sign, right = right, _MIRRORED.get(sign, sign), left
     if sign in ORDERS:
         return Clause(_name(left, quoted), sign, (_limit(right),))
@@ -105,9 +123,37 @@ def _list(name: str, negated: bool, listed: str, quoted: list[str]) -> Clause:
     return Clause(_name(name, quoted), "not in" if negated else "in", operands, bracketed)
 
 # %% ../../nbs/models/criteria_text.ipynb #86620d5f
+def _subject(text: str) -> str:
+    """The name in the words that lead up to a value."""
+    name = re.sub(r"(?i)( is| of| from| between|:| ?=)+$", "", text.strip())
+    if re.search(r"(?i) (not|no|outside|except)$", name):
+        raise InputError(f"It is negated. Say which values are accepted, as in 'age <= 75'. {_QUOTE}")
+    return name
+
+
+def _without_sign(text: str, quoted: list[str]) -> list[Clause]:
+    if span := re.fullmatch(rf"(?i)(?P<name>.+?) {_SPAN}", text):
+        return _span(_subject(span["name"]), span, quoted)
+    if listed := re.fullmatch(r"(.+?) (-?[\d.]+(?:, ?-?[\d.]+)+)", text):
+        return [_list(_subject(listed[1]), False, listed[2], quoted)]
+    if re.search(rf"(?i) {_SPAN}", text):
+        raise InputError("A range must end the criterion, with no unit after it, as in 'age 18-75'.")
+    if re.search(rf"(?i) \w+( to |[{_DASHES}])\w+$", text):
+        raise InputError("It compares nothing. If it is a range of labels, list them, as in 'stage in I, II, III'.")
+    raise InputError(f"It compares nothing. {_FORMS}")
+
+
+def written_range(clause: Clause) -> list[Clause]:
+    """The two ends, if the clause accepts one value that spells a range, such as 0-1; else nothing."""
+    span = re.fullmatch(f"(?i){_SPAN}", clause.operands[0])
+    if span is None or clause.relation != "in" or len(clause.operands) > 1:
+        return []
+    return _span("\x000\x00", span, [clause.name])  # the name has been read already, so it stands as if in quotes
+
+# %% ../../nbs/models/criteria_text.ipynb #a9d39dff
 def _clauses(text: str, quoted: list[str]) -> list[Clause]:
     pieces = re.split(r"(<=|>=|!=|<|>|=)", text)
-    if len(pieces) == 5 and pieces[1] in ORDERS and pieces[3] in ORDERS and re.match(r"\s*[-+\d.]", text):
+    if len(pieces) == 5 and pieces[1] in ORDERS and pieces[3] in ORDERS and re.match(rf"\s*[{_DASHES}+\d.]", text):
         low, first, name, second, high = pieces
         return _range(low, first, name, second, high, quoted)
     if len(pieces) > 3:
@@ -115,25 +161,43 @@ def _clauses(text: str, quoted: list[str]) -> list[Clause]:
     if len(pieces) == 3:
         return [_comparison(pieces[0], pieces[1], pieces[2], quoted)]
     if between := re.fullmatch(r"(?i)(.+?) (?:is )?between (.+) to (.+)", text):
-        return _range(between[2], "<=", between[1], "<=", between[3], quoted)
+        return _range(between[2], "<=", _subject(between[1]), "<=", between[3], quoted)
+    worded = re.fullmatch(rf"(?i)(.+?) ({'|'.join(_BEFORE_LIMIT)}) ({_END})", text)
+    if worded and not re.search(r"(?i) (in|is|is not)$|,", worded[1]):  # after those, the words may be a label
+        return [_comparison(_subject(worded[1]), _BEFORE_LIMIT[worded[2].lower()], worded[3], quoted)]
     keyword = r"(?i)(.+?) (?:is )?(not )?in(?=[ (\[{])"
     if listed := re.fullmatch(rf"{keyword}([\W\d]+)", text) or re.fullmatch(rf"{keyword}(.+)", text):
         return [_list(listed[1], bool(listed[2]), listed[3], quoted)]
     if single := re.fullmatch(r"(?i)(.+?) is (not )?(.+)", text):
         return [_comparison(single[1], "!=" if single[2] else "=", single[3], quoted)]
-    raise InputError(f"It compares nothing. {_FORMS}")
+    return _without_sign(text, quoted)
 
 # %% ../../nbs/models/criteria_text.ipynb #54d1364f
+def _alternatives(text: str, quoted: list[str]) -> list[Clause]:
+    if re.search(r"(?i)[<>!|]|=.*=| is not | or .*(=| in | is )", text):
+        raise InputError(f"{_NO_OR} {_QUOTE}")
+    if open_ended := re.fullmatch(rf"(?i)(.+?)[ =]({_END}) or ({'|'.join(_AFTER_LIMIT)})", text):
+        return [_comparison(_subject(open_ended[1]), _AFTER_LIMIT[open_ended[3].lower()], open_ended[2], quoted)]
+    listed = re.sub(r"(?i),? or ", ", ", text)
+    if re.search(r"(?i) in[ (\[{]", listed) and "=" not in listed:
+        return _clauses(listed, quoted)
+    parts = re.fullmatch(r"(?i)(.+?)(?:=| is )(.+)", listed) or re.fullmatch(r"([^,]+) ([^ ,]+,.+)", listed)
+    if parts is None:
+        raise InputError(f"{_NO_OR} {_QUOTE}")
+    return [_list(_subject(parts[1]), False, parts[2], quoted)]
+
+
+def _part(text: str, quoted: list[str]) -> list[Clause]:
+    has_or = re.search(r"(?i)\S or (?![<>=!]|in )\S|\|", text)
+    return _alternatives(text, quoted) if has_or else _clauses(text, quoted)
+
+
 def _joined_clauses(text: str, quoted: list[str]) -> list[Clause]:
-    if re.search(r"(?i)\S or (?![<>=!]|in )\S|\|", text):
-        raise InputError(
-            "All criteria must hold, so there is no 'or'. List alternatives as 'stage in I, II', or make a yes/no "
-            f"column of them. {_QUOTE}"
-        )
     text = re.sub(r"(?i)( between \S+) and ", r"\1 to ", text)
+    text = re.sub(r"(?i)^([^<>=]+)([<>]=? ?\S+ and )(?=[<>])", r"\1\2\1", text)  # age >= 18 and <= 75
     with suppress(InputError):
-        return [clause for part in re.split(r"(?i) and ", text) for clause in _clauses(part, quoted)]
-    return _clauses(text, quoted)
+        return [clause for part in re.split(r"(?i) and ", text) for clause in _part(part, quoted)]
+    return _part(text, quoted)
 
 
 def parse_criterion(text: str) -> tuple[Clause, ...]:

@@ -101,8 +101,9 @@ def _whole_points(regression: _Regression, chosen: list[int]) -> Ints:
 # %% ../../nbs/models/distillation.ipynb #76969d96
 def learn_card(spec: Points, X: Any, risk: Floats, alpha: float, target: str = "low_risk") -> Card:
     """The card that best imitates each patient's predicted `risk` of the event."""
+    risk = risk.round(12)  # the last digits depend on the order in which the model added things up
     rows = np.argsort(risk)[np.linspace(0, len(risk) - 1, min(len(risk), _MOST_ROWS)).round().astype(int)]
-    goal = card_goal(risk[rows].round(12), alpha, target)
+    goal = card_goal(risk[rows], alpha, target)
     items, answers = candidate_items(take_rows(X, rows), goal)
     regression = _Regression(items, answers, goal)
     chosen = _choose(regression, spec.items)

@@ -21,6 +21,7 @@ from .round_numbers import roundest
 
 _QUANTILES = np.array([0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98])
 _LEAST_PATIENTS, _LEAST_SHARE = 10, 0.02  # on either side of an item
+_LEAST_BLANKS, _LEAST_BLANK_SHARE = 30, 0.05  # fewer would hardly move the tested rate, whatever their risk
 _MOST_LABELS = 6  # in one item
 
 # %% ../../nbs/models/items.ipynb #4b13ead4
@@ -61,8 +62,8 @@ def _column_items(values: pd.Series, risk: Floats) -> Iterator[tuple[Item, Bools
         yes, no = holds & ~blank, ~holds & ~blank
         if min(yes.sum(), no.sum()) < least or risk[yes].mean() <= risk[no].mean():
             continue
-        if blank.sum() < _LEAST_PATIENTS:
-            yield Item(condition, blank="withheld"), yes
+        if blank.sum() < max(_LEAST_BLANKS, _LEAST_BLANK_SHARE * len(values)):
+            yield Item(condition, blank="open"), yes
         else:
             yield Item(condition, blank="no"), yes
             yield Item(condition, blank="yes"), yes | blank

@@ -6,18 +6,18 @@
 __all__ = ['Points', 'Item', 'Card']
 
 # %% ../../nbs/models/points.ipynb #8b36ff31
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats, Record
+from ..curves import Bools, Floats, Record
 from ..errors import check_count
-from .conditions import Condition
+from .conditions import Condition, telling_values
 from .round_numbers import plain_number
 
-_BLANKS = {"yes": 1.0, "no": 0.0, "withheld": np.nan}
+_BLANKS = {"yes": 1.0, "no": 0.0, "open": np.nan, "withheld": np.nan}
 
 # %% ../../nbs/models/points.ipynb #ec50e6c2
 @dataclass(frozen=True)
@@ -47,21 +47,32 @@ class Item:
 
     condition: Condition
     points: int = 1
-    blank: str = "withheld"  # or "yes" or "no"
+    blank: str = "withheld"  # or "yes", "no" or "open"
 
     def answers(self, X: Any) -> Floats:
-        """1 for yes, 0 for no, and NaN where a blank withholds the patient."""
+        """1 for yes, 0 for no, and NaN where a blank counts as neither."""
         answers = self.condition.answers(X)
         return np.where(np.isnan(answers), _BLANKS[self.blank], answers)
 
     @property
     def if_blank(self) -> str:
         """What a blank does, in words."""
-        return {"yes": _points(self.points), "no": _points(0), "withheld": "withheld"}[self.blank]
+        words = {"yes": _points(self.points), "no": _points(0), "open": "withheld if it could change the decision"}
+        return words.get(self.blank, "withheld")
 
 
 def _points(number: float) -> str:
     return f"{plain_number(number)} point{'s' * (number != 1)}"
+
+
+def _total(items: list[Item], X: Any) -> Floats:
+    return sum((item.points * item.answers(X) for item in items), np.zeros(len(X)))
+
+
+def _telling_patients(items: list[Item]) -> pd.DataFrame:
+    """A patient for every way to answer these items on one column; with a blank, if a blank is an answer."""
+    blank = [None] if all(item.blank in ("yes", "no") for item in items) else []
+    return pd.DataFrame({items[0].condition.column: telling_values([item.condition for item in items]) + blank})
 
 # %% ../../nbs/models/points.ipynb #6bab524b
 @dataclass(frozen=True)
@@ -87,9 +98,35 @@ class Card:
         """The columns in which a blank withholds the patient."""
         return tuple(dict.fromkeys(item.condition.column for item in self.items if item.blank == "withheld"))
 
+    @property
+    def blanks_open(self) -> tuple[str, ...]:
+        """The columns in which a blank withholds the patient only if the decision depends on it."""
+        return tuple(dict.fromkeys(item.condition.column for item in self.items if item.blank == "open"))
+
+    def items_on(self, column: str) -> list[Item]:
+        """The items that ask about one column."""
+        return [item for item in self.items if item.condition.column == column]
+
+    def _totals(self, X: Any, *, highest: bool) -> Floats:
+        """Each patient's highest total, or lowest, over the values that open blanks could hide."""
+        totals = np.zeros(len(X))
+        for column in self.columns:
+            items = self.items_on(column)
+            points = _total(items, X)
+            if column in self.blanks_open:
+                possible = _total(items, _telling_patients(items))
+                points[np.isnan(points)] = possible.max() if highest else possible.min()
+            totals += points
+        return totals
+
     def values(self, X: Any) -> Floats:
-        """Each patient's total, with NaN where a blank withholds the patient."""
-        return sum((item.points * item.answers(X) for item in self.items), np.zeros(len(X)))
+        """Each patient's total: the least favourable that open blanks allow, and NaN where a blank withholds."""
+        return self._totals(X, highest=not self.highest_first)
+
+    def undecided(self, X: Any, threshold: float) -> Bools:
+        """The patients whose decision depends on a blank."""
+        at_best = self.oriented(self._totals(X, highest=self.highest_first))
+        return (self.oriented(self.values(X)) < threshold) & (at_best >= threshold)
 
     def oriented(self, values: Floats) -> Floats:
         """The totals with higher selected first."""
@@ -106,15 +143,20 @@ class Card:
         if not self.items:
             return "Every patient is eligible: the card has no items."
         lines = [
-            f"{_points(item.points)} if {item.condition}" + f" (blank: {item.if_blank})" * (item.blank != "withheld")
+            f"{_points(item.points)} if {item.condition}" + f" (blank: {item.if_blank})" * (item.blank in ("yes", "no"))
             for item in self.items
         ]
         limit = f"{'at least' if self.highest_first else 'at most'} {plain_number(self.cut_off(threshold))}"
-        withheld = f" A patient with a blank in {' or '.join(self.blanks_withheld)} is withheld."
-        return (
-            f"Add up the points of every item that applies: {'; '.join(lines)}. "
-            f"A patient is eligible if the total is {limit}.{withheld if self.blanks_withheld else ''}"
-        )
+        sentences = [
+            f"Add up the points of every item that applies: {'; '.join(lines)}.",
+            f"A patient is eligible if the total is {limit}.",
+        ]
+        if self.blanks_withheld:
+            sentences.append(f"A patient with a blank in {' or '.join(self.blanks_withheld)} is withheld.")
+        if self.blanks_open:
+            columns = " or ".join(self.blanks_open)
+            sentences.append(f"A patient with a blank in {columns} is withheld if its value could change the decision.")
+        return " ".join(sentences)
 
     def table(self) -> pd.DataFrame:
         """The card, an item to a row."""
@@ -131,3 +173,27 @@ class Card:
         """The card of a rule file."""
         items = tuple(Item(Condition.from_record(item), item["points"], item["blank"]) for item in record["items"])
         return cls(Points(record["most_items"]), items, record["highest_first"])
+
+# %% ../../nbs/models/points.ipynb #8960619b
+def _limit_of_shorter(card: Card, shorter: Card, threshold: float) -> float | None:
+    """The threshold at which a card with fewer items decides every possible patient alike, if there is one."""
+    pairs = {(0.0, 0.0)}
+    for column in card.columns:
+        patients = _telling_patients(card.items_on(column))
+        steps = set(
+            zip(_total(card.items_on(column), patients), _total(shorter.items_on(column), patients), strict=True)
+        )
+        pairs = {(full + more, short + fewer) for full, short in pairs for more, fewer in steps}
+    full_scores, short_scores = card.oriented(np.array(list(pairs))).T
+    eligible = full_scores >= threshold
+    limit = float(short_scores[eligible].min())
+    return limit if (short_scores[~eligible] < limit).all() else None
+
+
+def without_idle_items(card: Card, threshold: float) -> tuple[Card, float]:
+    """The card less the items that change no decision at a `threshold` that someone can meet, and its threshold."""
+    for item in sorted(card.items, key=lambda item: item.points):
+        shorter = replace(card, items=tuple(other for other in card.items if other is not item))
+        if (limit := _limit_of_shorter(card, shorter, threshold)) is not None:
+            return without_idle_items(shorter, limit)
+    return card, threshold

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
 
-from ..curves import Floats, Record
+from ..curves import Bools, Floats, Record
 from ..errors import check_choice
 from .criteria import Checklist, Criteria
 from .points import Card, Points
@@ -41,6 +41,15 @@ class Ranking(Protocol):
     @property
     def blanks_withheld(self) -> tuple[str, ...]:
         """Those of the columns in which a blank withholds the patient."""
+        ...
+
+    @property
+    def blanks_open(self) -> tuple[str, ...]:
+        """Those in which it does so only if the decision depends on the blank."""
+        ...
+
+    def undecided(self, X: Any, threshold: float) -> Bools:
+        """The patients who are not selected, but might be if their open blanks were filled in."""
         ...
 
     def values(self, X: Any) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..curves import Floats, Record
+from ..curves import Bools, Floats, Record
 from ..errors import InputError, listing
 from .conditions import Condition, column_of, numbers_as_written
 from .encoding import holds_numbers, label_counts
@@ -73,6 +73,15 @@ class Scale:
     def blanks_withheld(self) -> tuple[str, ...]:
         """The columns in which a blank withholds the patient."""
         return self.columns
+
+    @property
+    def blanks_open(self) -> tuple[str, ...]:
+        """None: the decision always depends on the score."""
+        return ()
+
+    def undecided(self, X: Any, threshold: float) -> Bools:
+        """Nobody, beyond those whom a blank withholds."""
+        return np.zeros(len(X), dtype=bool)
 
     def values(self, X: Any) -> Floats:
         """The column, with NaN for a blank."""
