@@ -17,6 +17,7 @@ from .findings import Findings, examine_criteria
 from .held_out import HeldOut
 from .rules import Rule
 from .settings import Settings
+from ..checks.coverage import Coverage
 from ..checks.doubts import Doubt
 from ..checks.passing_labels import passing_label_doubts
 from ..curves import Floats, Ints
@@ -68,6 +69,14 @@ class RankedRule:
     thresholds: Floats  # increasing, on the oriented score
     findings: Findings | None = None
     doubts: tuple[Doubt, ...] = ()
+    idle_columns: tuple[str, ...] = ()  # left off a card, because they could change no decision
+
+    def coverage(self, history: Coverage, needed: tuple[str, ...]) -> Coverage:
+        """Whom the rule covers. An idle column may be absent or blank, but a value in it must be like the history's."""
+        own = history.only(needed).requiring(self.ranking.blanks_withheld)
+        idle = set(self.idle_columns) - {*own.columns, *own.context_columns}
+        optional = (replace(one, may_be_blank=True) for one in history.covariates if one.name in idle)
+        return replace(own, context=(*own.context, *optional))
 
     @property
     def held_out(self) -> HeldOut:
@@ -131,5 +140,7 @@ def calibrate_ranking(
     full = tested(card, np.unique(scores_of(card, X)), views_of(card))
     if full.rule.threshold is None or full.rule.threshold == np.inf:
         return full
-    card, threshold = without_idle_items(card, full.rule.threshold)  # the same patients pass, so the test stands
-    return RankedRule(card, replace(full.rule, threshold=threshold), views_of(card), np.unique(scores_of(card, X)))
+    short, threshold = without_idle_items(card, full.rule.threshold)  # the same patients pass, so the test stands
+    idle = tuple(column for column in card.columns if column not in short.columns)
+    rule = replace(full.rule, threshold=threshold)
+    return RankedRule(short, rule, views_of(short), np.unique(scores_of(short, X)), idle_columns=idle)
