@@ -108,10 +108,14 @@ def _read_new(options: Namespace, path: Path, history: Any, needed: Sequence[str
     """New patients, read the way the history was."""
     from screening_nb.reading.cohort import read_cohort
 
+    labelled = history.X.select_dtypes(exclude="number")
+    labels = {name: column.dropna().unique() for name, column in labelled.items()}
+    constants = {name: [value] for name, value in history.constants.items() if isinstance(value, str)}
     return read_cohort(
         path,
         columns=needed,
-        text_columns=history.X.select_dtypes(exclude="number").columns,
+        text_columns=labelled.columns,
+        labels=constants | history.filters | labels,
         history_ids=history.X.index,
         context=[*history.filters, *history.constants],
         **_given(options, *_COHORT),

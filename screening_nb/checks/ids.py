@@ -10,6 +10,7 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .values import Values, read_columns, words_of
 from ..curves import Floats
@@ -23,6 +24,9 @@ _GROUP_WORDS = (
     "family fam household litter pair match matched set stratum cluster batch plate "
     "region county district zip postcode donor"
 )
+_MEASURE_WORDS = "count counts cells copies reads load rbc wbc erythrocytes leukocytes platelets plt cost costs income"
+_LEAST_THINNING = 1.5  # a tail's width per patient over the middle's: 1 for an even spread, 4 for a normal curve
+_NEIGHBOURS, _WIDEST_GAP = 10, 50  # under a smooth curve, about one gap in 10^7 is 50 times the mean of 10 beside it
 
 # %% ../../nbs/checks/ids.ipynb #e7709520
 def name_hint(name: str) -> str | None:
@@ -44,13 +48,30 @@ def could_be_id(values: Values) -> bool:
     return sum(len(label.split()) > 4 or bool(re.fullmatch(r"-?\d+\.\d+", label)) for label in sample) < len(sample) / 2
 
 # %% ../../nbs/checks/ids.ipynb #d8437b3d
-def _handed_out(numbers: Floats) -> bool:
+def _one_heap(numbers: Floats) -> bool:
+    """Whether different numbers thin out at both ends and leave no gap in between, as measurements do."""
+    q01, q05, q10, q25, q75, q90, q95, q99 = np.percentile(numbers, [1, 5, 10, 25, 75, 90, 95, 99])
+    middle_width = (q75 - q25) / (75 - 25)
+    tail_width = min(q10 - q01, q99 - q90) / (10 - 1)
+    gaps = np.diff(np.sort(numbers[(q05 <= numbers) & (numbers <= q95)]))
+    stretches = sliding_window_view(gaps, _NEIGHBOURS + 1)
+    widest = stretches.max(axis=1)
+    neighbours_mean = (stretches.sum(axis=1) - widest) / _NEIGHBOURS
+    unbroken = (widest < _WIDEST_GAP * neighbours_mean).all()
+    return bool(tail_width > _LEAST_THINNING * middle_width and unbroken)
+
+
+def _handed_out(name: str, numbers: Floats) -> bool:
     """Whether whole numbers that never repeat are too orderly to be measurements."""
     lower, upper = np.quantile(numbers, [0.25, 0.75])
     expected_pairs = len(numbers) ** 2 / (4 * (upper - lower))
     consecutive = np.mean(np.diff(np.sort(numbers)) == 1) > 0.8
     same_length = numbers.min() >= 1e6 and len(f"{numbers.min():.0f}") == len(f"{numbers.max():.0f}")
-    return bool(expected_pairs >= 20 or consecutive or (np.diff(numbers) > 0).all() or same_length)
+    rising = (np.diff(numbers) > 0).all()
+    named_as_measured = set(words_of(name)) & set(_MEASURE_WORDS.split())
+    if named_as_measured and name_hint(name) is None:
+        return bool(consecutive)
+    return bool(expected_pairs >= 20 or consecutive or rising or (same_length and not _one_heap(numbers)))
 
 
 def is_id(name: str, values: Values) -> bool:
@@ -65,7 +86,7 @@ def is_id(name: str, values: Values) -> bool:
         return True
     if n < 20 or distinct <= 0.9 * n:
         return False
-    return values.labels is not None or (distinct == n and _handed_out(numbers))
+    return values.labels is not None or (distinct == n and _handed_out(name, numbers))
 
 
 def id_columns(X: Any) -> list[str]:

@@ -9,6 +9,7 @@ __all__ = ['TEXT', 'MISSING', 'UNKNOWN', 'plain', 'matches', 'spell', 'as_text',
 # %% ../../nbs/reading/cells.ipynb #5521d645
 import re
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -48,8 +49,8 @@ def spell(value: object) -> str:
     return "" if value is None else value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 # %% ../../nbs/reading/cells.ipynb #d68ca60f
-def as_text(column: pd.Series) -> pd.Series:
-    """Any column as tidy text, with every spelling of "missing" made missing."""
+def as_text(column: pd.Series, labels: Collection[str] = ()) -> pd.Series:
+    """Any column as tidy text, with every spelling of "missing" made missing, other than those in `labels`."""
     if column.dtype != TEXT:
         column = column.astype(object).map(spell, na_action="ignore").astype(TEXT)
     odd = column.str.contains("[^ -~]").fillna(False).astype(bool)
@@ -57,7 +58,8 @@ def as_text(column: pd.Series) -> pd.Series:
         column = column.copy()
         column[odd] = column[odd].map(plain).astype(TEXT)
     column = column.str.strip()
-    return column.mask(column.str.lower().isin(MISSING))
+    kept = {word.strip().lower() for word in labels} - {""}
+    return column.mask(column.str.lower().isin([word for word in MISSING if word not in kept]))
 
 
 def cite(cells: pd.Series) -> str:
@@ -72,6 +74,7 @@ class Notation:
 
     decimal: str = "."
     doubtful: str = ""
+    assumed: bool = False  # neither the user nor any cell named the decimal mark
 
     def parse(self, text: pd.Series) -> pd.Series:
         """The cells as floats, with NaN for those that are not numbers."""
@@ -83,6 +86,18 @@ class Notation:
         simple = self.decimal == "." and matches(text, r"-?[0-9]+(\.[0-9]+)?").sum() == text.count()
         numbers = pa.array(text if simple else self._simplify(text)).cast(pa.float64())
         return pd.Series(numbers.to_numpy(zero_copy_only=False), index=text.index, name=text.name, copy=True)
+
+    def open_reading(self, text: pd.Series) -> str | None:
+        """How a column was read, if its own cells do not show whether their mark sets off decimals or thousands."""
+        marked = text[text.str.contains("[.,]").fillna(False).astype(bool)]
+        if marked.empty or not matches(marked, _EITHER_WAY % ".,").all():
+            return None
+        first, other = marked.head(1), "," if self.decimal == "." else "."
+        role = "decimals" if self.decimal in first.iloc[0] else "thousands"
+        return (
+            f"Column {text.name!r} holds {cite(first)}, which was read as {spell(self.parse(first).iloc[0])}: the mark "
+            f"could set off decimals or thousands, and was taken for {role}. If that is wrong, pass --decimal {other}"
+        )
 
     def _simplify(self, text: pd.Series) -> pd.Series:
         """Numbers with a decimal point and no grouping; anything else becomes missing."""
@@ -107,7 +122,7 @@ def find_notation(columns: list[pd.Series], separator: str = ",") -> Notation:
         return Notation(max(votes, key=votes.__getitem__), ".,")
     if votes["."] or votes[","]:
         return Notation("." if votes["."] else ",")
-    return Notation(".", "," if separator == "," else ".,")
+    return Notation(".", "," if separator == "," else ".,", assumed=True)
 
 # %% ../../nbs/reading/cells.ipynb #c5c2084b
 def holds_codes(text: pd.Series) -> bool:

@@ -6,8 +6,9 @@
 __all__ = ['Cohort', 'read_cohort']
 
 # %% ../../nbs/reading/cohort.ipynb #62759243
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
@@ -89,6 +90,7 @@ def read_cohort(
     decimal: str | None = None,
     context: Iterable[str] = (),
     numeric: Iterable[str] = (),
+    labels: Mapping[str, Iterable[str]] | None = None,
 ) -> Cohort:
     """Read new patients, with the history's covariates.
 
@@ -103,17 +105,20 @@ def read_cohort(
         Filters of the form "COLUMN=VALUE". One on a column that the cohort lacks is passed over.
     context : sequence of str
         The history's filtered and constant columns. Those that the cohort has follow the covariates in `X`, as labels.
+    labels : mapping, optional
+        The labels that each of the history's columns has. One that is spelt like a blank, such as NA, stays a label.
     id, sheet, encoding, separator, decimal, numeric
         As for `read_history`.
     """
     covariates, text = several(columns), set(several(text_columns))
+    load = partial(load_table, path, encoding=encoding, separator=separator, decimal=decimal, labels=labels)
     with naming(path):
         try:
-            whole = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
+            whole = load(sheet=sheet)
         except NoSuchSheetError:
             if history_ids is None:
                 raise
-            whole = load_table(path, encoding=encoding, separator=separator, decimal=decimal)
+            whole = load()
         table, _ = filter_rows(whole, where, optional=True)
         found = _match_columns(table, covariates, several(context))
         numbers = {find_column(list(table.cells), name) for name in several(numeric)}

@@ -7,7 +7,7 @@ __all__ = ['several', 'Table']
 
 # %% ../../nbs/reading/columns.ipynb #f1afe054
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
@@ -35,6 +35,7 @@ class Table:
     remarks: Remarks
     sha256: str
     rounded: frozenset[str] = frozenset()  # columns of whole numbers too long for the type that stored them
+    blank_like: dict[str, list[str]] = field(default_factory=dict)  # each column's labels that are spelt like a blank
 
     def find(self, wanted: str, option: str) -> str:
         """The file's spelling of a column that `option` names."""
@@ -59,7 +60,7 @@ class Table:
         """A column as text, by default with value labels in place of their codes."""
         text = self.cells[name] if self.cells[name].dtype == TEXT else as_text(self.cells[name])
         if labelled and name in self.value_labels:
-            return as_text(text.map(self.value_labels[name]).astype(TEXT).fillna(text))
+            return as_text(text.map(self.value_labels[name]).astype(TEXT).fillna(text), self.blank_like.get(name, ()))
         return text
 
     def numbers(self, name: str, remedy: str) -> pd.Series:
@@ -71,6 +72,7 @@ class Table:
         numbers = numbers.astype(float)
         if (bad := column.notna() & ~np.isfinite(numbers)).any():
             raise InputError(f"Column {name!r} should hold numbers, but has {cite(column[bad])}. {remedy}")
+        self._tell_reading(column)
         return numbers
 
     def typed(self, name: str) -> tuple[pd.Series, pd.Series]:
@@ -86,7 +88,21 @@ class Table:
         numbers = self.notation.parse(column)
         if numbers.count() < column.count():
             return column, none if holds_dates(column) else strays(column, numbers)
-        return column if holds_codes(column) else numbers, none
+        if holds_codes(column):
+            return column, none
+        self._tell_reading(column)
+        return numbers, none
+
+    def _tell_reading(self, column: pd.Series) -> None:
+        """Say once how numbers like 397.000 were read: in a warning, if nothing in the file settles it."""
+        reading = self.notation.open_reading(column) if column.dtype == TEXT else None
+        if reading is None:
+            return
+        marked = column[matches(column, r".*\..*")]
+        by_chance = len(marked) == 1 and not marked.iloc[0].endswith("0")  # one patient's 1.234 is no sign of thousands
+        remarks = self.remarks.warnings if self.notation.assumed and not by_chance else self.remarks.notes
+        if reading not in remarks:
+            remarks.append(reading)
 
 
 def _as_truth(text: pd.Series) -> pd.Series | None:

@@ -29,7 +29,9 @@ def _conditions(table: Table, where: Iterable[str], optional: bool) -> dict[str,
         if optional and not find_column(list(table.cells), name):
             table.remarks.notes.append(f"There is no column {name!r}, so --where {condition} was not applied.")
         else:
-            wanted.setdefault(table.find(name, "--where"), []).append("" if value.lower() in MISSING else value)
+            name = table.find(name, "--where")
+            is_label = value.lower() in map(str.lower, table.blank_like.get(name, ()))
+            wanted.setdefault(name, []).append("" if value.lower() in MISSING and not is_label else value)
     return wanted
 
 # %% ../../nbs/reading/filters.ipynb #49451b23

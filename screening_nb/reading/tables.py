@@ -11,7 +11,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, ScreeningWarning, listing
+from .blank_like import blank_like_labels
 from screening_nb.reading.cells import (
     TEXT,
     Notation,
@@ -50,7 +51,7 @@ def _is_rounded(column: pd.Series) -> bool:
     return column.dtype.kind == "f" and bool((column.abs() > (2**24 if _is_single(column) else 2**53)).any())
 
 
-def _cells(column: pd.Series) -> pd.Series:
+def _cells(column: pd.Series, labels: Collection[str]) -> pd.Series:
     if column.dtype.kind == "f":
         stored = column.astype(float)
         return (
@@ -58,7 +59,7 @@ def _cells(column: pd.Series) -> pd.Series:
         )
     if column.dtype.kind in "iu" and not (column.astype(float).abs() >= 1e15).any():
         return column.astype(float)
-    return as_text(column)
+    return as_text(column, labels)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -73,13 +74,13 @@ def _tidy_name(name: object) -> str:
     return " ".join(plain(str(name)).split())
 
 
-def _named_columns(frame: pd.DataFrame, remarks: Remarks) -> dict[str, pd.Series]:
+def _named_columns(frame: pd.DataFrame, blank_like: dict[str, list[str]], remarks: Remarks) -> dict[str, pd.Series]:
     names = [_tidy_name(name) for name in frame.columns]
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"The header names {listing(twice)} more than once. Rename or remove the copies.")
     columns: dict[str, pd.Series] = {}
     for at, name in enumerate(names):
-        column = _cells(frame.iloc[:, at])
+        column = _cells(frame.iloc[:, at], blank_like[name])
         if not name or re.fullmatch(r"Unnamed: 0|\.\.\.1", name):
             text = as_text(column).dropna()
             if text.empty:
@@ -108,15 +109,20 @@ def load_table(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    labels: Mapping[str, Iterable[str]] | None = None,
 ) -> Table:
-    """Fetch a file's cells, without deciding what its columns mean."""
+    """Fetch a file's cells, without deciding what its columns mean. A column's known `labels` are never blanks."""
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal cannot be {decimal!r}. Give a point or a comma.")
     path, remarks = Path(path).expanduser(), Remarks()
     data = _read_bytes(path)
     frame, stored_labels, separator = fetch(path, data, sheet, encoding, separator, remarks)
     check_size(*frame.shape)
-    columns = _named_columns(frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")), remarks)
+    blank_like = {
+        _tidy_name(name): blank_like_labels(_tidy_name(name), column, labels or {}, remarks)
+        for name, column in frame.items()
+    }
+    columns = _named_columns(frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row")), blank_like, remarks)
     if frame.empty or not columns:
         raise InputError("The file has no patients. It needs a header row and one row for each patient below it.")
     _refuse_summary_row(next(iter(columns.values())))
@@ -126,17 +132,19 @@ def load_table(
     rounded = frozenset(_tidy_name(name) for name, column in frame.items() if _is_rounded(column))
     value_labels = {}
     for name in stored_labels.keys() & columns.keys():
-        labels = {spell(code): text for code, text in stored_labels[name].items()}
-        if all(re.fullmatch(r"-?[\d.]+|true|false", text, re.IGNORECASE) for text in labels.values()):
+        meanings = {spell(code): text for code, text in stored_labels[name].items()}
+        if all(re.fullmatch(r"-?[\d.]+|true|false", text, re.IGNORECASE) for text in meanings.values()):
             codes = as_text(columns[name])  # an R factor of numbers: the labels are the data, the codes only positions
-            columns[name] = as_text(codes.map(labels).astype(TEXT).fillna(codes))
+            columns[name] = as_text(codes.map(meanings).astype(TEXT).fillna(codes))
         else:
-            value_labels[name] = labels
+            value_labels[name] = meanings
     texts = [column for column in columns.values() if column.dtype == TEXT]
     notation = Notation(decimal) if decimal else find_notation(texts, separator)
     if notation.decimal == ",":
         remarks.notes.append("Numbers were read with a decimal comma.")
-    return Table(pd.DataFrame(columns), value_labels, notation, remarks, hashlib.sha256(data).hexdigest(), rounded)
+    return Table(
+        pd.DataFrame(columns), value_labels, notation, remarks, hashlib.sha256(data).hexdigest(), rounded, blank_like
+    )
 
 # %% ../../nbs/reading/tables.ipynb #84756f3f
 @contextmanager
@@ -202,7 +210,7 @@ def read_table(
     -----
     ScreeningWarning
         If a column of numbers stays text because of cells such as "<0.5", if a workbook has merged cells or formulas
-        without a result, or if the encoding had to be guessed.
+        without a result, or if the encoding or the mark in a number like 397.000 had to be guessed.
     """
     with naming(path):
         table = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)

@@ -19,12 +19,14 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.calibrated import CalibratedRule
+from ..checks.limits import Labels
 from ..curves import Ints
 from ..errors import InputError, ScreeningWarning
 from ..evaluation import rate_by
 from ..examples import load_example
 from ..files import write_text
 from ..outcomes import Outcomes, as_outcomes
+from ..reading.cells import MISSING
 from ..reading.cohort import Cohort, read_cohort
 from ..reading.patients import History
 from .notebooks import NotebookError
@@ -195,6 +197,16 @@ def run_held_out(
     return _write(run, to)
 
 
+def _blank_like_labels(calibrated: CalibratedRule) -> dict[str, list[str]]:
+    """For each column, the spellings of "missing" that the rule knows as labels. Rare ones it can only recognise."""
+    spellings, coverage = pd.Series(MISSING), calibrated.coverage
+    return {
+        condition.name: spellings[~condition.values.refuses(spellings)].tolist()
+        for condition in (*coverage.context, *coverage.covariates)
+        if isinstance(condition.values, Labels)
+    }
+
+
 def run_apply(
     rule: Path, cohort_file: Path, reading: dict[str, Any], to: Destination, withhold: bool, trust: list[str]
 ) -> Result:
@@ -208,7 +220,12 @@ def run_apply(
         )
     context = calibrated.coverage.context_columns
     cohort = read_cohort(
-        cohort_file, columns=covariates.needed, text_columns=covariates.labelled, context=context, **reading
+        cohort_file,
+        columns=covariates.needed,
+        text_columns=covariates.labelled,
+        context=context,
+        labels=_blank_like_labels(calibrated),
+        **reading,
     )
     run = Run(calibrated, files={"rule": _file_entry(rule)}, facts={"reading": reading})
     return _write(_screened(run, cohort, cohort_file.name, withhold), to)
