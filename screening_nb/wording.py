@@ -6,13 +6,18 @@
 __all__ = ['percent', 'duration', 'outcome_words', 'unwanted_outcome', 'promise', 'promise_of', 'small_print', 'rule_statement']
 
 # %% ../nbs/wording.ipynb #015c0eed
+from numbers import Integral
+
 import numpy as np
 
-from .calibration.calibrated import CalibratedRule, Wording
+from .calibration.calibrated import PROMISING, CalibratedRule, Wording
 from .calibration.settings import Settings
+from .models.points import Card
 
 _PLAIN = Wording()
 _PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier"}
+_ON_FOLDS = ("cox", "boosting")  # the models that cross_fit="auto" refits on folds
+_SIMULATED = "This rests on simulation: there is no proof for {}."
 
 # %% ../nbs/wording.ipynb #50b22181
 def percent(share: float) -> str:
@@ -45,8 +50,44 @@ def unwanted_outcome(settings: Settings, wording: Wording = _PLAIN) -> str:
     return f"stay {free} past {duration(settings.horizon, wording)}"
 
 # %% ../nbs/wording.ipynb #57681133
+def _beyond_the_proof(calibrated: CalibratedRule) -> str | None:
+    """What in a cross-fitted rule the argument for cross-fitting does not reach."""
+    design = calibrated.design
+    models = {design.survival_model, design.censoring_model}
+    if isinstance(calibrated.ranking, Card):
+        return "a card that was learned and tested on the same patients"
+    if "ensemble" in models:
+        role = "ensemble" if calibrated.ranking is None else "correction for censoring by the ensemble"
+        return f"the cross-fitted {role}"
+    if not isinstance(design.cross_fit, Integral) and not models <= set(_ON_FOLDS):
+        return "cross-fitting without folds"
+    if calibrated.settings.method != "ltt":
+        return "this method with cross-fitting"
+    return None
+
+
+def standing_of(calibrated: CalibratedRule) -> str:
+    """How much of a rule's guarantee is proved and how much rests on simulation, or "" if it gives none."""
+    settings, audit = calibrated.settings, calibrated.audit
+    if audit is None or settings.method not in PROMISING:
+        return ""
+    if audit.cross_fitted and (gap := _beyond_the_proof(calibrated)):
+        return _SIMULATED.format(gap)
+
+    conditions = []
+    if audit.cross_fitted:
+        conditions.append("the fitted models converge fast enough")
+    if audit.cross_fitted and calibrated.ranking is None:
+        conditions.append("the score is continuous")
+    if settings.winsorize is not None and audit.n_lost:
+        conditions.append("no censoring weight is capped")
+    design = "With cross-fitting on folds" if audit.cross_fitted else "With separate calibration patients"
+    provided = f" if {' and '.join(conditions)}" if conditions else ""
+    return f"{design} this is proved for large samples{provided}; at usual sizes it rests on simulation."
+
+# %% ../nbs/wording.ipynb #db801169
 def promise(settings: Settings, cross_fitted: bool = False, wording: Wording = _PLAIN) -> str:
-    """What the method guarantees."""
+    """What the method guarantees. Given a rule, `promise_of` says more exactly what that rests on."""
     outcome = unwanted_outcome(settings, wording)
     claim = f"at most {percent(settings.alpha)} of the patients whom this rule selects {outcome}"
     if settings.method == "model":
@@ -61,17 +102,16 @@ def promise(settings: Settings, cross_fitted: bool = False, wording: Wording = _
     else:
         text = f"Guarantee: with {percent(1 - settings.delta)} confidence, {claim}."
     if cross_fitted:
-        text += (
-            " With cross-fitting this is proved for large samples if the fitted models settle down, and shown by "
-            "simulation at usual sizes."
-        )
+        text += " " + _SIMULATED.format("cross-fitting in general")
     return text
 
 
 def promise_of(calibrated: CalibratedRule) -> str:
     """What a rule guarantees, with its allowances for competing events, another population and drop-out."""
-    settings, audit = calibrated.settings, calibrated.audit
-    sentences = [promise(settings, audit is not None and audit.cross_fitted, calibrated.wording)]
+    settings = calibrated.settings
+    sentences = [promise(settings, wording=calibrated.wording)]
+    if standing := standing_of(calibrated):
+        sentences.append(standing)
     if calibrated.competing:
         sentences.append(
             "The rate is a cumulative incidence: patients who first have a competing event count as not having this "

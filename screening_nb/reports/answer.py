@@ -19,7 +19,7 @@ from .contents import Contents
 from .html import Row, box, bullets, journal_table, note, section, tag, tiles
 from .quality import tipping_words
 from .style import rate_words
-from ..wording import outcome_words, percent, promise, promise_of, rule_statement, small_print
+from ..wording import outcome_words, percent, promise_of, rule_statement, small_print, standing_of
 
 # %% ../../nbs/reports/answer.ipynb #1f832ca5
 def report_title(calibrated: CalibratedRule) -> str:
@@ -78,12 +78,12 @@ def _decision(contents: Contents) -> str:
     pieces, settings = [tag("p", headline, "headline"), withheld, _rule(calibrated)], calibrated.settings
     if calibrated.findings is not None:
         pieces.append(tag("p", criteria_verdict(calibrated, calibrated.findings)))
-    cross_fitting = promise(settings, cross_fitted=True).removeprefix(promise(settings))  # goes into the small print
-    kind, colon, promised = promise_of(calibrated).replace(cross_fitting, "").partition(":")
+    standing = standing_of(calibrated)  # goes into the small print
+    kind, colon, promised = promise_of(calibrated).replace(f" {standing}" if standing else "", "").partition(":")
     pieces.append(_titled(kind + colon, promised.strip()))
     if calibrated.guaranteed:
         assumed = small_print(settings, calibrated.reweighting is not None)
-        pieces.append(note(assumed, cross_fitting.strip() if audit and audit.cross_fitted else ""))
+        pieces.append(note(assumed, standing))
     return box("div", *pieces, kind="decision" if calibrated.guaranteed else "decision doubted")
 
 # %% ../../nbs/reports/answer.ipynb #b4e8dda3
