@@ -4,9 +4,9 @@ import subprocess
 import sys
 
 import pandas as pd
-import papermill
 import pytest
 from browser import opened
+from matplotlib.figure import Figure
 
 from screening_nb.cli import main
 
@@ -111,10 +111,10 @@ def test_an_earlier_run_is_kept_unless_asked(files, capsys):
 
 def test_a_failed_report_loses_nothing_else(files, monkeypatch, capsys):
     def fail(*arguments, **options):
-        raise RuntimeError("no kernel")
+        raise RuntimeError("no font")
 
-    monkeypatch.setattr(papermill, "execute_notebook", fail)
-    assert screen() == 1 and "no kernel" in capsys.readouterr().err
+    monkeypatch.setattr(Figure, "savefig", fail)
+    assert screen() == 1 and "no font" in capsys.readouterr().err
     assert sorted(os.listdir("out")) == ["rule.zip", "selection.csv", "summary.json"]
 
 

@@ -226,7 +226,7 @@ def test_a_model_that_was_never_calibrated(read):
     assert "are missing: the rule was made without calibration patients" in read(screener, screener.select(NEW.X))
 
 
-def test_bad_arguments_and_a_failed_notebook_write_nothing(screener, tmp_path, monkeypatch):
+def test_bad_arguments_and_a_failed_section_write_nothing(screener, tmp_path, monkeypatch):
     path, selection = tmp_path / "report.html", screener.select(NEW.X)
     for arguments, message in [
         ((selection, path), "takes a Screener first"),
@@ -240,8 +240,8 @@ def test_bad_arguments_and_a_failed_notebook_write_nothing(screener, tmp_path, m
         with pytest.raises(sn.InputError, match=message):
             sn.write_report(*arguments)
     path.write_text("earlier")
-    monkeypatch.setattr(report_page, "write_contents", lambda contents, folder: None)
-    with pytest.raises(NotebookError, match="FileNotFoundError"):
+    monkeypatch.setattr(report_page, "flow_section", lambda contents: 1 / 0)
+    with pytest.raises(NotebookError, match="ZeroDivisionError"):
         sn.write_report(screener, path)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
 

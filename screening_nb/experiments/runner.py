@@ -146,7 +146,7 @@ def run_tasks(
         finished = _on_cluster(work, shared, waiting, scheduler)
     else:
         calls = (delayed(_attempt)(work, shared, *task) for task in waiting.items())
-        finished = Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls)
+        finished = Parallel(jobs, backend="loky", return_as="generator_unordered", batch_size=1)(calls)
     for number, result in tqdm(finished, "Replicates", len(tasks), initial=len(results), mininterval=1):
         results[number] = result
         if isinstance(result, pd.DataFrame):

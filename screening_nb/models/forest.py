@@ -176,7 +176,7 @@ def fit_forest(features: Floats, sets: RiskSets, seed: int = 0, n_jobs: int = 1)
         cut_number = np.where(is_leaf, -1, first_cut[feature] + last_bin_on_left.astype(int))
         return (feature, all_cuts[cut_number], left, right), _leaf_means(counts, filling, leaf, int(is_leaf.sum()))
 
-    growing = Parallel(n_jobs, prefer="threads", return_as="generator")(map(delayed(tree), range(_TREES)))
+    growing = Parallel(n_jobs, backend="threading", return_as="generator")(map(delayed(tree), range(_TREES)))
     shown = tqdm(growing, "Growing trees", _TREES, leave=False, disable=n < _SHOW_PROGRESS_FROM)
     trees, means = zip(*shown, strict=True)
     leaf_means = np.concatenate(means).reshape(-1, len(edges) - 1, 2)

@@ -122,7 +122,7 @@ def fit_rate_forest(
     expected = expected + 1e-3 * expected.mean()  # those who left before the first event must weigh something
     columns = np.ascontiguousarray(codes[:, offered], dtype=np.float32)
     grower = _Grower(columns, offered, observed, expected, counts.reshape(n, -1), seed)
-    growing = Parallel(n_jobs, prefer="threads", return_as="generator")(map(delayed(grower.grow), range(_TREES)))
+    growing = Parallel(n_jobs, backend="threading", return_as="generator")(map(delayed(grower.grow), range(_TREES)))
 
     trees, leaf_means = [], []
     out_of_bag_total, n_unseen = np.zeros(grower.counts.shape), np.zeros((n, 1))

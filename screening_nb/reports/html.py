@@ -125,11 +125,12 @@ def interval_bar(value: float, lower: float, upper: float, limit: float) -> Mark
 # %% ../../nbs/reports/html.ipynb #19e258e6
 def picture(figure: Any, caption: str, *, beside: bool = False) -> str:
     """A matplotlib figure, which is then closed, with its caption under or `beside` it."""
-    import matplotlib.pyplot as plt
-
     image = BytesIO()
     figure.savefig(image, format="png", dpi=200 if beside else 130, metadata={"Software": None})
-    plt.close(figure)
+    if figure.canvas.manager is not None:  # pyplot holds on to the figures that it made
+        import matplotlib.pyplot as plt
+
+        plt.close(figure)
     source = f"data:image/png;base64,{b64encode(image.getvalue()).decode()}"
     element = f'<img alt="{escape(caption)}" src="{source}">'
     return box("figure", element, tag("figcaption", caption), kind="beside" if beside else "")

@@ -22,10 +22,10 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 class NotebookError(RuntimeError):
-    """A template notebook did not run to its end."""
+    """A template notebook did not run to its end, or a report could not be drawn."""
 
 # %% ../../nbs/reports/notebooks.ipynb #bef3abcf
-def _kernel_manager(sockets: str) -> Any:
+def _kernel_manager(sockets: str, folder: Path) -> Any:
     from jupyter_client.kernelspec import KernelSpecManager
     from jupyter_client.manager import AsyncKernelManager
 
@@ -35,7 +35,7 @@ def _kernel_manager(sockets: str) -> Any:
             super().__init__(**options, **private, kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
 
         async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
-            await super().start_kernel(**{**options, "stderr": DEVNULL})
+            await super().start_kernel(**{**options, "cwd": str(folder), "stderr": DEVNULL})
 
     return OwnInterpreter
 
@@ -49,7 +49,7 @@ def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
         raise NotebookError(f"The template {name} has no parameter {listing(unknown)}.")
     try:
         with TemporaryDirectory() as sockets:
-            options = {"cwd": folder, "progress_bar": False, "kernel_manager_class": _kernel_manager(sockets)}
+            options = {"progress_bar": False, "kernel_manager_class": _kernel_manager(sockets, folder)}
             return papermill.execute_notebook(template, None, dict(parameters), kernel_name="python3", **options)
     except papermill.PapermillExecutionError as error:
         raise NotebookError(f"The {name} notebook failed with {error.ename}: {error.evalue}") from error
@@ -57,10 +57,8 @@ def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
         raise NotebookError(f"The kernel of the {name} notebook failed: {error}") from error
 
 # %% ../../nbs/reports/notebooks.ipynb #d3957eab
-def write_page(notebook: Any, path: Path, title: str) -> None:
-    """Write an executed notebook's HTML outputs as one page."""
-    outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
-    body = "\n".join(output.get("data", {}).get("text/html", "") for output in outputs)
+def write_html(body: str, path: Path, title: str) -> None:
+    """Write HTML as one page, under the style sheet."""
     style = (files("screening_nb.templates") / "page.css").read_text(encoding="utf-8")
     write_text(
         path,
@@ -69,6 +67,12 @@ def write_page(notebook: Any, path: Path, title: str) -> None:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">\n'
         f"<style>{style}</style></head>\n<body><main>\n{body}\n</main></body></html>\n",
     )
+
+# %% ../../nbs/reports/notebooks.ipynb #c48833d9
+def write_page(notebook: Any, path: Path, title: str) -> None:
+    """Write an executed notebook's HTML outputs as one page."""
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+    write_html("\n".join(output.get("data", {}).get("text/html", "") for output in outputs), path, title)
 
 
 def write_notebook(notebook: Any, path: Path) -> None:

@@ -8,19 +8,43 @@ __all__ = ['render_report', 'write_report']
 # %% ../../nbs/reports/page.ipynb #27913fc8
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from threading import Lock
 from typing import Any
 
 from ..calibration.calibrated import CalibratedRule
 from ..errors import InputError
 from ..outcomes import Outcomes
-from .answer import report_title
-from .contents import Contents, cohort_facts, write_contents
-from .notebooks import run_template, write_page
+from .answer import answer_section, protocol_section, report_title
+from .contents import Contents, cohort_facts
+from .flow import flow_section
+from .html import links
+from .notebooks import NotebookError, write_html
+from .profile import profile_section
+from .provenance import provenance_section
+from .quality import quality_section
+from .tradeoff import tradeoff_section
 from ..screener import Screener
 from ..selection import Selection
 
+_DRAWING = Lock()  # matplotlib's settings belong to the whole process, so reports are drawn one at a time
+
 # %% ../../nbs/reports/page.ipynb #3906744b
+def report_body(contents: Contents) -> str:
+    """The answer, the links and the sections, as HTML."""
+    from matplotlib import style
+
+    with _DRAWING, style.context("default"):
+        sections = [
+            protocol_section(contents),
+            flow_section(contents),
+            tradeoff_section(contents),
+            profile_section(contents),
+            quality_section(contents),
+            provenance_section(contents),
+        ]
+        return "".join([answer_section(contents), links(sections), *sections])
+
+# %% ../../nbs/reports/page.ipynb #2ff284c5
 def render_report(
     calibrated: CalibratedRule,
     path: str | PathLike[str],
@@ -34,10 +58,11 @@ def render_report(
     `follow_up` is the cohort's, if it was held out of the history; `summary` is that of a run from the command line.
     """
     cohort = None if selection is None else cohort_facts(selection, follow_up)
-    with TemporaryDirectory() as folder:
-        write_contents(Contents(calibrated, cohort, summary or {}), Path(folder))
-        notebook = run_template("report", {"folder": "."}, Path(folder))
-    write_page(notebook, Path(path), f"Screening report: {report_title(calibrated)}")
+    try:
+        body = report_body(Contents(calibrated, cohort, summary or {}))
+    except Exception as error:  # a command must still write its rule and its selection
+        raise NotebookError(f"The report failed with {type(error).__name__}: {error}") from error
+    write_html(body, Path(path), f"Screening report: {report_title(calibrated)}")
 
 # %% ../../nbs/reports/page.ipynb #e2b82cec
 def _same_rule(first: CalibratedRule, second: CalibratedRule) -> bool:
