@@ -48,3 +48,23 @@ def evaluate_selection(selected: Bools, outcomes: Outcomes, horizon: float) -> d
         result["n_competing"] = int(chosen.swapped().event_by(horizon).sum())
         result["competing_rate"] = rate_by(chosen.swapped(), horizon)[0]
     return result
+
+# %% ../nbs/evaluation.ipynb #92d85e9e
+def early_warnings(selected: Bools, outcomes: Outcomes, horizon: float) -> list[str]:
+    """A warning if no selected patient has been followed to the horizon."""
+    chosen = outcomes[selected]
+    if len(chosen) == 0 or chosen.time.max() >= horizon:
+        return []
+    unknown = int(chosen.lost_before(horizon).sum())
+    if unknown == 0 and outcomes.time.max() >= horizon:  # every outcome is known, and the time unit fits
+        return []
+    cause = (
+        f"None of the {len(chosen):,} selected patients has been followed to the horizon {horizon:g}: the longest "
+        f"follow-up is {chosen.time.max():g}."
+    )
+    if unknown == 0:
+        return [f"{cause} All ended in an event. Check the time unit, and that y includes those still event-free."]
+    return [
+        f"{cause} The outcome of {unknown:,} is unknown, so event_rate and its interval say nothing about the rate at "
+        "the horizon; only event_rate_lower and event_rate_upper hold. Check the time unit, or evaluate again later."
+    ]

@@ -130,6 +130,12 @@ def _require_agreement(first: pd.Index, second: pd.Index, owners: str) -> None:
         )
 
 # %% ../nbs/outcomes.ipynb #fdc8b437
+def _name_of(column: Any) -> str | None:
+    """The name of a column of pandas, polars or Arrow."""
+    name = getattr(column.to_pandas() if hasattr(column, "to_pandas") else column, "name", None)
+    return None if name is None else str(name) or None
+
+
 def _indexes(y: Any) -> list[pd.Index]:
     return [part.index for part in y if isinstance(part, pd.Series)] if isinstance(y, tuple | list) else []
 
@@ -143,8 +149,7 @@ def time_name(y: Any) -> str | None:
     """The name of the follow-up time in `y`, if it has one."""
     if isinstance(y, np.ndarray):
         return next((name for name in y.dtype.names or () if y[name].dtype != bool), None)
-    time = y[0] if isinstance(y, tuple | list) and y else None
-    return str(time.name) if isinstance(time, pd.Series) and time.name is not None else None
+    return _name_of(y[0]) if isinstance(y, tuple | list) and y else None
 
 
 def require_aligned(index: pd.Index | None, y: Any) -> None:
@@ -154,24 +159,36 @@ def require_aligned(index: pd.Index | None, y: Any) -> None:
 
 # %% ../nbs/outcomes.ipynb #9e0db056
 def censoring_name(event: Any) -> str | None:
-    """The name of a Series, if it is named like a flag for censoring or survival."""
-    name = str(event.name) if isinstance(event, pd.Series) else ""
+    """The name of a column, if it is named like a flag for censoring or survival."""
+    name = _name_of(event) or ""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
     return name if re.search(_FLAGS_CENSORING, " ".join(words)) else None
 
 
 def _refuse_censoring_flag(event: Any) -> None:
     """Refuse a Series of numbers that is named like a flag for censoring."""
-    if censoring_name(event) and pd.api.types.infer_dtype(event) != "boolean":
+    name = censoring_name(event)
+    if name and pd.api.types.infer_dtype(np.asarray(event)) != "boolean":
         raise InputError(
-            f"The event is a Series named {event.name!r}, like a flag for censoring or survival, where 1 would mean no "
+            f"The event is a Series named {name!r}, like a flag for censoring or survival, where 1 would mean no "
             "event. Say which code is the event: pass `series == 0` if it is 0, as in CDISC's CNSR, or `series == 1` "
-            "if it is 1, as after recoding."
+            f"if it is 1, as after recoding. The Screener's trust=[{name!r}] also says that 1 is the event."
         )
 
 # %% ../nbs/outcomes.ipynb #95c99bfc
-def as_outcomes(y: Any) -> Outcomes:
-    """Read a scikit-survival structured array, a `(time, event)` pair, or `(time, event, competing)`."""
+def doubtful_event_name(y: Any) -> str | None:
+    """The name of the event's Series or field in `y`, if it sounds like a flag for censoring or survival."""
+    if isinstance(y, np.ndarray):
+        flags = [name for name in y.dtype.names or () if y[name].dtype == bool]
+        return censoring_name(pd.Series(name=flags[0])) if flags else None
+    return censoring_name(y[1]) if isinstance(y, tuple | list) and len(y) > 1 else None
+
+# %% ../nbs/outcomes.ipynb #3f020a1a
+def as_outcomes(y: Any, *, vouched: bool = False) -> Outcomes:
+    """Read a scikit-survival structured array, a `(time, event)` pair, or `(time, event, competing)`.
+
+    With `vouched`, 1 is the event whatever the flag is called.
+    """
     if isinstance(y, Outcomes):
         return y
     if isinstance(y, np.ndarray) and y.dtype.names and len(y.dtype.names) == 2:
@@ -185,7 +202,8 @@ def as_outcomes(y: Any) -> Outcomes:
         for first, second in combinations(_indexes(y), 2):
             _require_agreement(first, second, "the Series in y")
         outcomes = check_outcomes(*y)
-        _refuse_censoring_flag(y[1])
+        if not vouched:
+            _refuse_censoring_flag(y[1])
         return outcomes
     raise InputError(
         "y must be a (time, event) pair, a (time, event, competing) triple, or a structured array with a boolean "

@@ -8,13 +8,17 @@ __all__ = ['Screener']
 # %% ../nbs/screener.ipynb #bbb2b902
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from inspect import signature
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
 
 from .calibration.assembly import assemble, uncalibrated
 from .calibration.calibrated import CalibratedRule
@@ -31,6 +35,7 @@ from screening_nb.calibration.request import (
     wording_of,
 )
 from .calibration.training import Testing, Trained, ready, refit_warnings, train, train_and_hold_out
+from .checks.columns import Covariates
 from .description import describe
 from .errors import InputError, ScreeningWarning
 from .models.adapters import users_object
@@ -39,6 +44,10 @@ from .storage.own_model import with_own_model
 from .storage.rule_file import disclosures, read_rule, write_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
+class UnfittedError(InputError, NotFittedError):  # type: ignore[misc]
+    """A step was asked for before the one that it needs. It is scikit-learn's `NotFittedError` too."""
+
+
 def _warn(messages: Iterable[str], stacklevel: int = 2) -> None:
     for message in messages:
         warnings.warn(message, ScreeningWarning, stacklevel=stacklevel + 1)
@@ -94,7 +103,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     calibration_share : float or None
         The share of rows that a split sets aside; None means 0.65.
     trust : sequence of str
-        Columns about which you overrule the checks' suspicions. The rule and the report record it.
+        Columns, or the event flag, about which you overrule the checks' suspicions. The rule and the report record it.
     target : {"low_risk", "high_risk"}
         With "high_risk", at most `alpha` of the selected outlive the horizon.
     random_state : int, numpy generator or None
@@ -109,6 +118,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         `rank_by` has none.
     censoring_model_ : object
         Likewise. A loaded rule has none.
+    n_features_in_ : int
+        The number of the history's columns, with any that were left out.
+    feature_names_in_ : array of str
+        Their names, if they had any.
     seed_ : int
         The seed in use, also when `random_state` is None.
     """
@@ -173,8 +186,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the two models on training patients.
 
-        `X` is a DataFrame or an array. `y` is a scikit-survival structured array, a `(time, event)` pair or, where
-        another event can end follow-up, `(time, event, competing)`.
+        `X` is a table of pandas, polars or Arrow, or an array. `y` is a scikit-survival structured array, a
+        `(time, event)` pair or, where another event can end follow-up, `(time, event, competing)`.
         """
         request = self._request_for_one_step()
         history = admit(request, X, y)
@@ -190,6 +203,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         request, trained = self._request_for_one_step(), self._trained
         if trained is None or trained.history is None:
+            if any(isinstance(choice, str) for choice in request.choices):
+                raise UnfittedError(
+                    "The models are not fitted. Call fit first, or fit_calibrate, or pass two ready models."
+                )
             history, trained = admit(request, X, y, population=population is not None), ready(request)
         else:
             self._require_same_models()
@@ -200,7 +217,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
     def fit_calibrate(self, X: Any, y: Any, *, population: Any = None) -> Self:
         """Fit and calibrate on one history, by cross-fitting or a random split. See `fit` and `calibrate`."""
-        request = request_of(self.get_params(deep=False))
+        request = request_of(self._keywords())
         history = admit(request, X, y, population=population is not None)
         _warn(refit_warnings(request))
         trained, testing = train_and_hold_out(request, history)
@@ -260,33 +277,85 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def load(cls, path: str | PathLike[str], *, survival_model: Any = None) -> Self:
         """Read a saved rule. If it was calibrated with your own model, pass the screener's `survival_model_`."""
         calibrated, doubts = with_own_model(read_rule(path), survival_model)
-        screener = cls(**keywords_of(calibrated), random_state=calibrated.rule.seed)
+        screener = cls._with_keywords({**keywords_of(calibrated), "random_state": calibrated.rule.seed})
         if survival_model is not None:
             screener.survival_model = survival_model
         if calibrated.model is not None:
             screener.survival_model_ = users_object(calibrated.model)
         screener.seed_, screener._calibrated = calibrated.rule.seed, calibrated
-        screener._stamp = stamp_of(screener.get_params(deep=False))
+        screener._stamp = stamp_of(screener._keywords())
         _warn(doubts)
         return screener
 
     def calibrated_rule(self) -> CalibratedRule:
         """The rule with its evidence, as one immutable object, after checking that it still fits the keywords."""
-        keywords, calibrated, trained = self.get_params(deep=False), self._calibrated, self._trained
+        keywords, calibrated, trained = self._keywords(), self._calibrated, self._trained
         settings = settings_of(keywords)
         if calibrated is None and settings.method == "model" and trained and trained.history:
             calibrated = uncalibrated(request_of(keywords), trained, trained.history)
         if calibrated is None or self._stamp is None:
-            raise InputError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
+            raise UnfittedError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
         self._require_same_models()
-        if settings != calibrated.settings or self.rank_by != (calibrated.ranking and calibrated.ranking.spec):
+        if settings != calibrated.settings or keywords["rank_by"] != (calibrated.ranking and calibrated.ranking.spec):
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
         return replace(calibrated, wording=wording_of(keywords), trusted=trusted_in(keywords))
 
+    @property
+    def n_features_in_(self) -> int:
+        """The number of the history's columns."""
+        return len(self._covariates().names)
+
+    @property
+    def feature_names_in_(self) -> NDArray[np.object_]:
+        """The names of the history's columns."""
+        covariates = self._covariates()
+        if not covariates.has_names:
+            raise AttributeError("The history's columns had no names.")
+        return np.array(covariates.names, dtype=object)
+
+    def __sklearn_clone__(self) -> Self:
+        """An unfitted copy, also of the keywords that a subclass's `__init__` does not name."""
+        twin: Self = super().__sklearn_clone__()
+        for name in self._keywords().keys() - self.get_params(deep=False).keys():
+            setattr(twin, name, clone(self._keywords()[name], safe=False))
+        return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**self._keywords(), **state})
+        if "_survival" in state:
+            from screening_nb.legacy.pickles import screener_state
+
+            self.__dict__ = screener_state(self.__dict__)
+
+    @classmethod
+    def _with_keywords(cls, keywords: dict[str, Any]) -> Self:
+        """An instance with these keywords, whichever of them a subclass's `__init__` takes."""
+        own = signature(cls).parameters
+        screener = cls.__new__(cls)
+        for passed in (keywords, {name: keywords[name] for name in own if name in keywords}):
+            with suppress(TypeError):
+                screener = cls(**passed)
+                break
+        else:  # it needs arguments that a rule file does not hold
+            screener.__dict__ = dict.fromkeys(own) | screener._keywords()
+        screener.__dict__.update(keywords)
+        return screener
+
+    def _keywords(self) -> dict[str, Any]:
+        """All of this class's keywords. `get_params` gives only those that a subclass's `__init__` names."""
+        return {name: getattr(self, name, keyword.default) for name, keyword in signature(Screener).parameters.items()}
+
+    def _covariates(self) -> Covariates:
+        history = None if self._trained is None else self._trained.history
+        for known in (self._calibrated, history):
+            if known is not None and known.covariates.names:
+                return known.covariates
+        raise UnfittedError("The screener knows no columns. Call fit and calibrate, or fit_calibrate, first.")
+
     def _request_for_one_step(self) -> Request:
-        request = request_of(self.get_params(deep=False))
+        request = request_of(self._keywords())
         if isinstance(request.cross_fit, int):
             raise InputError(
                 "cross_fit fits and calibrates on the same rows. Call fit_calibrate, or set cross_fit=None."
@@ -294,14 +363,14 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         return request
 
     def _require_same_models(self) -> None:
-        if self._stamp != stamp_of(self.get_params(deep=False)):
+        if self._stamp != stamp_of(self._keywords()):
             raise InputError(
                 "survival_model or censoring_model has changed since the models were fitted, so the rule would not "
                 "be for the model that you name. Call fit and calibrate, or fit_calibrate, again."
             )
 
     def _adopt(self, trained: Trained, calibrated: CalibratedRule | None) -> None:
-        self._trained, self._calibrated, self._stamp = trained, calibrated, stamp_of(self.get_params(deep=False))
+        self._trained, self._calibrated, self._stamp = trained, calibrated, stamp_of(self._keywords())
         self.survival_model_ = users_object(trained.models.survival)
         self.censoring_model_ = users_object(trained.models.censoring)
         self.seed_ = trained.seed

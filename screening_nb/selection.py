@@ -6,6 +6,7 @@
 __all__ = ['Selection', 'apply_rule']
 
 # %% ../nbs/selection.ipynb #77c92b26
+import warnings
 from html import escape
 from typing import Any
 
@@ -14,10 +15,11 @@ import pandas as pd
 
 from .calibration.calibrated import CalibratedRule
 from .calibration.cohort import Screened, screen_cohort
-from .errors import InputError
-from .evaluation import evaluate_selection
+from .calibration.intake import read_follow_up
+from .errors import InputError, ScreeningWarning
+from .evaluation import early_warnings, evaluate_selection
 from .messages import first_sentence, selection_message
-from .outcomes import as_outcomes, require_aligned
+from .outcomes import require_aligned
 
 # %% ../nbs/selection.ipynb #59d54751
 class Selection:
@@ -48,10 +50,13 @@ class Selection:
     overruled : list of str
         Doubts about the columns in `trust`.
     notes : list of str
-        The rule's filters that could not be checked, because the cohort lacks their columns.
+        The rule's filters that could not be checked, because the cohort lacks their columns, and the history's
+        columns that were left out as ids or free text.
     horizon : float
         As calibrated, like `alpha`, `method` and `target`.
     """
+
+    _has_index = True  # False if the cohort came as an array, or as a table without an index
 
     def __init__(self, calibrated: CalibratedRule, screened: Screened) -> None:
         decision, settings = screened.decision, calibrated.settings
@@ -65,7 +70,14 @@ class Selection:
         self.message = selection_message(calibrated, screened)
         self.warnings = [doubt.text for doubt in screened.doubts]
         self.overruled = [doubt.text for doubt in screened.overruled]
-        self.notes = list(screened.notes)
+        self.notes = [*screened.notes, *(calibrated.source.notes if calibrated.source else ())]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "calibrated" not in state:
+            from screening_nb.legacy.pickles import selection_state
+
+            state = selection_state(state)
+        vars(self).update(state)
 
     @property
     def n_selected(self) -> int:
@@ -106,17 +118,20 @@ class Selection:
             `event_rate_ci_lower` to `event_rate_ci_upper`; and `event_rate_lower` and `event_rate_upper`, which are
             not an interval but the rate if none, or all, of those lost had the event. With competing events the
             rate is Aalen and Johansen's, and `n_competing` and `competing_rate` are added. Rates are NaN if nobody
-            was selected.
+            was selected. If no selected patient has reached the horizon, a warning says so.
         """
-        outcomes = as_outcomes(y)
-        if isinstance(self.cohort, pd.DataFrame) and len(outcomes) == len(self.cohort):
-            require_aligned(self.cohort.index, y)
-        return evaluate_selection(self.selected, outcomes, self.horizon)
+        outcomes = read_follow_up(y, self.calibrated.trusted)
+        if self._has_index and len(outcomes) == len(self.selected):
+            require_aligned(self._reasons.index, y)
+        result = evaluate_selection(self.selected, outcomes, self.horizon)
+        for text in early_warnings(self.selected, outcomes, self.horizon):
+            warnings.warn(text, ScreeningWarning, stacklevel=2)
+        return result
 
     def _asides(self) -> list[tuple[str, str]]:
         """The warnings that the message does not already give, and the notes."""
-        warnings = [("Warning", text) for text in self.warnings if text not in self.message]
-        return warnings + [("Overruled", text) for text in self.overruled] + [("Note", text) for text in self.notes]
+        unsaid = [("Warning", text) for text in self.warnings if text not in self.message]
+        return unsaid + [("Overruled", text) for text in self.overruled] + [("Note", text) for text in self.notes]
 
     def __repr__(self) -> str:
         return "\n".join([self.message, *(f"{kind}: {text}" for kind, text in self._asides())])
@@ -137,4 +152,6 @@ class Selection:
 
 def apply_rule(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) -> Selection:
     """Screen a cohort by a rule."""
-    return Selection(calibrated, screen_cohort(calibrated, X, withhold=withhold))
+    selection = Selection(calibrated, screen_cohort(calibrated, X, withhold=withhold))
+    selection._has_index = isinstance(X, pd.DataFrame)
+    return selection

@@ -30,12 +30,15 @@ ROOMS = [
     ({"experiments"}, None),
     ({"arguments", "cli"}, None),
     ({"studies"}, None),
+    ({"legacy"}, None),
 ]
 MAY_IMPORT = {
     name: room | (set().union(*(lower for lower, _ in ROOMS[:place])) if allowed is None else allowed)
     for place, (room, allowed) in enumerate(ROOMS)
     for name in room
 }
+for name in ("screener", "selection"):  # to open a pickle of 0.1.0
+    MAY_IMPORT[name] = MAY_IMPORT[name] | {"legacy"}
 MODULES = sorted(path.relative_to(ROOT).with_suffix("") for path in (ROOT / "screening_nb").rglob("[!_]*.py"))
 
 
@@ -66,7 +69,9 @@ def test_no_module_reads_anothers_underscored_names(module):
 
 
 def test_the_public_names_load_without_the_heavy_libraries():
-    heavy = "{'matplotlib', 'seaborn', 'papermill', 'xgboost', 'distributed', 'nbdev', 'fastcore'}"
+    heavy = (
+        "{'matplotlib', 'seaborn', 'papermill', 'xgboost', 'distributed', 'nbdev', 'fastcore', 'screening_nb.legacy'}"
+    )
     code = f"import sys; from screening_nb import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
     assert sorted(sn._HOMES) == sn.__all__
@@ -77,3 +82,10 @@ def test_the_readmes_example_runs():
     names = {}
     exec(example, names)
     assert names["selection"].n_selected > 200 and "Guarantee" in names["selection"].message
+
+
+def test_the_package_alone_loads_only_the_table_of_old_names():
+    code = (
+        "import sys, screening_nb; print(*sorted(m for m in sys.modules if m.startswith(('screening_nb.', 'numpy'))))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["screening_nb.moved"]

@@ -14,18 +14,18 @@ import pandas as pd
 from .combinations import refuse_combination
 from .rankings import refuse_ranking
 from .request import Request
-from ..checks.columns import Covariates, keep_columns, learn_covariates, match_columns
+from ..checks.columns import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
 from ..checks.doubts import Doubt
 from ..checks.history import check_history
 from ..checks.ids import id_columns
 from ..errors import InputError, listing
-from ..models.encoding import check_covariates, label_key
+from ..models.encoding import check_covariates, label_key, named_table
 from ..models.protocol import is_fixed
 from screening_nb.outcomes import (
     Outcomes,
     as_outcomes,
-    censoring_name,
     check_horizon,
+    doubtful_event_name,
     require_aligned,
     require_events,
     time_name,
@@ -39,17 +39,44 @@ class Admitted:
     X: Any  # the columns that the models get
     outcomes: Outcomes
     covariates: Covariates
-    ids: tuple[str, ...]  # not checked in new patients, even where a user's model gets them
+    ids: tuple[str, ...]  # and free text: not checked in new patients, even where a user's model gets them
     doubts: tuple[Doubt, ...]
     notes: tuple[str, ...]
 
 # %% ../../nbs/calibration/intake.ipynb #ca6bc9f0
-def _ids(request: Request, X: Any) -> list[str]:
-    """The columns that name patients, other than any that the user ranks by."""
+def read_follow_up(y: Any, trusted: tuple[str, ...]) -> Outcomes:
+    """Read `y`. If its event flag is among the `trusted` columns, 1 is the event whatever the name suggests."""
+    flag = doubtful_event_name(y)
+    return as_outcomes(y, vouched=flag is not None and label_key(flag) in map(label_key, trusted))
+
+# %% ../../nbs/calibration/intake.ipynb #e747ea1b
+def _ids_and_free_text(request: Request, X: Any) -> tuple[list[str], list[str]]:
+    """The columns that name patients and those that hold free text, other than any that the user ranks by."""
     if not isinstance(X, pd.DataFrame):
-        return []
+        return [], []
     ranked_by = {label_key(name) for name in getattr(request.rank_by, "columns", ())}
-    return [name for name in id_columns(X) if label_key(name) not in ranked_by]
+    ids = [name for name in id_columns(X) if label_key(name) not in ranked_by]
+    return ids, [name for name in free_text_columns(X) if name not in ids and label_key(name) not in ranked_by]
+
+
+def _numbers_as_text(X: Any, free_text: list[str]) -> list[Doubt]:
+    """A doubt for each column that is left out as free text, but is mostly a measurement."""
+    text = "Column {!r} holds numbers written as text, and was left out. Convert it with pandas.to_numeric to use it."
+    parsed = {name: pd.to_numeric(named_table(X)[name].dropna(), errors="coerce") for name in free_text}
+    return [Doubt(text.format(name), column=name) for name, numbers in parsed.items() if numbers.notna().mean() > 1 / 2]
+
+
+def _left_out_notes(covariates: Covariates, free_text: list[str]) -> list[str]:
+    """Name the columns that are not covariates; refuse a table that has no others."""
+    left_out = [name for name in covariates.names if name not in covariates.needed]
+    kinds = {
+        "an id": [name for name in left_out if name not in free_text],
+        "free text": [name for name in left_out if name in free_text],
+    }
+    if left_out and not covariates.needed:
+        what = "free text or ids, in" if kinds["free text"] else "the id"
+        raise InputError(f"X has only {what} {listing(left_out)}. Add columns that were known at entry.")
+    return [f"Left out of the covariates: {listing(names, 30)} ({kind})." for kind, names in kinds.items() if names]
 
 
 def _id_doubts(request: Request, ids: list[str]) -> list[Doubt]:
@@ -61,10 +88,10 @@ def _id_doubts(request: Request, ids: list[str]) -> list[Doubt]:
 
 def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:
     """Check a history. `training` are the patients on whom the models were fitted, if they are others."""
-    settings, outcomes = request.settings, as_outcomes(y)
+    settings, outcomes = request.settings, read_follow_up(y, request.trusted)
+    index = X.index if isinstance(X, pd.DataFrame) else None
     X, doubts = check_covariates(X, len(outcomes)), list[Doubt]()
-    if isinstance(X, pd.DataFrame):
-        require_aligned(X.index, y)
+    require_aligned(index, y)
     require_events(outcomes)
     check_horizon(settings.horizon, outcomes)
     competing = outcomes.competing is not None
@@ -74,18 +101,18 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
         X, doubts = match_columns(known, X)
         X = keep_columns(X, known.names)
 
-    ids = _ids(request, X)
-    flag = censoring_name(y[1]) if isinstance(y, tuple | list) else None
-    doubts += check_history(X, outcomes, settings.horizon, time_name=time_name(y), censoring_name=flag)
-    doubts += _id_doubts(request, ids)
+    ids, free_text = _ids_and_free_text(request, X)
+    covariates = known or learn_covariates(X, left_out=[] if request.own_model else ids + free_text)
+    unused_text = [name for name in free_text if name not in covariates.needed]
+    checked = keep_columns(X, tuple(name for name in covariates.names if name not in unused_text))
+    flag = doubtful_event_name(y)
+    doubts += check_history(checked, outcomes, settings.horizon, time_name=time_name(y), censoring_name=flag)
+    doubts += _id_doubts(request, ids) + _numbers_as_text(X, unused_text)
     if training is not None:  # a column that gives the outcome away may show more clearly there
         doubted = {doubt.column for doubt in doubts}
         doubts += [doubt for doubt in training.doubts if doubt.column in set(training.covariates.needed) - doubted]
     if request.rank_by is not None:
         refuse_ranking(request.rank_by, settings, X)
-    covariates = known or learn_covariates(X, left_out=[] if request.own_model else ids)
-    left_out = [name for name in covariates.names if name not in covariates.needed]
-    if left_out and not covariates.needed:
-        raise InputError(f"X has only the id {listing(left_out)}. Add columns that were known at entry.")
-    notes = [f"Left out of the covariates: {listing(left_out, 30)} (an id)."] if left_out else []
-    return Admitted(keep_columns(X, covariates.needed), outcomes, covariates, tuple(ids), tuple(doubts), tuple(notes))
+    notes = _left_out_notes(covariates, free_text)
+    used = keep_columns(X, covariates.needed)
+    return Admitted(used, outcomes, covariates, (*ids, *free_text), tuple(doubts), tuple(notes))

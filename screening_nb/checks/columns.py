@@ -9,9 +9,11 @@ __all__ = ['Covariates', 'learn_covariates', 'keep_columns', 'match_columns']
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from .doubts import Doubt
+from .values import Values, read_columns
 from ..curves import Record
 from ..errors import InputError, listing
 from ..models.encoding import holds_numbers, named_table
@@ -25,6 +27,11 @@ class Covariates:
     by_name: bool | None  # False if the history was an array; None if an old rule file does not say
     needed: tuple[str, ...]
     labelled: tuple[str, ...]  # those that hold labels, not numbers
+
+    @property
+    def has_names(self) -> bool:
+        """Whether the columns had names, and not just positions."""
+        return bool(self.by_name) and not _are_positions(self.names)
 
     def to_record(self) -> Record:
         """The columns as they stand in a rule file."""
@@ -73,7 +80,7 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
         return X, []
     if X.shape[1] != len(known.names):
         raise InputError(f"X has {X.shape[1]} columns, but the history had {len(known.names)}. Pass the same columns.")
-    if known.by_name and not _are_positions(known.names):
+    if known.has_names:
         text = (
             "X is an array, but the history was a DataFrame, so its columns are taken to be "
             f"{listing(known.names)}, in that order. Pass a DataFrame to have them matched by name."
@@ -86,3 +93,22 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
         )
         return X.to_numpy(), [Doubt(text)]
     return X, []
+
+# %% ../../nbs/checks/columns.ipynb #83cbc26c
+_LEAST_REMARKS = 20  # fewer could be the rare labels of a real covariate
+_LEAST_SHARING = 3  # patients, for a label to be encoded
+_MOSTLY = 0.9  # of the entries; the rest may be stock phrases such as "seen in clinic"
+
+
+def _is_free_text(values: Values) -> bool:
+    if values.labels is None or values.known.sum() < _LEAST_REMARKS:
+        return False
+    _, counts = np.unique(values.numbers[values.known], return_counts=True)
+    unshared = counts[counts < _LEAST_SHARING].sum()
+    return bool(unshared > _MOSTLY * counts.sum())
+
+
+def free_text_columns(X: Any) -> list[str]:
+    """The columns of `X` whose text hardly any patients share."""
+    text = named_table(X).select_dtypes(exclude="number")
+    return [name for name, values in read_columns(text).items() if _is_free_text(values)]

@@ -20,8 +20,24 @@ _LEAST_COUNT, _MOST_LEVELS = 3, 100
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 
 # %% ../../nbs/models/encoding.ipynb #97247ff4
+def _as_pandas(X: Any) -> Any:
+    """A table of polars, Arrow or the like as a DataFrame with its names and types; anything else as it is."""
+    if isinstance(X, pd.DataFrame) or not hasattr(X, "columns"):
+        return X
+    if hasattr(X, "to_pandas"):
+        return X.to_pandas()
+    if hasattr(X, "__arrow_c_stream__"):
+        import pyarrow
+
+        return pyarrow.table(X).to_pandas()
+    return X
+
+
 def check_covariates(X: Any, n_rows: int | None = None) -> Any:
-    """Return a DataFrame as it is and anything else as an array, with a row for each patient."""
+    """Return a table with named columns as a DataFrame and anything else as an array, with a row for each patient."""
+    if hasattr(type(X), "collect"):
+        raise InputError(f"X is a {type(X).__name__}, which holds no rows yet. Pass X.collect().")
+    X = _as_pandas(X)
     try:
         table = X if isinstance(X, pd.DataFrame) else np.asarray(X)
     except ValueError:
@@ -45,7 +61,7 @@ def take_rows(X: Any, rows: slice | Ints) -> Any:
 
 def named_table(X: Any) -> pd.DataFrame:
     """`X` as a DataFrame whose column names are text."""
-    table = pd.DataFrame(X, copy=False)
+    table = pd.DataFrame(_as_pandas(X), copy=False)
     table.columns = [str(name) for name in table.columns]
     return table
 
@@ -166,6 +182,7 @@ class Encoder:
 
     def align(self, X: Any) -> pd.DataFrame:
         """`X` with the training columns' names, after checking that it has them all."""
+        X = _as_pandas(X)
         names, table = [column.name for column in self.columns], named_table(X)
         if self.by_name and isinstance(X, pd.DataFrame):
             if absent := [name for name in names if name not in table.columns]:
@@ -210,4 +227,5 @@ class Encoder:
 
 def learn_encoder(X: Any) -> Encoder:
     """Learn the encoding from training rows."""
+    X = _as_pandas(X)
     return Encoder(tuple(learn_column(values) for _, values in named_table(X).items()), isinstance(X, pd.DataFrame))
