@@ -16,9 +16,12 @@ from ..calibration.calibrated import CalibratedRule
 from ..errors import InputError
 from .archive import read_record, write_record
 from .format_1 import from_format_1
-from .records import rule_from_record, rule_record
+from .records import rule_from_record
+from .schema import SCHEMA
+from .walk import FieldError, require
 
 FORMAT, FORMAT_VERSION = "screening-nb rule", 2
+_EXTENDED = 3  # format 2 with a field or a value that came after it
 _DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
 
 # %% ../../nbs/storage/rule_file.ipynb #e507789c
@@ -36,8 +39,14 @@ def write_rule(calibrated: CalibratedRule, path: str | PathLike[str], *, overwri
     """Write a rule file, whole or not at all."""
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "package_version": version("screening-nb")}
-    write_record({**header, **rule_record(calibrated)}, Path(path))
+    newer: list[str] = []
+    record = SCHEMA.write(calibrated, newer)
+    header = {
+        "format": FORMAT,
+        "format_version": _EXTENDED if newer else FORMAT_VERSION,
+        "package_version": version("screening-nb"),
+    }
+    write_record(header | record, Path(path))
 
 
 def read_rule(path: str | PathLike[str]) -> CalibratedRule:
@@ -48,14 +57,20 @@ def read_rule(path: str | PathLike[str]) -> CalibratedRule:
         document = read_record(Path(path))
         if document["format"] != FORMAT:
             raise ValueError("it has another format")
-        if document["format_version"] <= FORMAT_VERSION:
-            return rule_from_record(from_format_1(document) if document["format_version"] == 1 else document)
+        number = SCHEMA.read(document["format_version"], int, "format_version")
+        require(number >= 1, "format_version", f"must be 1 or more, not {number}")
+        if number <= _EXTENDED:
+            return rule_from_record(from_format_1(document) if number == 1 else document)
+    except FieldError as error:
+        raise InputError(
+            f"{path} is damaged or was edited: {error}. Copy it again from its source, or calibrate anew."
+        ) from None
     except _DAMAGE as error:
         raise InputError(
             f"{path} is damaged, or is not a screening-nb rule ({error}). Copy it again from its source, or calibrate "
             "anew."
         ) from None
     raise InputError(
-        f"{path} has format version {document['format_version']}, which is newer than the version {FORMAT_VERSION} "
+        f"{path} has format version {number}, which is newer than the version {_EXTENDED} "
         "that this release reads. Upgrade screening-nb."
     )

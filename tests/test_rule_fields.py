@@ -1,0 +1,187 @@
+"""The rule file field by field: what is written, what is refused, and how the format grows."""
+
+import json
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pytest
+from released import COHORT
+
+import screening_nb as sn
+from screening_nb.checks.doubts import Doubt
+from screening_nb.curves import Floats
+from screening_nb.storage import read_rule, write_rule
+from screening_nb.storage.archive import read_record, write_record
+from screening_nb.storage.records import from_record, rule_from_record, to_record
+from screening_nb.storage.schema import SCHEMA
+
+FIXTURES = Path(__file__).with_name("fixtures")
+RULES = sorted(path.stem for path in (FIXTURES / "0.2.0").glob("*.zip"))
+
+
+def fixture(name):
+    return FIXTURES / "0.2.0" / f"{name}.zip"
+
+
+def contents(path):
+    with ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    return members | {"rule.json": json.loads(members["rule.json"]) | {"package_version": None}}
+
+
+def place_of(document, path):
+    *steps, last = [int(step) if step.isdigit() else step for step in path.split(".")]
+    for step in steps:
+        document = document[step]
+    return document, last
+
+
+def with_first(value):
+    def edit(array):
+        array = array.astype(np.result_type(array, value))
+        array.flat[0] = value
+        return array
+
+    return edit
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_a_released_file_is_written_again_as_it_was(name, tmp_path):
+    write_rule(read_rule(fixture(name)), tmp_path / "rule.zip")
+    assert contents(tmp_path / "rule.zip") == contents(fixture(name))
+
+
+TREES = "model.parameters.trees"
+EDITS = [
+    ("ensemble", "decision.threshold", "0.9", r"decision\.threshold must be a finite number or null, not '0.9'"),
+    ("ensemble", "decision.threshold", True, "not True"),
+    ("ensemble", "decision.threshold", None, "threshold must not be null"),
+    ("ensemble", "decision.threshold", -0.5, "threshold must be between 0 and 1"),
+    ("cox-high-risk", "decision.threshold", 0.5, "threshold must be between -1 and 0"),
+    ("points", "decision.threshold", -1000, "threshold must be between"),
+    ("criteria", "decision.threshold", -1, "threshold must be between 0 and 1"),
+    ("nobody", "decision.kind", "mean_risk", "kind cannot be 'mean_risk' for the method 'ltt'"),
+    ("ensemble", "settings.alpha", 15, "settings cannot be used: alpha must be a number between 0 and 1"),
+    ("ensemble", "audit.events", -1, r"audit\.events must be 0 or more, not -1"),
+    ("ensemble", "audit.chosen", 5000, r"audit\.chosen must be among the curve's"),
+    ("ensemble", "audit.curve.risk", lambda risk: risk[1:], r"audit\.curve\.risk has \d+ entries"),
+    ("ensemble", "doubts", [{"text": "", "voids": "no", "column": None}], r"doubts\[0\]\.voids must be true or false"),
+    ("ensemble", "doubts", None, "doubts must not be null"),
+    ("ensemble", "coverage", None, "coverage must not be null"),
+    ("ensemble", "coverage.covariates.0.values.low", 1e6, r"covariates\[0\]\.values\.low must not be above high"),
+    ("ensemble", "format_version", "2", "format_version must be a whole number"),
+    ("additive-conformal", "decision.p_values.values", with_first(1.5), r"p_values\.values must be falling from 1"),
+    ("additive-conformal", "decision.p_values.values", lambda values: values[1:], "one more than scores"),
+    ("additive-conformal", "decision.p_values.scores", with_first(np.nan), "scores must hold finite numbers"),
+    ("forest-uniform", f"{TREES}.children", with_first(0), "children must come after their parents"),
+    ("forest-uniform", f"{TREES}.children", with_first(10**7), "children must be among the"),
+    ("forest-uniform", f"{TREES}.children", with_first(1.5), "children must be an array with a whole number"),
+    ("forest-uniform", f"{TREES}.feature", with_first(99), "feature must be among the . features"),
+    ("forest-uniform", f"{TREES}.feature", with_first(-(10**7)), r"feature must be among the \d+ leaves"),
+    ("forest-uniform", "model.kind", "cox", "parameters must be those of a 'cox' model"),
+    ("criteria", "ranking.criteria.0.0.relation", "~", r"criteria\[0\]\[0\]\.relation must be one of '<'"),
+    ("criteria", "ranking.criteria.0.0.operands", ["65"], "operands must be one number"),
+    ("points", "ranking.items.0.blank", "maybe", r"items\[0\]\.blank must be one of"),
+]
+
+
+@pytest.mark.parametrize(("name", "path", "value", "told"), EDITS, ids=[edit[1] for edit in EDITS])
+def test_a_refusal_names_the_field_the_cause_and_the_remedy(name, path, value, told, tmp_path):
+    document = read_record(fixture(name))
+    owner, key = place_of(document, path)
+    owner[key] = value(owner[key]) if callable(value) else value
+    write_record(document, tmp_path / "rule.zip")
+    with pytest.raises(sn.InputError, match=f"{told}.*Copy it again from its source, or calibrate anew"):
+        sn.Screener.load(tmp_path / "rule.zip")
+
+
+def places(node, path=()):
+    """Every field of a document, with a list's first entry standing for the others."""
+    for key in node if isinstance(node, dict) else range(min(len(node), 1)):
+        yield node, key, (*path, key)
+        if isinstance(node[key], dict | list):
+            yield from places(node[key], (*path, key))
+
+
+def of_another_type(value):
+    if isinstance(value, np.ndarray):
+        return ["text", value[None], value.astype(str), *([with_first(np.nan)(value)] if value.size else [])]
+    return [float("nan"), {"other": "text"}, [[None]] if value is None or isinstance(value, str) else "text"]
+
+
+def test_every_field_refuses_a_value_of_another_type():
+    seen = set()
+    for name in RULES:
+        document = read_record(fixture(name))
+        parts = {key: part for key, part in document.items() if "format" not in key and key != "package_version"}
+        for owner, key, path in places(parts):
+            if path in seen:
+                continue
+            seen.add(path)
+            others = {part: None for part in ("model", "audit", "portrait") if part != path[0]}  # for speed
+            original = owner[key]
+            for owner[key] in of_another_type(original):
+                with pytest.raises(sn.InputError, match=path[0]):
+                    rule_from_record(parts | others)
+            owner[key] = original
+    assert len(seen) > 300
+
+
+@pytest.mark.parametrize("name", ["ensemble", "forest-uniform", "boosting"])
+def test_no_array_can_lose_an_entry(name):
+    document = read_record(fixture(name))
+    arrays = [(owner, key) for owner, key, _ in places(document) if isinstance(owner[key], np.ndarray)]
+    assert len(arrays) > 5
+    for owner, key in arrays:
+        original = owner[key]
+        if key != "roots" and original.size:  # fewer roots are a smaller forest
+            owner[key] = original[:-1]
+            with pytest.raises(sn.InputError):
+                rule_from_record(document)
+        owner[key] = original
+
+
+@dataclass(frozen=True)
+class Visit:
+    day: int
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    visits: tuple[Visit, ...] = ()
+    weights: Floats | None = None
+    sites: dict[str, float] = field(default_factory=dict)
+
+
+def test_a_new_part_needs_only_its_fields():
+    assert to_record(Schedule()) == {}
+    record = to_record(Schedule((Visit(7),), np.array([0.5]), {"Leeds": 0.2}))
+    assert record == {"visits": [{"day": 7}], "weights": [0.5], "sites": {"Leeds": 0.2}}
+    assert to_record(from_record(record, Schedule)) == record
+    with pytest.raises(sn.InputError, match=r"visits\[0\]\.day is missing"):
+        from_record({"visits": [{}]}, Schedule)
+
+
+@pytest.mark.parametrize(("grade", "version"), [(0, 2), (1, 3)])
+def test_only_a_rule_that_uses_a_later_field_is_of_format_3(grade, version, tmp_path, monkeypatch):
+    @dataclass(frozen=True)
+    class GradedDoubt(Doubt):
+        grade: int = 0
+
+    monkeypatch.setitem(SCHEMA.rows, GradedDoubt, SCHEMA.rows[Doubt])
+    write_rule(replace(read_rule(fixture("score")), doubts=(GradedDoubt("Odd.", grade=grade),)), tmp_path / "rule.zip")
+    document = read_record(tmp_path / "rule.zip")
+    assert document["format_version"] == version and ("grade" in document["doubts"][0]) == bool(grade)
+    if grade:
+        with pytest.raises(sn.InputError, match=r"doubts\[0\]\.grade is unknown to this release.*upgrade"):
+            read_rule(tmp_path / "rule.zip")
+
+
+def test_format_3_is_read(tmp_path):
+    write_record(read_record(fixture("score")) | {"format_version": 3}, tmp_path / "rule.zip")
+    with warnings.catch_warnings(action="ignore"):
+        old, new = (sn.Screener.load(path).select(COHORT) for path in (fixture("score"), tmp_path / "rule.zip"))
+    assert new.to_frame().equals(old.to_frame())
