@@ -185,3 +185,12 @@ def test_format_3_is_read(tmp_path):
     with warnings.catch_warnings(action="ignore"):
         old, new = (sn.Screener.load(path).select(COHORT) for path in (fixture("score"), tmp_path / "rule.zip"))
     assert new.to_frame().equals(old.to_frame())
+
+
+@pytest.mark.parametrize(("blank", "version"), [("withheld", 2), ("open", 3)])
+def test_only_a_rule_that_uses_a_later_value_is_of_format_3(blank, version, tmp_path):
+    rule = read_rule(fixture("points"))
+    card = replace(rule.ranking, items=tuple(replace(item, blank=blank) for item in rule.ranking.items))
+    write_rule(replace(rule, ranking=card), tmp_path / "rule.zip")
+    assert read_record(tmp_path / "rule.zip")["format_version"] == version
+    assert read_rule(tmp_path / "rule.zip").ranking == card

@@ -101,9 +101,9 @@ def _kind(kind: str) -> Entry:
     return Entry(limit=_one_of(kind), hint=str, get=lambda part: kind, builds=False)
 
 
-def _known(choices: str) -> Entry:
-    """A choice that its class checks, with the options that format 2 has."""
-    return Entry(known=lambda value: value in choices.split())
+def _known(choices: str, limit: Limit | None = None, key: str | None = None) -> Entry:
+    """A choice, with the options that format 2 has. Without a `limit`, its class checks it."""
+    return Entry(key, limit, known=lambda value: value in choices.split())
 
 
 _INLINE = Entry("")
@@ -221,7 +221,7 @@ _MODELS: dict[type, Row] = {
     Average: Row(kind=_kind("average"), models=_FILLED),
     CompetingRisks: Row("event competing", kind=_kind("competing"), knots=_listed("knots", _RISING)),
     BuiltIn: Row(
-        name=Entry("kind", _one_of(*MODELS), known=_known("forest cox boosting km ensemble additive").known),
+        name=_known("forest cox boosting km ensemble additive", _one_of(*MODELS), key="kind"),
         encoder=Entry("encoding"),
         model=Entry("parameters", hint=Cox | Forest | Boosting | Ensemble),
         check=consistency.check_built_in,
@@ -294,7 +294,7 @@ _RANKINGS: dict[type, Row] = {
     Score: Row("higher_is_safer", column=Entry("written")),
     Card: Row("items highest_first", kind=_kind("points"), spec=_INLINE),
     Points: Row(items=Entry("most_items", _POSITIVE)),
-    Item: Row("points", condition=_INLINE, blank=_one_of("yes", "no", "withheld")),
+    Item: Row("points", condition=_INLINE, blank=_known("yes no withheld", _one_of("yes", "no", "withheld", "open"))),
     Findings: Row(
         "selected everyone model",
         alpha=_SHARE,
