@@ -82,8 +82,10 @@ class _Target:
 
 
 def _same_population(request: Request, history: Admitted, testing: Testing) -> _Target:
-    scores = testing.held_out.terms(request.settings)[0]["survival"]
-    return _Target(testing.held_out, profile(_measured(history, testing.X), scores))
+    held_out, settings = testing.held_out, request.settings
+    by_model = request.rank_by is None
+    scores = held_out.scoring(settings).deployed if by_model else held_out.terms(settings)[0]["survival"]
+    return _Target(held_out, profile(_measured(history, testing.X), scores))
 
 
 def _new_population(
@@ -116,7 +118,7 @@ def _with_support(
     """The rule with the estimates that its patients give."""
     rule, selected = calibrated.rule, selected_among(calibrated.rule, held_out)
     audit = audit_rule(rule, held_out, pilot, known, ranked)
-    printed = held_out if ranked is None else ranked.views[-1]  # a card is described as printed, but tested out of fold
+    printed = held_out.as_deployed(rule.settings) if ranked is None else ranked.views[-1]  # but tested out of fold
     tested_scores = held_out.evidence(rule.settings).scores
     scored_by = None if ranked is None else ranked.ranking.columns
     portrait = portray(
@@ -161,6 +163,7 @@ def assemble(
         probe=None,
         ranking=ranking,
         findings=ranked.findings,
+        doubts=(*base.doubts, *ranked.doubts),
         covariates=replace(base.covariates, needed=needed),
         coverage=base.coverage.only(needed).requiring(ranking.blanks_withheld),
     )

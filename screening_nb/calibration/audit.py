@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algorithms.planning import alpha_needed
-from .held_out import HeldOut
+from .held_out import HeldOut, Source
 from .rankings import RankedRule
 from .rules import Rule, calibrate_rule, decide
 from .settings import METHODS
@@ -63,18 +63,18 @@ class Audit:
 class _ByRow:
     """Held-out patients' curves as a model whose only covariate is the row number."""
 
-    calibration: HeldOut
+    curves: Source
 
     def predict_curves(self, X: Ints, times: Floats) -> Floats:
-        return self.calibration.survival(X, times)
+        return self.curves(X, times)
 
 
 def selected_among(rule: Rule, calibration: HeldOut) -> Bools:
     """Which of the calibration patients the rule selects."""
     if rule.threshold is not None:
         return calibration.evidence(rule.settings).scores >= rule.threshold
-    survival = calibration.terms(rule.settings)[0]["survival"]
-    return decide(rule, _ByRow(calibration), np.arange(len(survival)), survival).selected
+    scoring = calibration.scoring(rule.settings)
+    return decide(rule, _ByRow(scoring.curves), np.arange(len(scoring.tested)), scoring.tested).selected
 
 
 def _method_shares(rule: Rule, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, float]:

@@ -6,11 +6,11 @@
 __all__ = ['CompetingModels', 'fit_competing_models', 'cross_fit_competing_models']
 
 # %% ../../nbs/calibration/competing.ipynb #6949d5d7
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .fitting import Direct, Models, cross_fit_model, fit_models
+from .fitting import Direct, Models, cross_fit_model, fit_models, refitter_of
 from .held_out import HeldOut, Source
 from ..curves import Floats, Ints
 from ..models.competing import CompetingRisks, cause_specific, incidence_knots, one_minus_incidence
@@ -87,4 +87,8 @@ def cross_fit_competing_models(
     knots = incidence_knots(outcomes, horizon, exact=survival == "km")
 
     held_out = _Causes(event_curves, competing_curves, knots).held_out(outcomes, followed_curves, cross_fitted=True)
-    return CompetingModels(CompetingRisks(event, competing, knots), followed), held_out
+    model, refit = (
+        CompetingRisks(event, competing, knots),
+        refitter_of(survival, X, outcomes, folds, seed, n_jobs, horizon),
+    )
+    return CompetingModels(model, followed), replace(held_out, deployed=Direct(model, X), standing=refit.standing)

@@ -8,16 +8,20 @@ __all__ = ['Direct', 'OutOfBag', 'LeftOut', 'Reordered', 'OutOfFold', 'Models', 
 
 # %% ../../nbs/calibration/fitting.ipynb #5068cbde
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .held_out import HeldOut, Source
+from .rules import predict_at
+from .ties import standing
 from ..curves import Bools, Floats, Ints
+from ..models.competing import CompetingRisks, cause_specific, incidence_knots
 from ..models.encoding import learn_encoder, take_rows
 from ..models.ensemble import Ensemble
+from ..models.feature_order import content_order
 from ..models.forest import Forest
 from ..models.protocol import Average, BuiltIn, CurveModel, fit_model, is_fixed
 from ..outcomes import Outcomes
@@ -124,9 +128,10 @@ def _without_refitting(model: CurveModel, X: Any) -> Source | None:
 
 
 def _fitter(
-    choice: Any, censoring: bool, seed: int, n_jobs: int, horizon: float | None
+    choice: Any, censoring: bool, seed: int, n_jobs: int, horizon: float | None, by_content: bool = False
 ) -> Callable[[Any, Outcomes], CurveModel]:
-    return partial(fit_model, choice, censoring=censoring, seed=seed + censoring, n_jobs=n_jobs, horizon=horizon)
+    options: dict[str, Any] = {"seed": seed + censoring, "n_jobs": n_jobs, "horizon": horizon}
+    return partial(fit_model, choice, censoring=censoring, by_content=by_content, **options)
 
 
 def fit_models(
@@ -153,6 +158,7 @@ def fit_models(
 def _canonical_order(X: Any, outcomes: Outcomes) -> Ints:
     """The rows sorted by follow-up, then by covariates: an order that depends only on their content."""
     features = learn_encoder(X)(X)
+    features = features[:, content_order(features, outcomes)]
     return np.lexsort((*features.T, outcomes.censored, outcomes.event, outcomes.time))
 
 
@@ -163,6 +169,50 @@ def _on_folds(
     return Average(curves.models), curves
 
 # %% ../../nbs/calibration/fitting.ipynb #6b629689
+@dataclass(eq=False)
+class Refitter:
+    """Fits a cross-fitted survival model again, on some of its patients."""
+
+    choice: Any
+    X: Any
+    outcomes: Outcomes
+    auto: bool  # whether nothing may depend on the order of the rows or of the columns
+    seed: int
+    n_jobs: int
+    horizon: float | None
+    _standings: dict[float, Floats] = field(default_factory=dict, repr=False)
+
+    def __call__(self, rows: Ints) -> CurveModel:
+        if self.auto:
+            rows = self.order[np.isin(self.order, rows)]
+        X, outcomes = take_rows(self.X, rows), self.outcomes[rows]
+        fit = _fitter(self.choice, False, self.seed, self.n_jobs, self.horizon, by_content=self.auto)
+        if outcomes.competing is None:
+            return fit(X, outcomes)
+        event, competing = (fit(X, one) for one in cause_specific(outcomes))
+        return CompetingRisks(event, competing, incidence_knots(outcomes, self.horizon))
+
+    @cached_property
+    def order(self) -> Ints:
+        """The order in which the model sees its patients."""
+        return _canonical_order(self.X, self.outcomes) if self.auto else np.arange(len(self.X))
+
+    def standing(self, rows: Ints, horizon: float) -> Floats:
+        """These patients' ranks among all, each under a fit that left their fold out."""
+        if horizon not in self._standings:
+            shuffled = np.random.default_rng(self.seed).permutation(self.order)
+            self._standings[horizon] = standing(lambda others: predict_at(self(others), self.X, horizon), shuffled)
+        return self._standings[horizon][rows]
+
+
+def refitter_of(
+    choice: Any, X: Any, outcomes: Outcomes, folds: int | str, seed: int, n_jobs: int, horizon: float | None
+) -> Refitter:
+    """The refitter of a model that was cross-fitted with these arguments."""
+    auto = folds == "auto" and isinstance(choice, str)
+    return Refitter(choice, X, outcomes, auto, _AUTO_SEED if auto else seed, n_jobs, horizon)
+
+# %% ../../nbs/calibration/fitting.ipynb #f1bd82f3
 def cross_fit_model(
     choice: Any,
     X: Any,
@@ -180,7 +230,7 @@ def cross_fit_model(
         return _on_folds(_fitter(choice, censoring, seed, n_jobs, horizon), X, outcomes, fold)
     order = _canonical_order(X, outcomes)
     X, outcomes = take_rows(X, order), outcomes[order]
-    fit = _fitter(choice, censoring, _AUTO_SEED, n_jobs, horizon)
+    fit = _fitter(choice, censoring, _AUTO_SEED, n_jobs, horizon, by_content=True)
     if choice in _NEED_NO_FOLDS:
         model = fit(X, outcomes)
         curves = _without_refitting(model, X) or Direct(model, X)
@@ -205,5 +255,12 @@ def cross_fit_models(
     )
     survival_model, survival_curves = cross_fit(survival)
     censoring_model, censoring_curves = cross_fit(censoring, censoring=True)
-    held_out = HeldOut(outcomes, survival_curves, censoring_curves, cross_fitted=True)
+    held_out = HeldOut(
+        outcomes,
+        survival_curves,
+        censoring_curves,
+        cross_fitted=True,
+        deployed=Direct(survival_model, X),
+        standing=refitter_of(survival, X, outcomes, n_folds, seed, n_jobs, horizon).standing,
+    )
     return Models(survival_model, censoring_model), held_out

@@ -8,13 +8,12 @@ __all__ = ['Trained', 'Testing', 'train', 'ready', 'refit_warnings', 'train_and_
 # %% ../../nbs/calibration/training.ipynb #005a8da2
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .competing import cross_fit_competing_models, fit_competing_models
-from .fitting import Models, cross_fit_models, fit_models
+from .fitting import Models, cross_fit_models, fit_models, refitter_of
 from .held_out import HeldOut
 from .intake import Admitted
 from .request import Request
@@ -89,17 +88,12 @@ def refit_warnings(request: Request) -> list[str]:
     ]
 
 # %% ../../nbs/calibration/training.ipynb #52efea46
-def _survival_on(request: Request, history: Admitted, seed: int, rows: Ints) -> CurveModel:
-    X, outcomes = take_rows(history.X, rows), history.outcomes[rows]
-    fit = fit_models if outcomes.competing is None else fit_competing_models
-    return fit(request.survival_model, "km", X, outcomes, seed, request.threads, request.settings.horizon).survival
-
-
 def _cross_fit(request: Request, history: Admitted, folds: int | str) -> tuple[Trained, Testing]:
     X, outcomes, seed = history.X, history.outcomes, request.seed(unset=0 if folds == "auto" else None)
     fit = cross_fit_models if outcomes.competing is None else cross_fit_competing_models
-    models, held_out = fit(*request.choices, X, outcomes, folds, seed, request.threads, request.settings.horizon)
-    refit = None if is_fixed(request.survival_model) else partial(_survival_on, request, history, seed)
+    arguments = X, outcomes, folds, seed, request.threads, request.settings.horizon
+    models, held_out = fit(*request.choices, *arguments)
+    refit = None if is_fixed(request.survival_model) else refitter_of(request.survival_model, *arguments)
     return Trained(models, seed, history, np.arange(len(X))), Testing(held_out, X, refit)
 
 

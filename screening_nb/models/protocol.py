@@ -16,6 +16,7 @@ from ..errors import check_choice
 from .adapters import UserModel, check_model, fit_user_model
 from .catalogue import MODELS
 from .encoding import Encoder, learn_encoder
+from .feature_order import content_order, renumbered
 from ..outcomes import Outcomes, risk_sets
 
 _LEAST_ENDS = 5
@@ -100,20 +101,26 @@ def fit_model(
     seed: int = 0,
     n_jobs: int = 1,
     horizon: float | None = None,
+    by_content: bool = False,
 ) -> CurveModel:
     """Fit the survival model or, with `censoring`, the censoring model that `choice` names or is.
 
     The ensemble and the additive model concentrate on the time up to `horizon`; the others ignore it.
+    With `by_content`, a built-in model does not depend on the order of the columns.
     """
     if is_fixed(choice):
         return UserModel(choice)
     sets = risk_sets(outcomes, censoring=censoring)
     if not isinstance(choice, str) and sets.ended.any():
         return fit_user_model(choice, X, outcomes, censoring=censoring, seed=seed)
-    if sets.ended.any() and MODELS[choice].uses_horizon:
-        encoder = learn_encoder(X)
-        model = MODELS[choice].fit(encoder(X), sets, seed, n_jobs, horizon=horizon, censoring=censoring)
-        return BuiltIn(choice, encoder, model)
-    name = choice if sets.ended.sum() >= _LEAST_ENDS else "km"
+    uses_horizon = sets.ended.any() and MODELS[choice].uses_horizon
+    name = choice if uses_horizon or sets.ended.sum() >= _LEAST_ENDS else "km"
+    options = {"horizon": horizon, "censoring": censoring} if uses_horizon else {}
     encoder = Encoder((), by_name=True) if name == "km" and censoring else learn_encoder(X)
-    return BuiltIn(name, encoder, MODELS[name].fit(encoder(X), sets, seed, n_jobs))
+    features = encoder(X)
+    if not by_content:
+        return BuiltIn(name, encoder, MODELS[name].fit(features, sets, seed, n_jobs, **options))
+
+    order = content_order(features, outcomes)
+    model = MODELS[name].fit(features[:, order], sets, seed, n_jobs, **options)
+    return BuiltIn(name, encoder, renumbered(model, order))
