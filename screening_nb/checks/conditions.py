@@ -27,7 +27,7 @@ class Condition:
     name: str
     values: Span | Labels | None  # None admits any value
     may_be_blank: bool
-    origin: str = "covariate"  # or "required", "filter" or "constant"
+    origin: str = "covariate"  # or "required", "filter", "constant" or "followed"
 
     def faults(self, column: pd.Series) -> dict[int, str]:
         """A reason for the position of each patient who does not meet the condition."""
@@ -54,6 +54,11 @@ class Condition:
     def _why(self, value: object) -> str:
         if self.origin == "filter":
             return f"but the history was limited to patients whose {self.wanted()}"
+        if self.origin == "followed":
+            return (
+                "and such patients were not followed to the horizon in the history (shorten the horizon or, if the "
+                "column only marks the time of entry, calibrate without it)"
+            )
         if value is None or self.values is None:
             return "but the rule needs it" if self.origin == "required" else "which it never was in the history"
         return self.values.why(value)
@@ -66,6 +71,8 @@ class Condition:
 
     def wanted(self) -> str:
         """The values of a filter or a constant column, for a message."""
+        if self.origin == "followed":
+            return f"{self.name} has a value with which past patients were followed to the horizon"
         labels = self.values.common if isinstance(self.values, Labels) else ()
         return f"{self.name} is {' or '.join([*labels, *(['blank'] if self.may_be_blank else [])])}"
 

@@ -30,7 +30,7 @@ class Coverage:
 
     covariates: tuple[Condition, ...]
     order: tuple[str, ...]  # of the history's columns, by which an array is read
-    context: tuple[Condition, ...] = ()  # filters, and constant columns that are not covariates
+    context: tuple[Condition, ...] = ()  # filters, constant columns that are not covariates, and who was followed
     may_be_empty: bool = True  # whether a patient may lack every covariate
 
     @property
@@ -41,14 +41,20 @@ class Coverage:
     @property
     def context_columns(self) -> tuple[str, ...]:
         """The filter and constant columns, which are checked if the cohort has them."""
-        return tuple(condition.name for condition in self.context)
+        return tuple(condition.name for condition in self.context if condition.origin != "followed")
+
+    @property
+    def followed_columns(self) -> tuple[str, ...]:
+        """The columns that mark a kind of patient whom nobody followed to the horizon."""
+        return tuple(condition.name for condition in self.context if condition.origin == "followed")
 
     def within(self, filters: Mapping[str, Sequence[str]], constants: Mapping[str, str | float | None]) -> Self:
         """Add the filters with which the history was read ("" is a blank), and its constant columns."""
-        context = {condition.name: condition for condition in self.context}
+        followed = [condition for condition in self.context if condition.origin == "followed"]
+        context = {condition.name: condition for condition in self.context if condition not in followed}
         context |= {name: one_of(name, [value], "constant") for name, value in constants.items()}
         context |= {name: one_of(name, values, "filter") for name, values in filters.items()}
-        return replace(self, context=tuple(context.values()))
+        return replace(self, context=(*context.values(), *followed))
 
     def only(self, columns: Iterable[str]) -> Self:
         """Check just these covariates, the filters, and the columns that were constant."""
@@ -70,7 +76,7 @@ class Coverage:
     def statement(self) -> str:
         """The filters and the columns that were constant, in words, or "" if there are none."""
         constant = [c for c in self.covariates if c.is_constant and c.name not in self.context_columns]
-        informative = [c for c in self.context if c.origin == "filter" or not c.may_be_blank]
+        informative = [c for c in self.context if c.origin in ("filter", "followed") or not c.may_be_blank]
         return "; ".join(condition.wanted() for condition in (*informative, *constant))
 
     def find(self, X: Any) -> list[tuple[Condition, pd.Series]]:
@@ -88,7 +94,7 @@ class Coverage:
         """By position, why each patient is not covered, or None for one who is."""
         faults: dict[int, dict[str, str]] = {}
         found = self.find(X)
-        for condition, column in found:
+        for condition, column in sorted(found, key=lambda pair: pair[0].origin == "followed"):  # a slip comes first
             for row, fault in condition.faults(column).items():
                 faults.setdefault(row, {}).setdefault(condition.name, fault)
         reasons = np.full(len(X), None, dtype=object)

@@ -22,6 +22,7 @@ class Doubt:
     text: str
     voids: bool = False
     column: str | None = None  # the name by which a user can overrule it
+    explains: bool = False  # why few are selected, so that it belongs in the answer itself
 
     def to_record(self) -> Record:
         """The doubt as it stands in a rule file."""

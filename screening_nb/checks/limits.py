@@ -6,7 +6,7 @@
 __all__ = ['value_key', 'Labels', 'learn_labels', 'Span', 'as_floats', 'round_outward', 'learn_numbers']
 
 # %% ../../nbs/checks/limits.ipynb #19c35a1f
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Self
 
@@ -52,6 +52,18 @@ class Labels:
         unknown = np.array([key not in common and _digest(key) not in rare for key in keys], dtype=bool)
         refused: Bools = unknown[codes]
         return refused
+
+    @classmethod
+    def of(cls, values: pd.Series) -> Self:
+        """Just these values, none of them spelt out."""
+        return cls((), tuple(sorted({_digest(label_key(value)) for value in values.dropna().unique()})))
+
+    def without(self, values: pd.Series) -> Self:
+        """The same labels, less these."""
+        keys = {value_key(value, self.numeric) for value in values.unique()}
+        common = tuple(label for label in self.common if value_key(label, self.numeric) not in keys)
+        rare = set(self.rare) - set(map(_digest, keys))
+        return replace(self, common=common, rare=tuple(sorted(rare)))
 
     def why(self, value: object) -> str:
         """What is wrong with a refused value."""

@@ -18,6 +18,7 @@ from ..models.criteria import Criteria
 from ..models.points import Points
 from ..models.score import Score
 from ..outcomes import Outcomes
+from ..simulation.coarse import Registry, flag_and_grade, graded, rounded_marker
 from ..simulation.departures import Departures
 from ..simulation.populations import Population
 from ..simulation.semisynthetic import Truth
@@ -48,6 +49,11 @@ def _from_clinic(clinic: Departures, n: int, rng: np.random.Generator) -> Draw:
     return Draw(X, clinic.follow(X, rng), later, clinic.risk(later), clinic.covariates(_DESCRIBED, rng, new=True))
 
 
+def _from_registry(registry: Registry, n: int, target: str, rng: np.random.Generator) -> Draw:
+    X, risk = registry.patients(n, target, rng)
+    return Draw(X, registry.follow(risk, rng), *registry.patients(_LATER, target, rng))
+
+
 @cache
 def _papers_cohort(kind: str) -> Truth:
     truth = simulated_cohort(6000 + _LATER)
@@ -76,7 +82,7 @@ class Scenario:
     """A law of patients, a history's size, and the ways of calibrating that are tried on it."""
 
     name: str
-    law: Population | Departures | str  # a word names the paper's simulated cohort, plain or adversarial
+    law: Population | Departures | Registry | str  # a word names the paper's simulated cohort, plain or adversarial
     n: int
     arms: dict[str, dict[str, Any]] = field(default_factory=lambda: _METHODS)
     alpha: float = 0.1
@@ -88,6 +94,8 @@ class Scenario:
         """One history and its later patients."""
         if isinstance(self.law, Population):
             return _from_population(replace(self.law, alpha=self.alpha, target=self.target), self.n, rng)
+        if isinstance(self.law, Registry):
+            return _from_registry(self.law, self.n, self.target, rng)
         if isinstance(self.law, Departures):
             return _from_clinic(self.law, self.n, rng)
         return _from_papers_cohort(self.law, self.n, self.horizon, rng)
@@ -157,4 +165,25 @@ ASSUMPTIONS = (
         alpha=0.15,
     ),
 )
-SCENARIOS = {scenario.name: scenario for scenario in (*DEFAULTS, *RULES, *ASSUMPTIONS)}
+
+# %% ../../nbs/studies/scenarios.ipynb #11303f55
+_COX = {"survival_model": "cox", "censoring_model": "km"}
+_COARSE_ARMS = _METHODS | {f"{label}, Cox": arm | _COX for label, arm in _METHODS.items()}
+_THREE_GRADES = [0.55, 0.3, 0.15], [0.01, 0.05, 0.62]
+_REGISTRIES = {
+    "2 groups": (graded([0.8, 0.2], [0.005, 0.53]), 3000),
+    "3 grades": (graded(*_THREE_GRADES), 1500),
+    "3 grades and a useless marker": (graded(*_THREE_GRADES, noise=1), 1500),
+    "a flag and 4 grades": (flag_and_grade(), 1000),
+    "a marker in half units": (rounded_marker(), 1000),
+    "12 labels, 3 of them safe": (graded(1, [0.03] * 3 + [0.2] * 9, labelled=True), 1000),
+    "12 labels, just unsafe": (graded([1] * 12, 0.105, labelled=True), 1000),
+}
+COARSE = tuple(
+    Scenario(name + suffix, registry, n, _COARSE_ARMS, target=target, replicates=100)
+    for name, (registry, n) in _REGISTRIES.items()
+    for target, suffix in {"low_risk": "", "high_risk": "; high risk"}.items()
+)
+
+# %% ../../nbs/studies/scenarios.ipynb #b84b799c
+SCENARIOS = {scenario.name: scenario for scenario in (*DEFAULTS, *RULES, *ASSUMPTIONS, *COARSE)}
