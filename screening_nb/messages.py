@@ -140,6 +140,10 @@ def _why_nobody(calibrated: CalibratedRule, decision: Decision, n_decided: int) 
     return _why_no_rule(calibrated, audit, decision)
 
 # %% ../nbs/messages.ipynb #247ab72a
+def _hindrances(doubts: Sequence[Doubt]) -> str:
+    return " ".join(doubt.text for doubt in doubts if doubt.explains)
+
+
 def _joined(*sentences: str) -> str:
     return " ".join(sentence for sentence in sentences if sentence)
 
@@ -163,6 +167,7 @@ def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:
         count += (
             f" {n_withheld:,} {were} withheld, because the rule does not cover {them}; see the reasons in `withheld`."
         )
+    count = _joined(count, _hindrances(screened.doubts))
     if causes := void_causes(screened.doubts):
         return _joined(causes, count)
     if not chosen:
@@ -176,8 +181,11 @@ def calibration_message(calibrated: CalibratedRule) -> str:
     audit, causes = calibrated.audit, void_causes(calibrated.standing)
     if audit is None:
         return _joined(causes, rule_statement(calibrated), promise_of(calibrated))
+    hindrances = _hindrances(calibrated.standing)
     if audit.chosen is None:
-        return _joined(causes, "Nobody can be selected.", "" if causes else _why_no_rule(calibrated, audit, None))
+        return _joined(
+            causes, "Nobody can be selected.", hindrances, "" if causes else _why_no_rule(calibrated, audit, None)
+        )
     patients = "the history's" if calibrated.reweighting is None else "the new population's"
     share = f"The rule selects about {audit.share[audit.chosen]:.0%} of patients like {patients}."
-    return _joined(causes, share, rule_statement(calibrated), "" if causes else _passing_rule(calibrated))
+    return _joined(causes, share, hindrances, rule_statement(calibrated), "" if causes else _passing_rule(calibrated))

@@ -22,7 +22,7 @@ from sklearn.exceptions import NotFittedError
 
 from .calibration.assembly import assemble, uncalibrated
 from .calibration.calibrated import CalibratedRule
-from .calibration.intake import Admitted, admit
+from .calibration.intake import Admitted, admit, without_unfollowed
 from .calibration.plan import plan_table
 from screening_nb.calibration.request import (
     Request,
@@ -212,6 +212,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             self._require_same_models()
             history = admit(request, X, y, training=trained.history, population=population is not None)
             trained.refuse_seen(history)
+        history = without_unfollowed(history, request.settings.horizon)
         testing = Testing(trained.models.hold_out(history.X, history.outcomes), history.X)
         return self._calibrate(request, trained, history, testing, population)
 
@@ -219,6 +220,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """Fit and calibrate on one history, by cross-fitting or a random split. See `fit` and `calibrate`."""
         request = request_of(self._keywords())
         history = admit(request, X, y, population=population is not None)
+        history = without_unfollowed(history, request.settings.horizon)
         _warn(refit_warnings(request))
         trained, testing = train_and_hold_out(request, history)
         return self._calibrate(request, trained, history, testing, population)

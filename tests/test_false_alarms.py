@@ -10,6 +10,7 @@ from screening_nb.checks.coverage import learn_coverage
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns
 from screening_nb.checks.shift import profile, shift_doubts, withheld_doubts
+from screening_nb.checks.unfollowed import NEVER, thinly_followed
 from screening_nb.examples import EXAMPLES
 from screening_nb.outcomes import Outcomes, as_outcomes
 
@@ -73,6 +74,18 @@ def test_under_one_percent_are_withheld():
     large = [name for name in CLEAN if split(name, 0)[2] >= 500 or name.startswith("example")]
     assert {name: share for name in large if (share := share_withheld([name])) >= 0.01} == {}
     assert share_withheld([name for name in CLEAN if name not in large]) < 0.01
+
+
+def test_only_cohorts_with_a_mark_of_the_calendar_lose_a_kind_at_their_median_event_time():
+    losing = set()
+    for name in CLEAN:
+        X, outcomes = load(name)
+        X = X.drop(columns=["pid", RECORDED_LATER.get(name)], errors="ignore")
+        kinds = thinly_followed(X, outcomes, np.median(outcomes.time[outcomes.event]), NEVER)
+        if kinds and np.any([kind.rows for kind in kinds], axis=0).mean() >= 0.01:
+            losing.add(name)
+    by_date_of_entry_or_model = {"Dialysis", "dataDIVAT1", "dataDIVAT3", "scania", "hdfail"}
+    assert losing == by_date_of_entry_or_model | {"acath"}  # its time is the symptoms' length, short in the young
 
 
 @pytest.mark.parametrize("name", [*RECORDED_LATER, *TWO_EYES])

@@ -15,6 +15,7 @@ import pandas as pd
 from .audit import audit_rule, selected_among
 from .calibrated import CalibratedRule, Source
 from .held_out import HeldOut
+from .hindrance import hindrance_doubts
 from .intake import Admitted
 from .population import Reweighting, reweighted
 from .portrait import portray
@@ -43,7 +44,7 @@ def _measured(history: Admitted, X: Any) -> Any:
 
 def _coverage(trained: Trained, history: Admitted) -> Coverage:
     """Whom the history covers. Training patients count too, unless it lacks a whole kind of them."""
-    X = _measured(history, history.X)
+    X = _measured(history, history.X if history.everyone is None else history.everyone)
     coverage = learn_coverage(X)
     if trained.history is None or trained.history is history:
         return coverage
@@ -57,15 +58,18 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
     """What is known before any rule is tested: the model, and whom the history covers."""
     model, settings = trained.models.survival, request.settings
     is_users = not isinstance(request.survival_model, str)
+    n_unfollowed = 0 if history.everyone is None else len(history.everyone) - len(history.X)
     return CalibratedRule(
         rule=Rule(settings, trained.seed),
         design=request.design,
         covariates=history.covariates,
-        coverage=_coverage(trained, history),
+        coverage=replace(_coverage(trained, history), context=history.followed),
         model=model,
         probe=make_probe(model, history.X, settings.horizon) if is_users else None,
         competing=history.outcomes.competing is not None,
-        source=Source(len(history.X), int(history.outcomes.event.sum()), notes=history.notes),
+        source=Source(
+            len(history.X), int(history.outcomes.event.sum()), notes=history.notes, n_unfollowed=n_unfollowed
+        ),
         wording=request.wording,
         doubts=history.doubts,
         trusted=request.trusted,
@@ -124,12 +128,15 @@ def _with_support(
     portrait = portray(
         X, printed, rule.settings, selected_among(rule, printed), tested_scores=tested_scores, scored_by=scored_by
     )
+    thin = audit.doubts(None if rule.threshold is None else audit.chosen)
+    voided = any(doubt.voids for doubt in audit.doubts(audit.chosen))
+    hindrances = hindrance_doubts(rule, held_out, X, None if ranked is None else ranked.thresholds, voided)
     return replace(
         calibrated,
         audit=audit,
         portrait=portrait,
         tipping=Tipping(*tipping_curve(held_out, rule.settings, selected), rule.settings.alpha),
-        doubts=(*calibrated.doubts, *audit.doubts(None if rule.threshold is None else audit.chosen)),
+        doubts=(*calibrated.doubts, *thin, *hindrances),
     )
 
 
@@ -155,7 +162,8 @@ def assemble(
         request.rank_by, settings, target.held_out, testing.X, pilot=pilot, model=model, refit=testing.refit, seed=seed
     )
     ranking = ranked.ranking
-    needed = base.covariates.needed if target.unmatched > _FEW_UNMATCHED else tuple(ranking.columns)
+    own_columns = tuple(dict.fromkeys([*ranking.columns, *base.coverage.followed_columns]))
+    needed = base.covariates.needed if target.unmatched > _FEW_UNMATCHED else own_columns
     base = replace(
         base,
         rule=ranked.rule,
@@ -165,7 +173,7 @@ def assemble(
         findings=ranked.findings,
         doubts=(*base.doubts, *ranked.doubts),
         covariates=replace(base.covariates, needed=needed),
-        coverage=base.coverage.only(needed).requiring(ranking.blanks_withheld),
+        coverage=ranked.coverage(base.coverage, needed),
     )
     X = _measured(history, take_rows(testing.X, ranked.rows))
     return _with_support(base, ranked.held_out, None, X, target.profile, ranked)

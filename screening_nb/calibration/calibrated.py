@@ -64,6 +64,7 @@ class Source:
     n_dropped: int = 0
     n_held_out: int = 0
     notes: tuple[str, ...] = ()
+    n_unfollowed: int = 0  # left out, being of a kind that nobody followed to the horizon
 
 # %% ../../nbs/calibration/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .rules import predict_at
 from .settings import Settings
+from .ties import standing
 from ..curves import Floats, Ints
 from ..models.conditions import numbers_as_written
 from ..models.distillation import learn_card
@@ -23,7 +24,6 @@ from ..models.protocol import CurveModel
 from ..outcomes import Outcomes
 
 Refit: TypeAlias = Callable[[Ints], CurveModel]  # row numbers -> the survival model, fitted on those rows alone
-_FOLDS = 5
 
 # %% ../../nbs/calibration/cards.ipynb #0dae2746
 def card_from_model(spec: Points, model: CurveModel, X: Any, settings: Settings) -> Card:
@@ -51,15 +51,12 @@ def _shuffled(X: Any, outcomes: Outcomes, seed: int) -> Ints:
 # %% ../../nbs/calibration/cards.ipynb #20025942
 def out_of_fold_order(spec: Points, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Ints:
     """The rows from the last to be selected to the first, by cards that were learned without each patient."""
-    order = _shuffled(X, outcomes, seed)
-    standing = np.empty(len(order))
-    for fold in range(_FOLDS):
-        inside = np.arange(len(order)) % _FOLDS == fold
-        others = np.sort(order[~inside])
+
+    def rival_scores(others: Ints) -> Floats:
         rival = card_from_model(spec, refit(others), take_rows(X, others), settings)
-        rival_scores = rival.oriented(rival.values(X))[order]
-        standing[order[inside]] = pd.Series(rival_scores).rank(method="first").to_numpy()[inside]
-    return order[np.argsort(standing[order], kind="stable")]
+        return rival.oriented(rival.values(X))
+
+    return np.argsort(standing(rival_scores, _shuffled(X, outcomes, seed)))
 
 
 def dealt_out(scores: Floats, order: Ints) -> Floats:

@@ -84,7 +84,8 @@ def _reasons(calibrated: CalibratedRule, X: Any) -> pd.Series:
     reasons, covariates = _coverage(calibrated).reasons(X), calibrated.covariates
     if _open_columns(calibrated) and len(covered := np.flatnonzero(reasons.isna())):
         reasons.iloc[covered] = np.array(_blank_reasons(calibrated, take_rows(X, covered)), dtype=object)
-    own_columns_only = calibrated.ranking is not None and covariates.needed == tuple(calibrated.ranking.columns)
+    own_columns = calibrated.ranking and {*calibrated.ranking.columns, *calibrated.coverage.followed_columns}
+    own_columns_only = own_columns == set(covariates.needed)
     covered = np.flatnonzero(reasons.isna())
     if calibrated.reweighting is not None and not own_columns_only and len(covered):
         reasons.iloc[covered] = calibrated.reweighting.reasons(take_rows(X, covered)).to_numpy()

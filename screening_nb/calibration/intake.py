@@ -6,20 +6,23 @@
 __all__ = ['Admitted', 'admit']
 
 # %% ../../nbs/calibration/intake.ipynb #bd241615
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .combinations import refuse_combination
 from .rankings import refuse_ranking
 from .request import Request
 from ..checks.columns import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
+from ..checks.conditions import Condition
 from ..checks.doubts import Doubt
 from ..checks.history import check_history
 from ..checks.ids import id_columns
+from ..checks.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_doubt
 from ..errors import InputError, listing
-from ..models.encoding import check_covariates, label_key, named_table
+from ..models.encoding import check_covariates, label_key, named_table, take_rows
 from ..models.protocol import is_fixed
 from screening_nb.outcomes import (
     Outcomes,
@@ -42,6 +45,8 @@ class Admitted:
     ids: tuple[str, ...]  # and free text: not checked in new patients, even where a user's model gets them
     doubts: tuple[Doubt, ...]
     notes: tuple[str, ...]
+    followed: tuple[Condition, ...] = ()  # that a patient is of no kind that went unfollowed
+    everyone: Any = None  # if there are such kinds: `X` with their patients
 
 # %% ../../nbs/calibration/intake.ipynb #ca6bc9f0
 def read_follow_up(y: Any, trusted: tuple[str, ...]) -> Outcomes:
@@ -116,3 +121,19 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
     notes = _left_out_notes(covariates, free_text)
     used = keep_columns(X, covariates.needed)
     return Admitted(used, outcomes, covariates, (*ids, *free_text), tuple(doubts), tuple(notes))
+
+# %% ../../nbs/calibration/intake.ipynb #2a9f7473
+def without_unfollowed(history: Admitted, horizon: float) -> Admitted:
+    """The history less the kinds of patient that nobody followed to the horizon."""
+    X, outcomes = history.X, history.outcomes
+    measured = keep_columns(X, tuple(name for name in history.covariates.needed if name not in history.ids))
+    kinds = thinly_followed(measured, outcomes, horizon, NEVER)
+    if not kinds:
+        return history
+    kept = np.flatnonzero(~np.any([kind.rows for kind in kinds], axis=0))
+    doubts = tuple(unfollowed_doubt(kind, outcomes, horizon) for kind in kinds)
+    if not (outcomes.time[kept] >= horizon).any() or not outcomes.event[kept].any():
+        raise InputError(f"Too few patients are left to calibrate on. {doubts[0].text}")
+    followed = followed_conditions(measured, kinds)
+    remaining = replace(history, X=take_rows(X, kept), outcomes=outcomes[kept])
+    return replace(remaining, doubts=(*history.doubts, *doubts), followed=followed, everyone=X)

@@ -12,7 +12,7 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_config
 
 from .calibrated import CalibratedRule, Design, Wording
 from .rankings import refuse_ranking
@@ -25,7 +25,8 @@ from ..models.protocol import check_model_choice
 def _threads(n_jobs: Any) -> int:
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise InputError(f"n_jobs must be None, a number of threads, or -1 for all cores, not {n_jobs!r}.")
-    return int(effective_n_jobs(n_jobs))
+    with parallel_config(backend="threading"):
+        return int(effective_n_jobs(n_jobs))
 
 
 def _cross_fit(value: Any) -> int | str | None:

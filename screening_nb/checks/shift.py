@@ -206,7 +206,7 @@ def withheld_doubts(coverage: Coverage, X: Any) -> list[Doubt]:
     doubts = []
     for condition, column in coverage.find(X):
         covered = condition.values
-        if condition.name in coverage.context_columns or covered is None:
+        if condition.name in coverage.context_columns or condition.origin == "followed" or covered is None:
             continue
         if isinstance(covered, Span) or covered.numeric:
             numbers = as_floats(column)

@@ -66,7 +66,7 @@ def _cohort_warnings(X: pd.DataFrame, history_ids: Iterable[object]) -> list[str
             )
     if empty := list(X.columns[X.isna().all()]):
         warnings.append(f"No cohort patient has a value for {listing(empty)}. Check the export.")
-    if blank := list(X.index[X.isna().all(axis=1)]):
+    if X.shape[1] and (blank := list(X.index[X.isna().all(axis=1)])):
         warnings.append(f"Every covariate is missing for the cohort's {listing(blank)}. Check that these are patients.")
     if both := _overlap(X.index, history_ids):
         warnings.append(

@@ -54,7 +54,9 @@ def _rule(calibrated: CalibratedRule) -> str:
         criteria = bullets(ranking.table()["criterion"])
         if threshold == np.inf:
             return _titled("The criteria that were tested.", "") + criteria
-        return _titled("The rule.", "A patient is eligible if all of these hold; a blank withholds them.") + criteria
+        unless = ", unless another criterion rules them out" if ranking.blanks_open else ""
+        rule = f"A patient is eligible if all of these hold; a blank withholds them{unless}."
+        return _titled("The rule.", rule) + criteria
     return "" if threshold == np.inf else _titled("The rule.", rule_statement(calibrated))
 
 # %% ../../nbs/reports/answer.ipynb #fda2d49c

@@ -30,6 +30,10 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
         steps.append(_loss(source.n_dropped, "dropped for want of a usable outcome"))
         if source.n_held_out:
             steps.append(_loss(source.n_held_out, "held out, to be screened"))
+    if source is not None and source.n_unfollowed:
+        if not steps:
+            steps.append(_stage(source.n_patients + source.n_unfollowed, "patients given"))
+        steps.append(_loss(source.n_unfollowed, "of a kind that was not followed to the horizon"))
     if source is not None:
         steps.append(_stage(source.n_patients, f"patients ({source.n_events:,} events in all)"))
     if audit is None:

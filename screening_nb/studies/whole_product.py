@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..algorithms.baselines import select_by_mean_risk
 from ..calibration.assembly import assemble
-from ..calibration.intake import admit
+from ..calibration.intake import admit, without_unfollowed
 from ..calibration.request import request_of
 from ..calibration.training import train_and_hold_out
 from ..estimators.risk import unwanted
@@ -37,7 +37,7 @@ def selections(scenario: Scenario, draw: Draw, seed: int) -> Iterator[tuple[str,
         key = (request.choices, request.folds, competing)
         if key not in fits:
             y = draw.outcomes if competing else (draw.outcomes.time, draw.outcomes.event)
-            history = admit(request, draw.X, y)
+            history = without_unfollowed(admit(request, draw.X, y), scenario.horizon)
             fits[key] = history, *train_and_hold_out(request, history)
         history, trained, testing = fits[key]
         yield label, apply_rule(assemble(request, trained, history, testing, population), draw.later)
