@@ -9,6 +9,7 @@ import pytest
 from screening_nb.checks.coverage import Coverage, coverage_from_encoding, learn_coverage
 from screening_nb.checks.shift import Profile, profile, shift_doubts, withheld_doubts
 from screening_nb.models.encoding import Column, learn_encoder
+from screening_nb.storage.records import from_record, to_record
 
 
 def patients(n, seed):
@@ -30,8 +31,8 @@ def patients(n, seed):
 
 
 HISTORY, COHORT = patients(1500, 0), patients(300, 1)
-COVERAGE = Coverage.from_record(json.loads(json.dumps(learn_coverage(HISTORY).to_record(), allow_nan=False)))
-PROFILE = Profile.from_record(json.loads(json.dumps(profile(HISTORY, np.ones(1500)).to_record(), allow_nan=False)))
+COVERAGE = from_record(json.loads(json.dumps(to_record(learn_coverage(HISTORY)), allow_nan=False)), Coverage)
+PROFILE = from_record(json.loads(json.dumps(to_record(profile(HISTORY, np.ones(1500))), allow_nan=False)), Profile)
 
 
 def reason(coverage=COVERAGE, **values):
@@ -108,7 +109,7 @@ def test_rare_labels_are_covered_and_not_stored():
         HISTORY.assign(stage=["Smith", "IIc", "IIc", *HISTORY.stage[3:]], name=HISTORY.index.map("N{}x".format))
     )
     assert reason(coverage, stage="smith", name="other") is None and reason(coverage, stage="4")
-    assert not any(word in json.dumps(coverage.to_record()) for word in ("Smith", "IIc", "N1x"))
+    assert not any(word in json.dumps(to_record(coverage)) for word in ("Smith", "IIc", "N1x"))
 
 
 def test_no_patients_value_is_stored():
@@ -119,7 +120,7 @@ def test_no_patients_value_is_stored():
 
 def test_filters_and_constants():
     coverage = COVERAGE.within({"arm": ["A", ""], "dose": ["1.0"], "PARAMCD": ["OS"]}, {"site": 7.0, "memo": None})
-    coverage = Coverage.from_record(coverage.to_record())
+    coverage = from_record(to_record(coverage), Coverage)
     assert coverage.statement() == "site is 7; arm is A or blank; dose is 1.0; PARAMCD is OS; country is NL"
     for values in ({"arm": "a"}, {"arm": np.nan}, {"ARM": " "}, {"dose": 1}, {"site": "7"}, {"memo": None}):
         assert reason(coverage, **values) is None

@@ -13,9 +13,10 @@ from screening_nb.checks.passing_labels import passing_label_doubts
 from screening_nb.errors import InputError
 from screening_nb.models.criteria import Criteria, match_criteria
 from screening_nb.models.points import Points
-from screening_nb.models.ranking import ranking_from_record
+from screening_nb.models.ranking import Ranking
 from screening_nb.models.round_numbers import plain_number, round_thresholds, roundest
 from screening_nb.models.score import Score, match_score
+from screening_nb.storage.records import from_record, to_record
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame(
@@ -102,7 +103,7 @@ def test_a_criterion_means_what_it_says_and_prints_as_one_that_means_the_same(te
     np.testing.assert_array_equal(checklist.values(X), READ[text])
     printed = match_criteria(Criteria(*checklist.table().criterion), X)
     np.testing.assert_array_equal(printed.values(X), READ[text])
-    assert ranking_from_record(json.loads(json.dumps(checklist.to_record()))) == checklist
+    assert from_record(json.loads(json.dumps(to_record(checklist))), Ranking) == checklist
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_only_cohorts_with_a_mark_of_the_calendar_lose_a_kind_at_their_median_ev
         if kinds and np.any([kind.rows for kind in kinds], axis=0).mean() >= 0.01:
             losing.add(name)
     by_date_of_entry_or_model = {"Dialysis", "dataDIVAT1", "dataDIVAT3", "scania", "hdfail"}
-    assert losing == by_date_of_entry_or_model | {"acath"}  # its time is the symptoms' length, short in the young
+    assert losing == by_date_of_entry_or_model
 
 
 @pytest.mark.parametrize("name", [*RECORDED_LATER, *TWO_EYES])

@@ -22,9 +22,7 @@ def scores(model):
     return screener.fit_calibrate(PAST.X, PAST.y).select(PAST.X).to_frame().score.tolist()
 
 
-@pytest.mark.filterwarnings(
-    "ignore:.*fork:DeprecationWarning",
-)
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("model", ["ensemble", "forest"])
 def test_forests_grow_alike_under_any_workers(model):
     expected = scores(model)

@@ -19,6 +19,7 @@ from screening_nb.calibration.settings import Settings
 from screening_nb.calibration.subgroups import binomial_estimate
 from screening_nb.estimators.incidence import incidence_and_variance, incidence_interval
 from screening_nb.outcomes import Outcomes
+from screening_nb.storage.records import from_record, to_record
 
 
 def follow(rate, rng, leaving=0.2):
@@ -100,8 +101,8 @@ def test_any_history_gives_a_portrait_that_ignores_row_order_and_hides_small_cel
     rate = 0.3 * np.exp(X.x.to_numpy())
     outcomes, selected = follow(rate, rng), rate.argsort().argsort() < share * n
     portrait = portray(X, held_out(rate, outcomes), Settings(1), selected)
-    text = json.dumps(portrait.to_record(), allow_nan=False)
-    assert Portrait.from_record(json.loads(text)) == portrait
+    text = json.dumps(to_record(portrait), allow_nan=False)
+    assert from_record(json.loads(text), Portrait) == portrait
 
     order = rng.permutation(n)
     assert portray(X.iloc[order], held_out(rate[order], outcomes[order]), Settings(1), selected[order]) == portrait

@@ -86,7 +86,7 @@ def test_neither_a_handful_nor_a_kind_that_dies_early_is_withheld():
     time, event = follow_up(np.random.default_rng(2).uniform(20, 600, N))
     label = np.full(N, "usual", dtype=object)
     label[np.flatnonzero(~event & (time < 90))[:4]] = "lost by chance"
-    label[np.flatnonzero(time < 30)[-60:]] = "dies early"
+    label[np.flatnonzero(event & (time < 60))[-40:]] = "dies early"
     X = pd.DataFrame({"marker": MARKER, "label": label})
     assert sn.Screener(90, **QUICK).fit_calibrate(X, (time, event)).select(X).withheld.empty
 
@@ -94,7 +94,7 @@ def test_neither_a_handful_nor_a_kind_that_dies_early_is_withheld():
 def test_the_command_line_counts_them_in_the_report_and_withholds_them_later(tmp_path):
     table("a label").assign(days=Y[0], died=Y[1] * 1).to_csv(tmp_path / "past.csv", index=False)
     outcome = ["--time", "days", "--event", "died", "--horizon", "90", "--model", "additive"]
-    filtered = ["--where", "mark=old,new"]
+    filtered = ["--where", "mark=old", "mark=new"]
     assert main(["calibrate", str(tmp_path / "past.csv"), *outcome, *filtered, "--out", str(tmp_path / "rule")]) == 0
     assert f"{RECENT.sum()} of a kind that was not followed" in (tmp_path / "rule/report.html").read_text()
     files = str(tmp_path / "rule/rule.zip"), str(tmp_path / "past.csv")

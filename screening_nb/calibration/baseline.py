@@ -10,13 +10,13 @@ __all__ = ['MISSING', 'POOLED', 'round_value', 'number_text', 'Grouping', 'Covar
 from contextlib import suppress
 from dataclasses import dataclass
 from math import floor, log10
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .courses import FEWEST
-from ..curves import Bools, Floats, Ints, Record
+from ..curves import Bools, Floats, Ints
 from ..models.encoding import holds_numbers, label_codes, label_counts, label_key, named_table
 
 MISSING, POOLED = "Missing", "Other labels"
@@ -124,16 +124,6 @@ class BaselineRow:
     label: str | None  # None for the quartiles of a measurement
     selected: tuple[float, ...]
     others: tuple[float, ...]
-
-    def to_record(self) -> Record:
-        """The row as it stands in a rule file."""
-        cells = {"selected": list(self.selected), "others": list(self.others)}
-        return {"column": self.column, "label": self.label, **cells}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A row of a rule file."""
-        return cls(record["column"], record["label"], tuple(record["selected"]), tuple(record["others"]))
 
 # %% ../../nbs/calibration/baseline.ipynb #7f76215f
 def _quartiles(numbers: Floats) -> tuple[float, ...]:

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from ..curves import Floats, Record
+from ..curves import Floats
 from ..estimators.incidence import incidence_interval, number_at_risk
 from ..outcomes import Outcomes
 
@@ -32,15 +32,6 @@ class Estimate:
         """The estimate to four decimals."""
         return cls(round(float(value), 4), round(float(lower), 4), round(float(upper), 4))
 
-    def to_record(self) -> Record:
-        """The estimate as it stands in a rule file."""
-        return {"value": self.value, "lower": self.lower, "upper": self.upper}
-
-    @classmethod
-    def from_record(cls, record: Record | None) -> Self | None:
-        """An estimate of a rule file, if there is one."""
-        return None if record is None else cls(record["value"], record["lower"], record["upper"])
-
 # %% ../../nbs/calibration/courses.ipynb #d114387f
 def rate_at(outcomes: Outcomes, horizon: float) -> Estimate | None:
     """The share of a group with the event by the horizon; None for a group too small, or not followed so far."""
@@ -60,18 +51,6 @@ class Course:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     at_risk: tuple[int, ...]
-
-    def to_record(self) -> Record:
-        """The course as it stands in a rule file."""
-        limits = {"lower": list(self.lower), "upper": list(self.upper)}
-        return {"times": list(self.times), "rate": list(self.rate), **limits, "at_risk": list(self.at_risk)}
-
-    @classmethod
-    def from_record(cls, record: Record | None) -> Self | None:
-        """A course of a rule file, if there is one."""
-        if record is None:
-            return None
-        return cls(*(tuple(record[name]) for name in ("times", "rate", "lower", "upper", "at_risk")))
 
 # %% ../../nbs/calibration/courses.ipynb #0fe4d73f
 def round_times(horizon: float) -> Floats:

@@ -6,8 +6,8 @@
 __all__ = ['Group', 'Findings', 'examine_criteria']
 
 # %% ../../nbs/calibration/findings.ipynb #9f3121cb
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pandas as pd
 from .held_out import HeldOut
 from .rules import calibrate_rule
 from .settings import Settings
-from ..curves import Floats, Record
+from ..curves import Floats
 from ..estimators.bounds import upper_bound
 from ..estimators.risk import SelectedSets, orient
 from ..models.criteria import Checklist
@@ -71,18 +71,6 @@ class Findings:
         table["share_cost"] = table["share_without"] - self.selected.share
         table["rate_bought"] = table["rate_without"] - (np.nan if self.selected.rate is None else self.selected.rate)
         return table
-
-    def to_record(self) -> Record:
-        """The findings as they stand in a rule file."""
-        without = [{"criterion": criterion, **asdict(group)} for criterion, group in self.without.items()]
-        return {**asdict(self), "without": without}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The findings of a rule file."""
-        without = {row["criterion"]: Group(row["share"], row["rate"], row["upper"]) for row in record["without"]}
-        selected, everyone, model = (Group(**record[name]) for name in ("selected", "everyone", "model"))
-        return cls(record["alpha"], selected, everyone, without, model)
 
 # %% ../../nbs/calibration/findings.ipynb #7f56c933
 def examine_criteria(

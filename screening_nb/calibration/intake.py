@@ -16,7 +16,7 @@ from .combinations import refuse_combination
 from .rankings import refuse_ranking
 from .request import Request
 from ..checks.columns import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
-from ..checks.conditions import Condition
+from ..checks.conditions import Requirement
 from ..checks.doubts import Doubt
 from ..checks.history import check_history
 from ..checks.ids import id_columns
@@ -45,7 +45,7 @@ class Admitted:
     ids: tuple[str, ...]  # and free text: not checked in new patients, even where a user's model gets them
     doubts: tuple[Doubt, ...]
     notes: tuple[str, ...]
-    followed: tuple[Condition, ...] = ()  # that a patient is of no kind that went unfollowed
+    followed: tuple[Requirement, ...] = ()  # that a patient is of no kind that went unfollowed
     everyone: Any = None  # if there are such kinds: `X` with their patients
 
 # %% ../../nbs/calibration/intake.ipynb #ca6bc9f0

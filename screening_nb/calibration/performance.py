@@ -7,14 +7,13 @@ __all__ = ['auc_at', 'RiskGroup', 'risk_groups']
 
 # %% ../../nbs/calibration/performance.ipynb #fec3e734
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 from scipy.stats import rankdata
 
 from .courses import FEWEST, Estimate, rate_at
-from ..curves import Floats, Record
+from ..curves import Floats
 from ..outcomes import Outcomes, kaplan_meier
 
 # %% ../../nbs/calibration/performance.ipynb #bcc8a50b
@@ -53,17 +52,6 @@ class RiskGroup:
     n_patients: int
     predicted: float
     observed: Estimate
-
-    def to_record(self) -> Record:
-        """The group as it stands in a rule file."""
-        return {"n_patients": self.n_patients, "predicted": self.predicted, "observed": self.observed.to_record()}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A group of a rule file."""
-        observed = Estimate.from_record(record["observed"])
-        assert observed is not None
-        return cls(record["n_patients"], record["predicted"], observed)
 
 # %% ../../nbs/calibration/performance.ipynb #5c7b3837
 def risk_groups(outcomes: Outcomes, risks: Floats, horizon: float) -> tuple[RiskGroup, ...]:

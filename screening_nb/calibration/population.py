@@ -7,15 +7,15 @@ __all__ = ['Reweighting', 'reweighted']
 
 # %% ../../nbs/calibration/population.ipynb #94bd0c3b
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .held_out import HeldOut, Population
+from .held_out import HeldOut, NewPatients
 from .rules import predict_at
 from .settings import Settings
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..errors import InputError, listing
 from ..models.encoding import Column, Encoder, check_covariates, learn_encoder, take_rows
 from ..models.features import Feature, learn_features
@@ -66,17 +66,6 @@ class Reweighting:
             names = dict.fromkeys(one.column.name for one in self.ratio.terms[contributions.argmax()].features)
             reasons[row] = f"the history has almost nobody like this patient, above all in {listing(names)}"
         return pd.Series(reasons, dtype=object)
-
-    def to_record(self) -> Record:
-        """The reweighting as it stands in a rule file."""
-        balance = [{"covariate": name, **row} for name, row in self.balance.to_dict("index").items()]
-        return {**vars(self), "balance": balance, "ratio": self.ratio.to_record()}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The reweighting of a rule file."""
-        balance = pd.DataFrame(record["balance"], columns=["covariate", "before", "after"]).set_index("covariate")
-        return cls(**{**record, "balance": balance, "ratio": DensityRatio.from_record(record["ratio"])})
 
 # %% ../../nbs/calibration/population.ipynb #cefda380
 def _balance(names: list[str], values: dict[Feature, Floats], weights: Floats, kept: Bools) -> pd.DataFrame:
@@ -133,7 +122,7 @@ def reweighted(
     _refuse_little_overlap(weights, kept, effective_size, ratio)
 
     X_kept = take_rows(X_new, np.flatnonzero(kept))
-    population = Population(X_kept, predict_at(survival_model, X_kept, settings.horizon), weights)
+    population = NewPatients(X_kept, predict_at(survival_model, X_kept, settings.horizon), weights)
     balance = _balance([column.name for column in encoder.columns], values, weights, kept)
     sizes = len(history), int(kept.sum()), int(np.sum(~kept))
     summary = Reweighting(*sizes, round(effective_size, 1), balance, ratio, largest, encoder.by_name)

@@ -8,7 +8,6 @@ __all__ = ['Driver', 'explained_alone', 'centred_ranks', 'find_drivers', 'binomi
 
 # %% ../../nbs/calibration/subgroups.ipynb #f134ef67
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +16,7 @@ from scipy.stats import rankdata
 
 from .baseline import MISSING, Covariate, Grouping
 from .courses import FEWEST, Estimate
-from ..curves import Bools, Floats, Ints, Record
+from ..curves import Bools, Floats, Ints
 from ..estimators.bounds import clopper_pearson, variance_inflation
 from ..estimators.risk import Evidence, SelectedSets
 
@@ -32,15 +31,6 @@ class Driver:
     share: float
     trend: int  # 1 if higher values are selected first, -1 if lower ones are, and 0 if neither
     best: str  # the group that is selected first
-
-    def to_record(self) -> Record:
-        """The driver as it stands in a rule file."""
-        return {"column": self.column, "share": self.share, "trend": self.trend, "best": self.best}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A driver of a rule file."""
-        return cls(record["column"], record["share"], record["trend"], record["best"])
 
 # %% ../../nbs/calibration/subgroups.ipynb #b7e9b99b
 def _sizes(grouping: Grouping) -> Ints:
@@ -130,17 +120,6 @@ class Subgroup:
     n_patients: int
     n_selected: int | None  # None for one to four
     rate: Estimate | None
-
-    def to_record(self) -> Record:
-        """The subgroup as it stands in a rule file."""
-        counts = {"n_patients": self.n_patients, "n_selected": self.n_selected}
-        return {"column": self.column, "label": self.label, **counts, "rate": self.rate and self.rate.to_record()}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A subgroup of a rule file."""
-        rate = Estimate.from_record(record["rate"])
-        return cls(record["column"], record["label"], record["n_patients"], record["n_selected"], rate)
 
 # %% ../../nbs/calibration/subgroups.ipynb #0effba57
 def find_subgroups(covariate: Covariate, evidence: Evidence, selected: Bools) -> list[Subgroup]:

@@ -8,14 +8,13 @@ __all__ = ['tipping_curve', 'Tipping']
 # %% ../../nbs/calibration/tipping.ipynb #3efb94b2
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .held_out import HeldOut
 from .settings import Settings
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..estimators.dropout import extra_risk
 from ..estimators.risk import SelectedSets, just_below
 
@@ -63,12 +62,3 @@ class Tipping:
         if self.rates[0] >= self.alpha:
             return 1.0
         return float(np.interp(self.alpha, self.rates, self.ratios, right=np.inf))
-
-    def to_record(self) -> Record:
-        """The curve as it stands in a rule file."""
-        return {"ratios": self.ratios.tolist(), "rates": self.rates.tolist(), "alpha": self.alpha}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The curve of a rule file."""
-        return cls(np.array(record["ratios"], dtype=float), np.array(record["rates"], dtype=float), record["alpha"])

@@ -7,14 +7,13 @@ __all__ = ['Covariates', 'learn_covariates', 'keep_columns', 'match_columns']
 
 # %% ../../nbs/checks/columns.ipynb #1e8ffed6
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .doubts import Doubt
 from .values import Values, read_columns
-from ..curves import Record
 from ..errors import InputError, listing
 from ..models.encoding import holds_numbers, named_table
 
@@ -32,20 +31,6 @@ class Covariates:
     def has_names(self) -> bool:
         """Whether the columns had names, and not just positions."""
         return bool(self.by_name) and not _are_positions(self.names)
-
-    def to_record(self) -> Record:
-        """The columns as they stand in a rule file."""
-        return {
-            "names": list(self.names),
-            "by_name": self.by_name,
-            "needed": list(self.needed),
-            "labelled": list(self.labelled),
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The columns of a rule file."""
-        return cls(tuple(record["names"]), record["by_name"], tuple(record["needed"]), tuple(record["labelled"]))
 
 
 def learn_covariates(X: Any, left_out: list[str]) -> Covariates:

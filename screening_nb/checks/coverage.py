@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from .codes import CLEAR_CODES
-from .conditions import Condition, learn_condition, one_of
+from .conditions import Requirement, learn_condition, one_of
 from .limits import Labels, Span, round_outward, value_key
-from ..curves import Floats, Record
+from ..curves import Floats
 from ..errors import listing
 from ..models.encoding import Column, label_key, named_table
 
@@ -28,9 +28,9 @@ _MOST_NAMED = 10  # columns in one patient's reason
 class Coverage:
     """The patients for whom a rule was calibrated."""
 
-    covariates: tuple[Condition, ...]
+    covariates: tuple[Requirement, ...]
     order: tuple[str, ...]  # of the history's columns, by which an array is read
-    context: tuple[Condition, ...] = ()  # filters, constant columns that are not covariates, and who was followed
+    context: tuple[Requirement, ...] = ()  # filters, constant columns that are not covariates, and who was followed
     may_be_empty: bool = True  # whether a patient may lack every covariate
 
     @property
@@ -70,7 +70,7 @@ class Coverage:
         conditions = {condition.name: condition for condition in self.covariates}
         for name in columns:
             values = conditions[name].values if name in conditions else None
-            conditions[name] = Condition(name, values, may_be_blank=False, origin="required")
+            conditions[name] = Requirement(name, values, may_be_blank=False, origin="required")
         return replace(self, covariates=tuple(conditions.values()))
 
     def statement(self) -> str:
@@ -79,7 +79,7 @@ class Coverage:
         informative = [c for c in self.context if c.origin in ("filter", "followed") or not c.may_be_blank]
         return "; ".join(condition.wanted() for condition in (*informative, *constant))
 
-    def find(self, X: Any) -> list[tuple[Condition, pd.Series]]:
+    def find(self, X: Any) -> list[tuple[Requirement, pd.Series]]:
         """Each condition whose column `X` has, with that column. Filters and constants come first."""
         table = named_table(X)
         unnamed = not isinstance(X, pd.DataFrame) or self.order == tuple(map(str, range(len(self.order))))
@@ -117,21 +117,6 @@ class Coverage:
             if condition.name not in present and (condition.origin == "filter" or not condition.may_be_blank)
         ]
 
-    def to_record(self) -> Record:
-        """The coverage as it stands in a rule file."""
-        return {
-            "covariates": [condition.to_record() for condition in self.covariates],
-            "context": [condition.to_record() for condition in self.context],
-            "column_order": list(self.order),
-            "may_be_empty": self.may_be_empty,
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The coverage of a rule file."""
-        covariates, context = (tuple(map(Condition.from_record, record[key])) for key in ("covariates", "context"))
-        return cls(covariates, tuple(record["column_order"]), context, record["may_be_empty"])
-
 # %% ../../nbs/checks/coverage.ipynb #3c7c7b32
 def learn_coverage(X: Any) -> Coverage:
     """Learn from a history's covariates whom a rule calibrated on it covers."""
@@ -164,5 +149,5 @@ def coverage_from_encoding(columns: Sequence[Column], moments: Sequence[Floats] 
             values = Labels(column.levels) if few_are_rare or not column.had_rare else None
         elif moment is not None:
             values = _numbers_from_moments(float(moment[0, 0]), float(moment[1, 0]))
-        conditions.append(Condition(column.name, values, column.had_missing))
+        conditions.append(Requirement(column.name, values, column.had_missing))
     return Coverage(tuple(conditions), tuple(column.name for column in columns))

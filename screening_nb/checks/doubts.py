@@ -9,9 +9,7 @@ __all__ = ['Doubt', 'overrule', 'how_to_trust', 'how_to_drop']
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
 
-from ..curves import Record
 from ..models.encoding import label_key
 
 # %% ../../nbs/checks/doubts.ipynb #cdeee157
@@ -23,15 +21,6 @@ class Doubt:
     voids: bool = False
     column: str | None = None  # the name by which a user can overrule it
     explains: bool = False  # why few are selected, so that it belongs in the answer itself
-
-    def to_record(self) -> Record:
-        """The doubt as it stands in a rule file."""
-        return {"text": self.text, "voids": self.voids, "column": self.column}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A doubt of a rule file."""
-        return cls(record["text"], record["voids"], record["column"])
 
 # %% ../../nbs/checks/doubts.ipynb #fad9d160
 def overrule(doubts: Iterable[Doubt], trusted: Iterable[str]) -> tuple[list[Doubt], list[Doubt]]:

@@ -8,13 +8,12 @@ __all__ = ['value_key', 'Labels', 'learn_labels', 'Span', 'as_floats', 'round_ou
 # %% ../../nbs/checks/limits.ipynb #19c35a1f
 from dataclasses import dataclass, replace
 from hashlib import sha256
-from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from .codes import CLEAR_CODES, CODES, stray_codes
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..errors import listing
 from ..models.encoding import label_key
 
@@ -74,15 +73,6 @@ class Labels:
             return f"but the history has only {known}"
         return f"which the history does not have (it has {known or 'only rare labels'})"
 
-    def to_record(self) -> Record:
-        """The labels as they stand in a rule file."""
-        return {"labels": list(self.common), "rare_digests": list(self.rare), "numeric": self.numeric}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The labels of a rule file."""
-        return cls(tuple(record["labels"]), tuple(record["rare_digests"]), record["numeric"])
-
 
 def _bare(label: str) -> object:
     """A stored number as a number, so that a message shows it without quotes."""
@@ -125,16 +115,6 @@ class Span:
         if self.low <= number <= self.high:
             return "which looks like a code for a missing value"
         return f"outside the range that the history supports ({self.low:.10g} to {self.high:.10g})"
-
-    def to_record(self) -> Record:
-        """The range as it stands in a rule file."""
-        codes = {"suspect_codes": list(self.suspect_codes), "usual_codes": list(self.usual_codes)}
-        return {"low": self.low, "high": self.high, **codes}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The range of a rule file."""
-        return cls(record["low"], record["high"], tuple(record["suspect_codes"]), tuple(record["usual_codes"]))
 
 
 def as_floats(values: pd.Series) -> Floats:

@@ -9,7 +9,7 @@ __all__ = ['Probe', 'make_probe']
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,23 +72,6 @@ class Probe:
         except InputError:
             return False
         return bool(np.allclose(predicted, self.expected, rtol=0, atol=_TOLERANCE))
-
-    def to_record(self) -> Record | None:
-        """The probe as it stands in a rule file, or None if it cannot be saved."""
-        if self.made_up is None:
-            return None
-        return {
-            "columns": self.made_up,
-            "by_name": isinstance(self.X, pd.DataFrame),
-            "times": self.times.tolist(),
-            "survival": self.expected.tolist(),
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The probe of a rule file."""
-        X = _patients(record["columns"], record["by_name"])
-        return cls(X, np.array(record["times"]), np.array(record["survival"]), record["columns"])
 
 
 def _quietly(model: CurveModel, X: Any, times: Floats) -> Floats:

@@ -8,7 +8,7 @@ __all__ = ['Profile', 'profile', 'shift_doubts', 'shift_warnings', 'withheld_dou
 # %% ../../nbs/checks/shift.ipynb #8f8a17bd
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from scipy.special import bdtrc, ndtri, rel_entr
 from .coverage import Coverage
 from .doubts import Doubt, how_to_trust
 from .limits import Labels, Span, as_floats
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..errors import InputError
 from ..models.encoding import Column, learn_column, named_table, take_rows, to_numbers
 
@@ -36,25 +36,6 @@ class Profile:
     columns: tuple[Column, ...]
     moments: tuple[Floats, ...]  # for each column, the means and the variances of its encoding
     cuts: tuple[Floats, ...] = ()  # for each column, some cuts and the shares of its numbers below them
-
-    def to_record(self) -> Record:
-        """The profile as it stands in a rule file."""
-        return {
-            "patients": self.n,
-            "score_percentiles": self.scores.tolist(),
-            "shares": self.shares.tolist(),
-            "columns": [column.to_record() for column in self.columns],
-            "moments": [moments.tolist() for moments in self.moments],
-            "cuts": [cuts.tolist() for cuts in self.cuts],
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The profile of a rule file."""
-        scores, shares = np.array(record["score_percentiles"]), np.array(record["shares"])
-        columns = tuple(map(Column.from_record, record["columns"]))
-        moments, cuts = (tuple(map(np.array, arrays)) for arrays in (record["moments"], record.get("cuts", ())))
-        return cls(record["patients"], scores, shares, columns, moments, cuts)
 
 # %% ../../nbs/checks/shift.ipynb #53a5ff74
 def _sample(X: Any) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import pdtrc
 
 from .censoring import RARELY_FOLLOWED
-from .conditions import Condition, learn_condition
+from .conditions import Requirement, learn_condition
 from .doubts import Doubt, how_to_drop
 from .limits import Labels, Span
 from .values import Values, read_columns
@@ -114,7 +114,7 @@ def thinly_followed(X: Any, outcomes: Outcomes, horizon: float, ratio: float) ->
     return kinds
 
 # %% ../../nbs/checks/unfollowed.ipynb #f6728a0e
-def _narrowed(condition: Condition, kind: PatientKind, column: pd.Series) -> Condition:
+def _narrowed(condition: Requirement, kind: PatientKind, column: pd.Series) -> Requirement:
     """The condition, no longer met by this kind."""
     values = condition.values
     if kind.relation == "blank":
@@ -129,9 +129,9 @@ def _narrowed(condition: Condition, kind: PatientKind, column: pd.Series) -> Con
     return replace(condition, values=replace(values, low=low, high=high, usual_codes=usual))
 
 
-def followed_conditions(X: Any, kinds: list[PatientKind]) -> tuple[Condition, ...]:
+def followed_conditions(X: Any, kinds: list[PatientKind]) -> tuple[Requirement, ...]:
     """For each column that has one of these kinds, the condition that a patient is of none."""
-    table, conditions = named_table(X), dict[str, Condition]()
+    table, conditions = named_table(X), dict[str, Requirement]()
     for kind in kinds:
         column = table[kind.column]
         if kind.column not in conditions:

@@ -7,12 +7,11 @@ __all__ = ['Additive', 'fit_additive_cox']
 
 # %% ../../nbs/models/additive.ipynb #96370085
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..curves import Floats, Ints, Record
+from ..curves import Floats, Ints
 from .baseline import observed_and_expected
 from .cuts import step_edges
 from .ridge import Likelihood, fit_ridge
@@ -43,15 +42,6 @@ class Additive:
         for (first, second), effect in zip(self.pairs, self.pair_effects, strict=True):
             total += effect * scores[first] * scores[second]
         return total
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        return {"effects": self.effects, "scores": self.scores, "pairs": self.pairs, "pair_effects": self.pair_effects}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        return cls(record["effects"], record["scores"], record["pairs"], record["pair_effects"])
 
 # %% ../../nbs/models/additive.ipynb #ac817ffe
 def _terms(counts: Ints, may_bend: bool) -> Floats:

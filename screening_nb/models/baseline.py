@@ -8,11 +8,10 @@ __all__ = ['until', 'observed_and_expected', 'Baseline', 'baseline_jumps', 'fit_
 # %% ../../nbs/models/baseline.ipynb #ed3826ec
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
-from ..curves import Floats, Ints, Record
+from ..curves import Floats, Ints
 from ..outcomes import RiskSets
 
 _KNOTS_PER_DOUBLING = 8
@@ -60,15 +59,6 @@ class Baseline:
         log_curves -= at_step_start.take(step, axis=1)
         curves: Floats = np.exp(log_curves, out=log_curves)
         return curves
-
-    def to_record(self) -> Record:
-        """The baseline as it stands in a rule file."""
-        return {"times": self.times, "cumulative_hazard": self.cumulative_hazard, "step_starts": self.step_starts}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The baseline of a rule file."""
-        return cls(record["times"], record["cumulative_hazard"], record["step_starts"])
 
 # %% ../../nbs/models/baseline.ipynb #33bbf7bb
 def baseline_jumps(sets: RiskSets, ratios: Floats) -> Floats:

@@ -8,11 +8,10 @@ __all__ = ['Bins', 'learn_bins']
 # %% ../../nbs/models/bins.ipynb #7302f13a
 from dataclasses import dataclass
 from math import floor, log10
-from typing import Self
 
 import numpy as np
 
-from ..curves import Floats, Ints, Record
+from ..curves import Floats, Ints
 from .cuts import add_jump
 from ..outcomes import RiskSets
 
@@ -51,15 +50,6 @@ class Bins:
         """The number of cut points below each value; shape (patients, covariates)."""
         columns = [np.searchsorted(cuts, values) for cuts, values in zip(self.cuts, features.T, strict=True)]
         return np.stack(columns, axis=1, dtype=np.uint8, casting="unsafe")
-
-    def to_record(self) -> Record:
-        """The bins as they stand in a rule file."""
-        return {"cuts": np.concatenate(self.cuts), "n_cuts": [len(cuts) for cuts in self.cuts]}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The bins of a rule file."""
-        return cls(tuple(np.split(record["cuts"], np.cumsum(record["n_cuts"])[:-1])))
 
 
 def learn_bins(features: Floats, sets: RiskSets) -> Bins:

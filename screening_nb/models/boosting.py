@@ -8,13 +8,13 @@ __all__ = ['Boosting', 'fit_boosting']
 # %% ../../nbs/models/boosting.ipynb #a0b116e2
 import json
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr, ndtri
 
-from ..curves import Floats, Record
+from ..curves import Floats
 from .trees import Trees, join_trees
 from ..outcomes import RiskSets
 
@@ -37,22 +37,6 @@ class Boosting:
         clock = np.append(-np.inf, self.clock)[np.searchsorted(self.times, times, "right")]
         curves: Floats = ndtr((location[:, None] - clock) / self.scale)
         return curves
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        return {
-            "trees": self.trees.to_record(),
-            "leaf_values": self.leaf_values,
-            "scale": self.scale,
-            "times": self.times,
-            "clock": self.clock,
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        trees = Trees.from_record(record["trees"])
-        return cls(trees, record["leaf_values"], record["scale"], record["times"], record["clock"])
 
 
 def _copy_trees(booster: Any) -> tuple[Trees, Floats]:

@@ -24,10 +24,6 @@ class Kind:
         """Fit a model of this kind."""
         return self._find(self.fit_function)(*arguments, **options)
 
-    def from_record(self, record: dict[str, Any]) -> Any:
-        """A model of this kind from a rule file."""
-        return self._find(self.fitted_class).from_record(record)
-
     def _find(self, name: str) -> Any:
         return getattr(import_module(f"screening_nb.models.{self.module}"), name)
 

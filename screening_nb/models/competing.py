@@ -9,11 +9,11 @@ __all__ = ['cause_specific', 'incidence_knots', 'one_minus_incidence', 'Competin
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from ..curves import Floats, Record, row_chunks
+from ..curves import Floats, row_chunks
 from .encoding import take_rows
 from .protocol import CurveModel
 from ..outcomes import Outcomes
@@ -86,12 +86,3 @@ class CompetingRisks:
     def predict_event_free(self, X: Any, times: Floats) -> Floats:
         """Each patient's chance of having had neither event by each time."""
         return self.event.predict_curves(X, times) * self.competing.predict_curves(X, times)
-
-    def to_record(self, write_part: Callable[[Any], Record]) -> Record:
-        """The model as it stands in a rule file; `write_part` writes a cause-specific model."""
-        return {"event": write_part(self.event), "competing": write_part(self.competing), "knots": self.knots.tolist()}
-
-    @classmethod
-    def from_record(cls, record: Record, read_part: Callable[[Record], CurveModel]) -> Self:
-        """The model of a rule file."""
-        return cls(read_part(record["event"]), read_part(record["competing"]), np.array(record["knots"], dtype=float))

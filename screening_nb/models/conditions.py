@@ -12,13 +12,13 @@ import unicodedata
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats, Record
-from ..errors import InputError, check_choice, listing
+from ..curves import Floats
+from ..errors import InputError, listing
 from .encoding import label_codes, label_key, named_table, to_numbers
 from .round_numbers import plain_number
 
@@ -93,16 +93,6 @@ class Condition:
         single = {"in": "=", "not in": "!="} if len(operands) == 1 else {}
         name = f'"{self.column}"' if self.column.isdigit() else _quoted(self.column)
         return f"{name} {single.get(self.relation, self.relation)} {', '.join(operands)}"
-
-    def to_record(self) -> Record:
-        """The condition as it stands in a rule file."""
-        return {"column": self.column, "relation": self.relation, "operands": list(self.operands)}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A condition of a rule file."""
-        relation = check_choice("A condition's relation", record["relation"], [*ORDERS, "in", "not in"])
-        return cls(record["column"], relation, tuple(record["operands"]))
 
 # %% ../../nbs/models/conditions.ipynb #76ef1df9
 def telling_values(conditions: list[Condition]) -> list[Any]:

@@ -8,11 +8,10 @@ __all__ = ['Cox', 'fit_cox', 'fit_kaplan_meier']
 # %% ../../nbs/models/cox.ipynb #70afa745
 import warnings
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from ..curves import Floats, Record
+from ..curves import Floats
 from ..outcomes import RiskSets
 
 # %% ../../nbs/models/cox.ipynb #929c65fe
@@ -32,22 +31,6 @@ class Cox:
         ratios = _hazard_ratios(_standardize(features, self.centre, self.scale), self.coefficients)
         curves: Floats = np.exp(np.outer(ratios, -baseline))
         return curves
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file: plain lists, so that any language can read them."""
-        return {
-            "centre": self.centre.tolist(),
-            "scale": self.scale.tolist(),
-            "coefficients": self.coefficients.tolist(),
-            "times": self.times.tolist(),
-            "cumulative_hazard": self.cumulative_hazard.tolist(),
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        names = ("centre", "scale", "coefficients", "times", "cumulative_hazard")
-        return cls(*(np.array(record[name], dtype=float) for name in names))
 
 
 def _standardize(features: Floats, centre: Floats, scale: Floats) -> Floats:

@@ -10,12 +10,12 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..errors import InputError, listing
 from .conditions import ORDERS, Condition, column_of, numbers_as_written
 from .criteria_text import Clause, parse_criterion, written_number, written_range
@@ -188,20 +188,6 @@ class Checklist:
     def table(self) -> pd.DataFrame:
         """The criteria, as the program reads them."""
         return pd.DataFrame({"criterion": [" and ".join(map(str, criterion)) for criterion in self.criteria]})
-
-    def to_record(self) -> Record:
-        """The checklist as it stands in a rule file."""
-        criteria = [[part.to_record() for part in criterion] for criterion in self.criteria]
-        record = {"kind": "criteria", "texts": list(self.spec.texts), "criteria": criteria}
-        passing = [labels.to_record() for labels in self.passing]
-        return {**record, "passing": passing, "any_blank_withholds": self.any_blank_withholds}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The checklist of a rule file."""
-        criteria = tuple(tuple(map(Condition.from_record, criterion)) for criterion in record["criteria"])
-        passing = tuple(map(Condition.from_record, record.get("passing", ())))
-        return cls(Criteria(*record["texts"]), criteria, passing, record.get("any_blank_withholds", True))
 
 
 def _passing(conditions: list[Condition], X: Any) -> Iterator[Condition]:

@@ -8,12 +8,12 @@ __all__ = ['check_covariates', 'take_rows', 'named_table', 'holds_numbers', 'lab
 
 # %% ../../nbs/models/encoding.ipynb #50a9996d
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats, Ints, Record
+from ..curves import Floats, Ints
 from ..errors import InputError, listing
 
 _LEAST_COUNT, _MOST_LEVELS = 3, 100
@@ -136,22 +136,6 @@ class Column:
             columns = [positions == place for place in range(len(self.levels))]
         return [*columns, missing] if self.had_missing else columns
 
-    def to_record(self) -> Record:
-        """The encoding as it stands in a rule file."""
-        return {
-            "name": self.name,
-            "labels": None if self.levels is None else list(self.levels),
-            "median": self.median,
-            "had_blanks": self.had_missing,
-            "had_rare_labels": self.had_rare,
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """An encoding of a rule file."""
-        levels = None if record["labels"] is None else tuple(record["labels"])
-        return cls(record["name"], levels, record["median"], record["had_blanks"], record["had_rare_labels"])
-
 
 def _rounded_median(numbers: Floats) -> float:
     """The median to a thousandth of the spread, so that it is not one patient's exact value."""
@@ -214,15 +198,6 @@ class Encoder:
                     f"for {new.sum():,} patients, who are scored as none of the known ones. Check the spelling."
                 )
         return found
-
-    def to_record(self) -> Record:
-        """The encoder as it stands in a rule file."""
-        return {"columns": [column.to_record() for column in self.columns], "by_name": self.by_name}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The encoder of a rule file."""
-        return cls(tuple(map(Column.from_record, record["columns"])), record["by_name"])
 
 
 def learn_encoder(X: Any) -> Encoder:

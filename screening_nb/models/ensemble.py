@@ -8,12 +8,11 @@ __all__ = ['fit_additive', 'Ensemble', 'fit_ensemble']
 # %% ../../nbs/models/ensemble.ipynb #f1c569b6
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Self
 
 import numpy as np
 from scipy.optimize import minimize
 
-from ..curves import Floats, Record
+from ..curves import Floats
 from .additive import Additive, fit_additive_cox
 from .baseline import Baseline, fit_baseline, observed_and_expected, until
 from .bins import Bins, learn_bins
@@ -77,27 +76,6 @@ class Ensemble:
         """Each patient's chance of getting past each time."""
         shape = len(features), len(self.baseline.step_starts)
         return self.baseline.curves(_blend(self.opinions(features), self.weights, shape), times)
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        return {
-            "bins": self.bins.to_record(),
-            "additive": [member.to_record() for member in self.additive],
-            "forest": None if self.forest is None else self.forest.to_record(),
-            "weights": self.weights.tolist(),
-            "baseline": self.baseline.to_record(),
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        return cls(
-            Bins.from_record(record["bins"]),
-            tuple(map(Additive.from_record, record["additive"])),
-            None if record["forest"] is None else RateForest.from_record(record["forest"]),
-            np.array(record["weights"], dtype=float),
-            Baseline.from_record(record["baseline"]),
-        )
 
 # %% ../../nbs/models/ensemble.ipynb #65bc6f14
 def _windows(sets: RiskSets, horizon: float | None, censoring: bool) -> tuple[RiskSets, list[RiskSets]]:

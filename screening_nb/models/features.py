@@ -8,13 +8,12 @@ __all__ = ['Feature', 'learn_features', 'Term', 'candidate_terms']
 # %% ../../nbs/models/features.ipynb #5f13f0f2
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from .encoding import Column, label_counts, to_numbers
 
 _QUANTILES = ndtr(np.linspace(-2.5, 2.5, 11))
@@ -33,17 +32,6 @@ class Feature:
     def values(self, table: pd.DataFrame) -> Floats:
         """The feature as measured."""
         return np.asarray(self.column.encode(table[self.column.name])[self.place], dtype=float)
-
-    def to_record(self) -> Record:
-        """The feature as it stands in a rule file."""
-        shape = {"knots": list(self.knots), "scores": list(self.scores)}
-        return {"encoding": self.column.to_record(), "place": self.place, **shape}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A feature of a rule file."""
-        shape = tuple(record["knots"]), tuple(record["scores"])
-        return cls(Column.from_record(record["encoding"]), record["place"], *shape)
 
 # %% ../../nbs/models/features.ipynb #3c5812b1
 def _grain(values: Floats) -> float:

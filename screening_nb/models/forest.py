@@ -7,13 +7,12 @@ __all__ = ['Forest', 'fit_forest']
 
 # %% ../../nbs/models/forest.ipynb #8e162440
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.sparse import csr_array
 
-from ..curves import Bools, Floats, Ints, Record
+from ..curves import Bools, Floats, Ints
 from .cuts import offered_columns, step_edges, value_edges
 from .trees import TreeArrays, Trees, join_trees
 from ..outcomes import RiskSets
@@ -81,23 +80,6 @@ class Forest:
         for number in range(unseen.shape[1]):
             unseen[_subsample(n_rows, self.seed, number), number] = False
         return unseen
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        return {
-            "trees": self.trees.to_record(),
-            "leaf_means": self.leaf_means,
-            "times": self.times,
-            "hazard": self.hazard,
-            "step_edges": self.edges,
-            "seed": self.seed,
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        trees = Trees.from_record(record["trees"])
-        return cls(trees, record["leaf_means"], record["times"], record["hazard"], record["step_edges"], record["seed"])
 
 
 def _subsample(n_rows: int, seed: int, tree: int) -> Ints:

@@ -8,14 +8,13 @@ __all__ = ['DensityRatio', 'fit_density_ratio']
 # %% ../../nbs/models/membership.ipynb #54caa9c3
 from collections import Counter
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from ..curves import Bools, Floats, Ints, Record
+from ..curves import Bools, Floats, Ints
 from .features import Feature, Term, candidate_terms
 
 _RIDGE = 0.1  # keeps a coefficient finite where only one population has patients
@@ -41,20 +40,6 @@ class DensityRatio:
     def __call__(self, table: pd.DataFrame) -> Floats:
         ratio: Floats = np.exp(self.intercept + self.contributions(table).sum(axis=1))
         return ratio
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        terms = [
-            {"features": [one.to_record() for one in term.features], "above": term.above, "coefficient": coefficient}
-            for term, coefficient in zip(self.terms, self.coefficients.tolist(), strict=True)
-        ]
-        return {"intercept": self.intercept, "terms": terms}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        terms = tuple(Term(tuple(map(Feature.from_record, one["features"])), one["above"]) for one in record["terms"])
-        return cls(terms, np.array([one["coefficient"] for one in record["terms"]], dtype=float), record["intercept"])
 
 # %% ../../nbs/models/membership.ipynb #be3a6ea3
 def _logistic(design: Floats, is_new: Bools, start: Floats) -> tuple[Floats, float]:

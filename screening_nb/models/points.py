@@ -7,12 +7,12 @@ __all__ = ['Points', 'Item', 'Card']
 
 # %% ../../nbs/models/points.ipynb #8b36ff31
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..errors import check_count
 from .conditions import Condition, telling_values
 from .round_numbers import plain_number
@@ -162,17 +162,6 @@ class Card:
         """The card, an item to a row."""
         rows = [(str(item.condition), item.points, item.if_blank) for item in self.items]
         return pd.DataFrame(rows, columns=["item", "points", "if_blank"])
-
-    def to_record(self) -> Record:
-        """The card as it stands in a rule file."""
-        items = [{**item.condition.to_record(), "points": item.points, "blank": item.blank} for item in self.items]
-        return {"kind": "points", "most_items": self.spec.items, "items": items, "highest_first": self.highest_first}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The card of a rule file."""
-        items = tuple(Item(Condition.from_record(item), item["points"], item["blank"]) for item in record["items"])
-        return cls(Points(record["most_items"]), items, record["highest_first"])
 
 # %% ../../nbs/models/points.ipynb #8960619b
 def _limit_of_shorter(card: Card, shorter: Card, threshold: float) -> float | None:

@@ -7,11 +7,11 @@ __all__ = ['CurveModel', 'StoredModel', 'BuiltIn', 'Average', 'check_model_choic
 
 # %% ../../nbs/models/protocol.ipynb #6eefe489
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..curves import Floats, Record
+from ..curves import Floats
 from ..errors import check_choice
 from .adapters import UserModel, check_model, fit_user_model
 from .catalogue import MODELS
@@ -33,10 +33,6 @@ class CurveModel(Protocol):
 class StoredModel(CurveModel, Protocol):
     """A fitted model that a rule file can hold."""
 
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        ...
-
 
 @dataclass(frozen=True, eq=False)
 class BuiltIn:
@@ -49,16 +45,6 @@ class BuiltIn:
     def predict_curves(self, X: Any, times: Floats) -> Floats:
         """Each patient's chance of getting past each time."""
         return self.model.predict_curves(self.encoder(X), np.asarray(times, dtype=float))
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        return {"kind": self.name, "encoding": self.encoder.to_record(), "parameters": self.model.to_record()}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """A built-in model of a rule file."""
-        model = MODELS[record["kind"]].from_record(record["parameters"])
-        return cls(record["kind"], Encoder.from_record(record["encoding"]), model)
 
 
 @dataclass(frozen=True, eq=False)

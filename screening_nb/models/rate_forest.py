@@ -7,12 +7,11 @@ __all__ = ['RateForest', 'fit_rate_forest']
 
 # %% ../../nbs/models/rate_forest.ipynb #a01700c1
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from joblib import Parallel, delayed
 
-from ..curves import Floats, Ints, Record
+from ..curves import Floats, Ints
 from .baseline import observed_and_expected
 from .cuts import offered_columns
 from .trees import TreeArrays, Trees, join_trees
@@ -48,15 +47,6 @@ class RateForest:
         for leaves in self.trees.leaves(codes).T:
             total += self.leaf_means.take(leaves, axis=0)
         return _log_ratios(total / len(self.trees.roots), self.step_events)
-
-    def to_record(self) -> Record:
-        """The model as it stands in a rule file."""
-        return {"trees": self.trees.to_record(), "leaf_means": self.leaf_means, "step_events": self.step_events}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The model of a rule file."""
-        return cls(Trees.from_record(record["trees"]), record["leaf_means"], record["step_events"])
 
 # %% ../../nbs/models/rate_forest.ipynb #547b94f0
 def _subsample(n_rows: int, seed: int, tree: int) -> Ints:

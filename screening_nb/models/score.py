@@ -8,11 +8,11 @@ __all__ = ['Score', 'Scale', 'match_score']
 # %% ../../nbs/models/score.ipynb #314bb015
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from ..curves import Bools, Floats, Record
+from ..curves import Bools, Floats
 from ..errors import InputError, listing
 from .conditions import Condition, column_of, numbers_as_written
 from .encoding import holds_numbers, label_counts
@@ -104,16 +104,6 @@ class Scale:
 
     def table(self) -> None:
         """A score needs no table."""
-
-    def to_record(self) -> Record:
-        """The score as it stands in a rule file."""
-        spec = {"written": self.spec.column, "higher_is_safer": self.spec.higher_is_safer}
-        return {"kind": "score", **spec, "column": self.column, "highest_first": self.highest_first}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The score of a rule file."""
-        return cls(Score(record["written"], record["higher_is_safer"]), record["column"], record["highest_first"])
 
 
 def match_score(spec: Score, X: Any, target: str = "low_risk") -> Scale:

@@ -8,11 +8,11 @@ __all__ = ['TreeArrays', 'Trees', 'join_trees']
 # %% ../../nbs/models/trees.ipynb #26241cda
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from ..curves import Floats, Ints, Record, row_chunks
+from ..curves import Floats, Ints, row_chunks
 
 TreeArrays: TypeAlias = tuple[Ints, Floats, Ints, Ints]  # feature, threshold, left and right child of each node
 
@@ -48,15 +48,6 @@ class Trees:
             goes_right = values[row_start + feature[going]] > self.threshold[node]
             node = children[2 * node + goes_right]
         return leaf.reshape(n_patients, n_trees)
-
-    def to_record(self) -> Record:
-        """The trees as they stand in a rule file."""
-        return {"roots": self.roots, "feature": self.feature, "threshold": self.threshold, "children": self.children}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        """The trees of a rule file."""
-        return cls(record["roots"], record["feature"], record["threshold"], record["children"])
 
 # %% ../../nbs/models/trees.ipynb #f1ca1ad6
 def join_trees(trees: Sequence[TreeArrays]) -> Trees:

@@ -22,6 +22,7 @@ from ..curves import Record
 from ..models.encoding import named_table
 from ..outcomes import Outcomes
 from ..selection import Selection
+from ..storage.records import from_record
 from ..storage.rule_file import read_rule, write_rule
 
 MOST_LISTED = 2000  # patients, in a list of the selected or the withheld
@@ -53,8 +54,8 @@ class CohortFacts:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         """The facts as JSON gave them back."""
-        baseline = [BaselineRow.from_record(row) for row in record["baseline"]]
-        courses = [Course.from_record(course) for course in record["courses"]]
+        baseline = [from_record(row, BaselineRow) for row in record["baseline"]]
+        courses = [from_record(course, Course | None) for course in record["courses"]]
         return cls(**{**record, "baseline": baseline, "courses": courses})
 
 # %% ../../nbs/reports/contents.ipynb #fee414bd

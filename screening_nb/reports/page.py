@@ -25,6 +25,7 @@ from .quality import quality_section
 from .tradeoff import tradeoff_section
 from ..screener import Screener
 from ..selection import Selection
+from ..storage.records import to_record
 
 _DRAWING = Lock()  # matplotlib's settings belong to the whole process, so reports are drawn one at a time
 
@@ -69,7 +70,7 @@ def _same_rule(first: CalibratedRule, second: CalibratedRule) -> bool:
     def marks(calibrated: CalibratedRule) -> tuple[object, ...]:
         rule, ranking = calibrated.rule, calibrated.ranking
         risks = calibrated.audit and calibrated.audit.risk.tolist()
-        return rule.settings, rule.seed, rule.threshold, calibrated.design, ranking and ranking.to_record(), risks
+        return rule.settings, rule.seed, rule.threshold, calibrated.design, ranking and to_record(ranking), risks
 
     return marks(first) == marks(second)
 

@@ -19,6 +19,7 @@ from ..description import describe
 from ..messages import calibration_message
 from .provenance import library_versions
 from ..selection import Selection
+from ..storage.records import to_record
 from ..wording import rule_statement
 
 # %% ../../nbs/reports/summary.ipynb #a5b23101
@@ -69,7 +70,7 @@ def _estimates(calibrated: CalibratedRule, audit: Audit, n_enrolled: int) -> dic
         "rate_limit": None if chosen is None else audit.upper[chosen],
         "rate_unscreened": audit.unscreened,
         "tipping_point": calibrated.tipping and calibrated.tipping.point,
-        "criteria": findings and {"verdict": findings.verdict, **findings.to_record()},
+        "criteria": findings and {"verdict": findings.verdict, **to_record(findings)},
         "items": None if items is None else items.to_dict("records"),
         "population": reweighting and {"n_patients": reweighting.n_new, "effective_size": reweighting.effective_size},
         "n_enrolled": n_enrolled,

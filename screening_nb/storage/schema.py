@@ -16,18 +16,16 @@ from ..calibration.audit import Audit
 from ..calibration.baseline import BaselineRow
 from ..calibration.calibrated import CalibratedRule, Design, Source, Wording
 from ..calibration.courses import Course, Estimate
-from ..calibration.findings import Findings
-from ..calibration.findings import Group as FindingsGroup
+from ..calibration.findings import Findings, Group
 from ..calibration.performance import RiskGroup
 from ..calibration.population import Reweighting
-from ..calibration.portrait import Group as PortraitGroup
-from ..calibration.portrait import Portrait
+from ..calibration.portrait import GroupPortrait, Portrait
 from ..calibration.rules import Rule
 from ..calibration.settings import Settings
 from ..calibration.subgroups import Driver, Subgroup
 from ..calibration.tipping import Tipping
 from ..checks.columns import Covariates
-from ..checks.conditions import Condition as CoverageCondition
+from ..checks.conditions import Requirement
 from ..checks.coverage import Coverage
 from ..checks.doubts import Doubt
 from ..checks.limits import Labels, Span
@@ -57,7 +55,7 @@ from ..models.rate_forest import RateForest
 from ..models.score import Scale, Score
 from ..models.trees import Trees
 from . import consistency, irregular
-from .walk import Entry, Limit, Row, Walk
+from .walk import Entry, Limit, Shape, Walk
 
 # %% ../../nbs/storage/schema.ipynb #84ae9d36
 _ROUNDING = 1e-6  # what single-precision arithmetic can add to a share
@@ -109,8 +107,8 @@ def _known(choices: str, limit: Limit | None = None, key: str | None = None) -> 
 _INLINE = Entry("")
 
 # %% ../../nbs/storage/schema.ipynb #ea80ebec
-_RULE: dict[type, Row] = {
-    CalibratedRule: Row(
+_RULE: dict[type, Shape] = {
+    CalibratedRule: Shape(
         "design wording competing trusted source covariates ranking findings tipping reweighting portrait audit",
         rule=_INLINE,
         coverage=Entry(hint=Coverage | None),
@@ -120,7 +118,7 @@ _RULE: dict[type, Row] = {
         build=irregular.build_calibrated,
         check=consistency.check_whole,
     ),
-    Rule: Row(
+    Rule: Shape(
         "settings",
         seed=_COUNT,
         kind=Entry(
@@ -135,12 +133,12 @@ _RULE: dict[type, Row] = {
         gamma=Entry("decision.time_shift", _COUNT),
         build=irregular.build_rule,
     ),
-    PValueFunction: Row(
+    PValueFunction: Shape(
         scores=_array("steps", _SORTED, infinite=True),
         values=_array("levels", _P_VALUES),
         check=consistency.check_p_values,
     ),
-    Settings: Row(
+    Settings: Shape(
         "horizon alpha delta gamma abstain_below winsorize dropout_ratio",
         method=_known("ltt uniform pointwise conformal model"),
         estimator=_known("aipcw ipcw ipcw_fixed"),
@@ -150,16 +148,16 @@ _RULE: dict[type, Row] = {
         gamma_criterion=_known("fisher yield"),
         target=_known("low_risk high_risk"),
     ),
-    Design: Row(
+    Design: Shape(
         "survival_model censoring_model",
         cross_fit=Limit(
             lambda folds: folds == "auto" if isinstance(folds, str) else folds >= 2, "'auto', or 2 or more"
         ),
         calibration_share=_SHARE,
     ),
-    Wording: Row("event_name time_unit"),
-    Doubt: Row("text voids column"),
-    Source: Row(
+    Wording: Shape("event_name time_unit"),
+    Doubt: Shape("text voids column"),
+    Source: Shape(
         "sha256 notes",
         name=Entry("file"),
         n_patients=Entry("patients", _COUNT),
@@ -172,15 +170,15 @@ _RULE: dict[type, Row] = {
 }
 
 # %% ../../nbs/storage/schema.ipynb #3b53633b
-_COVERAGE: dict[type, Row] = {
-    Covariates: Row("names by_name needed labelled"),
-    Coverage: Row("covariates context may_be_empty", order=Entry("column_order")),
-    CoverageCondition: Row(
+_COVERAGE: dict[type, Shape] = {
+    Covariates: Shape("names by_name needed labelled"),
+    Coverage: Shape("covariates context may_be_empty", order=Entry("column_order")),
+    Requirement: Shape(
         "name values may_be_blank", origin=_one_of("covariate", "required", "filter", "constant", "followed")
     ),
-    Span: Row("low high suspect_codes usual_codes", check=consistency.check_span),
-    Labels: Row("numeric", common=Entry("labels"), rare=Entry("rare_digests")),
-    Probe: Row(
+    Span: Shape("low high suspect_codes usual_codes", check=consistency.check_span),
+    Labels: Shape("numeric", common=Entry("labels"), rare=Entry("rare_digests")),
+    Probe: Shape(
         made_up=Entry("columns", hint=list[Record]),
         by_name=Entry(hint=bool, get=lambda probe: isinstance(probe.X, pd.DataFrame)),
         times=_listed("times", _RISING),
@@ -188,7 +186,7 @@ _COVERAGE: dict[type, Row] = {
         unsaved="X",
         build=irregular.build_probe,
     ),
-    Reweighting: Row(
+    Reweighting: Shape(
         "ratio by_name",
         n_history=_COUNT,
         n_new=_COUNT,
@@ -198,16 +196,16 @@ _COVERAGE: dict[type, Row] = {
         balance=Entry(hint=list[irregular.BalanceRow], get=irregular.balance_rows),
         build=irregular.build_reweighting,
     ),
-    irregular.BalanceRow: Row("covariate before after"),
-    DensityRatio: Row(
+    irregular.BalanceRow: Shape("covariate before after"),
+    DensityRatio: Shape(
         "intercept",
         terms=Entry(hint=list[irregular.WeightedTerm], get=irregular.weighted_terms),
         unsaved="coefficients",
         build=irregular.build_ratio,
     ),
-    irregular.WeightedTerm: Row("coefficient", term=_INLINE),
-    Term: Row("above", features=_FILLED),
-    Feature: Row(
+    irregular.WeightedTerm: Shape("coefficient", term=_INLINE),
+    Term: Shape("above", features=_FILLED),
+    Feature: Shape(
         column=Entry("encoding"),
         place=_COUNT,
         knots=_listed("knots", _SORTED),
@@ -217,34 +215,34 @@ _COVERAGE: dict[type, Row] = {
 }
 
 # %% ../../nbs/storage/schema.ipynb #34d59a0b
-_MODELS: dict[type, Row] = {
-    Average: Row(kind=_kind("average"), models=_FILLED),
-    CompetingRisks: Row("event competing", kind=_kind("competing"), knots=_listed("knots", _RISING)),
-    BuiltIn: Row(
+_MODELS: dict[type, Shape] = {
+    Average: Shape(kind=_kind("average"), models=_FILLED),
+    CompetingRisks: Shape("event competing", kind=_kind("competing"), knots=_listed("knots", _RISING)),
+    BuiltIn: Shape(
         name=_known("forest cox boosting km ensemble additive", _one_of(*MODELS), key="kind"),
         encoder=Entry("encoding"),
         model=Entry("parameters", hint=Cox | Forest | Boosting | Ensemble),
         check=consistency.check_built_in,
     ),
-    Encoder: Row("columns by_name"),
-    Column: Row(
+    Encoder: Shape("columns by_name"),
+    Column: Shape(
         "name median", levels=Entry("labels"), had_missing=Entry("had_blanks"), had_rare=Entry("had_rare_labels")
     ),
-    Cox: Row(
+    Cox: Shape(
         centre=_listed("features"),
         scale=_listed("features", _POSITIVE),
         coefficients=_listed("features"),
         times=_listed("times", _RISING),
         cumulative_hazard=_listed("times", _RISING),
     ),
-    Trees: Row(
+    Trees: Shape(
         roots=_array("trees", _COUNT),
         feature=_array("nodes"),
         threshold=_array("nodes", infinite=True),
         children=_array("nodes 2"),
         check=consistency.check_trees,
     ),
-    Forest: Row(
+    Forest: Shape(
         "trees",
         leaf_means=_array("leaves steps 2", _COUNT),
         times=_array("times", _RISING),
@@ -252,27 +250,27 @@ _MODELS: dict[type, Row] = {
         edges=_array("edges", _RISING, key="step_edges"),
         seed=_COUNT,
     ),
-    Boosting: Row(
+    Boosting: Shape(
         "trees",
         leaf_values=_array("leaves"),
         scale=_POSITIVE,
         times=_array("times", _RISING),
         clock=_array("times", _SORTED, infinite=True),
     ),
-    Ensemble: Row("bins additive forest baseline", weights=_listed("members"), unsaved="left_out"),
-    Bins: Row(
+    Ensemble: Shape("bins additive forest baseline", weights=_listed("members"), unsaved="left_out"),
+    Bins: Shape(
         cuts=Entry(shape="cuts", beside=True, hint=Floats, get=lambda bins: np.concatenate(bins.cuts)),
         n_cuts=Entry(limit=_COUNT, hint=tuple[int, ...], get=lambda bins: [len(cuts) for cuts in bins.cuts]),
         build=irregular.build_bins,
     ),
-    Additive: Row(
+    Additive: Shape(
         effects=_array("features bins"),
         scores=_array("features bins"),
         pairs=_array("pairs 2", _COUNT),
         pair_effects=_array("pairs"),
     ),
-    RateForest: Row("trees", leaf_means=_array("leaves 2 steps", _COUNT), step_events=_array("steps", _COUNT)),
-    Baseline: Row(
+    RateForest: Shape("trees", leaf_means=_array("leaves 2 steps", _COUNT), step_events=_array("steps", _COUNT)),
+    Baseline: Shape(
         times=_array("times", _RISING),
         cumulative_hazard=_array("times", _RISING),
         step_starts=_array("steps", _RISING),
@@ -280,34 +278,34 @@ _MODELS: dict[type, Row] = {
 }
 
 # %% ../../nbs/storage/schema.ipynb #8f9110de
-_RANKINGS: dict[type, Row] = {
-    Checklist: Row(
+_RANKINGS: dict[type, Shape] = {
+    Checklist: Shape(
         kind=_kind("criteria"),
         spec=_INLINE,
         criteria=Limit(lambda criteria: bool(criteria) and all(criteria), "lists with something in them"),
     ),
-    Criteria: Row("texts", build=lambda texts: Criteria(*texts)),
-    Condition: Row(
+    Criteria: Shape("texts", build=lambda texts: Criteria(*texts)),
+    Condition: Shape(
         "column", relation=_one_of(*ORDERS, "in", "not in"), operands=_FILLED, check=consistency.check_comparison
     ),
-    Scale: Row("column highest_first", kind=_kind("score"), spec=_INLINE),
-    Score: Row("higher_is_safer", column=Entry("written")),
-    Card: Row("items highest_first", kind=_kind("points"), spec=_INLINE),
-    Points: Row(items=Entry("most_items", _POSITIVE)),
-    Item: Row("points", condition=_INLINE, blank=_known("yes no withheld", _one_of("yes", "no", "withheld", "open"))),
-    Findings: Row(
+    Scale: Shape("column highest_first", kind=_kind("score"), spec=_INLINE),
+    Score: Shape("higher_is_safer", column=Entry("written")),
+    Card: Shape("items highest_first", kind=_kind("points"), spec=_INLINE),
+    Points: Shape(items=Entry("most_items", _POSITIVE)),
+    Item: Shape("points", condition=_INLINE, blank=_known("yes no withheld", _one_of("yes", "no", "withheld", "open"))),
+    Findings: Shape(
         "selected everyone model",
         alpha=_SHARE,
         without=Entry(hint=list[irregular.Relaxation], get=irregular.relaxations),
         build=irregular.build_findings,
     ),
-    irregular.Relaxation: Row("criterion", group=_INLINE),
-    FindingsGroup: Row("rate upper", share=_SHARE),
+    irregular.Relaxation: Shape("criterion", group=_INLINE),
+    Group: Shape("rate upper", share=_SHARE),
 }
 
 # %% ../../nbs/storage/schema.ipynb #0745e5af
-_EVIDENCE: dict[type, Row] = {
-    Audit: Row(
+_EVIDENCE: dict[type, Shape] = {
+    Audit: Shape(
         "cross_fitted weights profile alpha_needed",
         n_patients=Entry("patients", _POSITIVE),
         n_events=Entry("events", _COUNT),
@@ -324,34 +322,34 @@ _EVIDENCE: dict[type, Row] = {
         method_shares=Limit(lambda shares: _SHARE.holds(list(shares.values())), _SHARE.words),
         check=consistency.check_audit,
     ),
-    Weights: Row(cap=_COUNT, share_capped=_SHARE, effective_size=_COUNT, floor=_SHARE),
-    Profile: Row(
+    Weights: Shape(cap=_COUNT, share_capped=_SHARE, effective_size=_COUNT, floor=_SHARE),
+    Profile: Shape(
         "columns moments cuts",
         n=Entry("patients", _POSITIVE),
         scores=_listed("percentiles", key="score_percentiles"),
         shares=_listed("percentiles", _SHARE),
         check=consistency.check_profile,
     ),
-    Tipping: Row(ratios=_listed("ratios", _RISING), rates=_listed("ratios"), alpha=_SHARE),
-    Portrait: Row(
+    Tipping: Shape(ratios=_listed("ratios", _RISING), rates=_listed("ratios"), alpha=_SHARE),
+    Portrait: Shape(
         "selected others baseline drivers explained subgroups model_auc ranking_auc risk_groups losses best_tipping",
         n_columns=_COUNT,
         median_follow_up=_COUNT,
         n_best=_COUNT,
     ),
-    PortraitGroup: Row("rate course competing_rate", n_patients=_COUNT),
-    Estimate: Row("value lower upper"),
-    Course: Row(
+    GroupPortrait: Shape("rate course competing_rate", n_patients=_COUNT),
+    Estimate: Shape("value lower upper"),
+    Course: Shape(
         times=_listed("times", _RISING),
         rate=_listed("times", _SHARE),
         lower=_listed("times", _SHARE),
         upper=_listed("times", _SHARE),
         at_risk=_listed("counts", _COUNT),
     ),
-    BaselineRow: Row("column label selected others"),
-    Driver: Row("column best", share=_SHARE, trend=_between(-1, 1)),
-    Subgroup: Row("column label rate", n_patients=_COUNT, n_selected=_COUNT),
-    RiskGroup: Row("observed", n_patients=_COUNT, predicted=_SHARE),
+    BaselineRow: Shape("column label selected others"),
+    Driver: Shape("column best", share=_SHARE, trend=_between(-1, 1)),
+    Subgroup: Shape("column label rate", n_patients=_COUNT, n_selected=_COUNT),
+    RiskGroup: Shape("observed", n_patients=_COUNT, predicted=_SHARE),
 }
 
 SCHEMA = Walk(

@@ -45,7 +45,7 @@ class Entry:
     known: Callable[[Any], bool] | None = None  # whether a reader of format 2 understands a value
 
 
-class Row:
+class Shape:
     """How one class stands in the file: the fields of format 2, and any later one with a special key or range."""
 
     def __init__(
@@ -155,7 +155,7 @@ def _default(part: Any, name: str) -> Any:
 class Walk:
     """Writes and reads dataclasses by a table."""
 
-    rows: Mapping[type, Row]
+    rows: Mapping[type, Shape]
     kinds: Mapping[Any, Any] = field(default_factory=dict)  # for a protocol, the union of classes that a file can hold
 
     def __post_init__(self) -> None:
@@ -163,7 +163,7 @@ class Walk:
 
     def _entries(self, cls: type) -> dict[str, Entry]:
         """Every stored field of a class, with its key and its type filled in."""
-        row, hints = self.rows.get(cls, Row()), get_type_hints(cls)
+        row, hints = self.rows.get(cls, Shape()), get_type_hints(cls)
         own = [one.name for one in fields(cls) if one.init and one.name not in row.unsaved]
         names = [*(name for name in row.entries if name not in own), *own]
         entries = {name: row.entries.get(name, Entry(later=True)) for name in names}
@@ -250,7 +250,7 @@ class Walk:
         return flat
 
     def _read_part(self, stored: Record, cls: type) -> Any:
-        row, entries, flat = self.rows.get(cls, Row()), self.entries(cls), self._flat(stored, cls)
+        row, entries, flat = self.rows.get(cls, Shape()), self.entries(cls), self._flat(stored, cls)
         values: Record = {}
         sizes: dict[str, int] = {}
         for name, entry in entries.items():
