@@ -39,21 +39,23 @@ PATH = {
     "guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
     "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions theory/*",
-    "contents/censoring": "outcomes estimators/weights estimators/pseudo_outcomes "
+    "contents/censoring": "core/outcomes estimators/weights estimators/pseudo_outcomes "
     "theory/ipcw_bias theory/double_robustness",
     "contents/bounding": "estimators/risk estimators/bounds theory/delta_method estimators/bands",
     "contents/threshold": "algorithms/baselines algorithms/thresholds theory/fixed_sequence algorithms/starts",
     "contents/conformal": "algorithms/conformal algorithms/fdr theory/asymptotic_fdr theory/fdr_and_risk "
     "theory/time_shift algorithms/time_shift",
     "contents/models": "models/cox models/additive models/forest models/boosting models/ensemble "
-    "calibration/fitting theory/cross_fitting",
-    "contents/protocol": "models/criteria calibration/findings models/score calibration/cut_offs "
-    "models/points models/distillation calibration/cards algorithms/planning algorithms/enrolment",
-    "contents/assumptions": "checks/coverage checks/shift checks/overlap estimators/competing "
-    "calibration/population estimators/dropout calibration/tipping",
+    "calibration/fitting theory/cross_fitting calibration/ties",
+    "contents/protocol": "rankings/criteria checks/passing_labels calibration/findings rankings/score "
+    "calibration/cut_offs rankings/points rankings/distillation calibration/cards algorithms/planning "
+    "algorithms/enrolment",
+    "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift pipeline/enrolled checks/overlap "
+    "estimators/competing calibration/population estimators/dropout summaries/tipping",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/* "
     "evidence/experiments evidence/design evidence/benchmarks",
-    "contents/reference": "api cli storage/rule_file reference/glossary reference/paper reference/bibliography",
+    "contents/reference": "api commands/cli storage/rule_file reference/glossary reference/paper "
+    "reference/bibliography",
     "contents/internals": "*",
 }
 TYPED_ALONG = ("index", "start/", "guide/")  # pages whose reader types what they see, imports and all

@@ -4,21 +4,21 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .moved import OldNames
+from .moved import MOVED, OldNames
 
 if TYPE_CHECKING:
     from .algorithms.conformal import conformal_pvalues
     from .algorithms.fdr import benjamini_hochberg
-    from .curves import Curves
+    from .core.curves import Curves
     from .examples import load_example
     from .reading.tables import read_table
-    from .errors import InputError, ScreeningWarning
+    from .core.errors import InputError, ScreeningWarning
     from .estimators.bounds import risk_curve
     from .estimators.pseudo_outcomes import pseudo_outcomes
     from .reports.plots import plot_pvalues, plot_risk_yield, plot_survival
-    from .models.criteria import Criteria
-    from .models.points import Points
-    from .models.score import Score
+    from .rankings.criteria import Criteria
+    from .rankings.points import Points
+    from .rankings.score import Score
     from .reports.page import write_report
     from .screener import Screener
     from .selection import Selection
@@ -46,13 +46,13 @@ __all__ = [
 
 # Names load on first use, so that the command line starts without the scientific stack.
 _HOMES = {
-    "Criteria": "models.criteria",
-    "Curves": "curves",
-    "InputError": "errors",
-    "Points": "models.points",
-    "Score": "models.score",
+    "Criteria": "rankings.criteria",
+    "Curves": "core.curves",
+    "InputError": "core.errors",
+    "Points": "rankings.points",
+    "Score": "rankings.score",
     "Screener": "screener",
-    "ScreeningWarning": "errors",
+    "ScreeningWarning": "core.errors",
     "Selection": "selection",
     "benjamini_hochberg": "algorithms.fdr",
     "conformal_pvalues": "algorithms.conformal",
@@ -75,6 +75,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("screening-nb")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in MOVED:
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

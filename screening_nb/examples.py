@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import InputError, check_choice
-from .outcomes import as_outcomes, check_outcomes
+from .core.errors import InputError, check_choice
+from .core.outcomes import as_outcomes, check_outcomes
 
 _SCIKIT_SURVIVAL = {"flchain": "load_flchain", "gbsg2": "load_gbsg2", "veterans": "load_veterans_lung_cancer"}
 _SURVSET = {

@@ -20,11 +20,14 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .calibration.assembly import assemble, uncalibrated
-from .calibration.calibrated import CalibratedRule
-from .calibration.intake import Admitted, admit, without_unfollowed
-from .calibration.plan import plan_table
-from screening_nb.calibration.request import (
+from .core.errors import InputError, ScreeningWarning
+from .coverage.matching import Covariates
+from .models.adapters import users_object
+from .pipeline.assembly import assemble, uncalibrated
+from .pipeline.calibrated import CalibratedRule
+from .pipeline.intake import Admitted, admit, without_unfollowed
+from .pipeline.plan import plan_table
+from screening_nb.pipeline.request import (
     Request,
     Stamp,
     keywords_of,
@@ -34,14 +37,11 @@ from screening_nb.calibration.request import (
     trusted_in,
     wording_of,
 )
-from .calibration.training import Testing, Trained, ready, refit_warnings, train, train_and_hold_out
-from .checks.columns import Covariates
-from .description import describe
-from .errors import InputError, ScreeningWarning
-from .models.adapters import users_object
+from .pipeline.training import Testing, Trained, ready, refit_warnings, train, train_and_hold_out
 from .selection import Selection, apply_rule
 from .storage.own_model import with_own_model
 from .storage.rule_file import disclosures, read_rule, write_rule
+from .text.description import describe
 
 # %% ../nbs/screener.ipynb #55eaa491
 class UnfittedError(InputError, NotFittedError):  # type: ignore[misc]

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .calibration.calibrated import CalibratedRule
-from .calibration.cohort import Screened, screen_cohort
-from .calibration.intake import read_follow_up
-from .errors import InputError, ScreeningWarning
-from .evaluation import early_warnings, evaluate_selection
-from .messages import first_sentence, selection_message
-from .outcomes import require_aligned
+from .core.errors import InputError, ScreeningWarning
+from .core.outcomes import require_aligned
+from .pipeline.application import Screened, screen_cohort
+from .pipeline.calibrated import CalibratedRule
+from .pipeline.intake import read_follow_up
+from .text.messages import first_sentence, selection_message
+from .validation.evaluation import early_warnings, evaluate_selection
 
 # %% ../nbs/selection.ipynb #59d54751
 class Selection:

@@ -12,8 +12,8 @@ from screening_nb.algorithms.fdr import selection_probability
 from screening_nb.algorithms.starts import ladder_starts
 from screening_nb.algorithms.thresholds import Starts, learn_then_test
 from screening_nb.algorithms.time_shift import tune_shift
+from screening_nb.core.outcomes import check_outcomes
 from screening_nb.estimators.risk import Evidence
-from screening_nb.outcomes import check_outcomes
 from screening_nb.studies.direct import direct_pvalues, direct_selection_probability
 
 seeds = st.integers(0, 10**6)

@@ -7,10 +7,10 @@ import pytest
 from sksurv.nonparametric import cumulative_incidence_competing_risks
 
 import screening_nb as sn
-from screening_nb.curves import Curves
+from screening_nb.core.curves import Curves
+from screening_nb.core.outcomes import Outcomes
 from screening_nb.estimators.pseudo_outcomes import patient_terms
 from screening_nb.estimators.risk import Evidence, SelectedSets, Shift
-from screening_nb.outcomes import Outcomes
 from screening_nb.simulation.departures import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")

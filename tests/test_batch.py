@@ -17,7 +17,8 @@ import yaml
 from sksurv.nonparametric import kaplan_meier_estimator
 
 import screening_nb as sn
-from screening_nb.cli import main
+from screening_nb.commands.cli import main
+from screening_nb.core.outcomes import as_outcomes
 from screening_nb.experiments.batch import RESULT_COLUMNS, compute_results
 from screening_nb.experiments.figures import plot_experiment
 from screening_nb.experiments.legend import definitions
@@ -25,7 +26,6 @@ from screening_nb.experiments.metrics import format_summary, summarize
 from screening_nb.experiments.replicates import Replicate
 from screening_nb.experiments.runner import all_results, run_tasks
 from screening_nb.experiments.study_file import EXPERIMENTS, Study, StudyData, fit_to_data, load_data, read_study
-from screening_nb.outcomes import as_outcomes
 
 SMALL = {
     "experiment": "horizons",
@@ -83,7 +83,7 @@ def test_results_do_not_depend_on_workers_or_on_what_else_is_run(data, tmp_path)
 
 
 def test_a_killed_run_resumes_to_the_same_results(data, tmp_path):
-    code = "import sys; from screening_nb.cli import main; main(sys.argv[1:])"
+    code = "import sys; from screening_nb.commands.cli import main; main(sys.argv[1:])"
     store = tmp_path / "out/replicates"
     with subprocess.Popen(
         [sys.executable, "-c", code, *study_file(tmp_path, replicates=6)], stderr=subprocess.DEVNULL
@@ -128,7 +128,7 @@ def test_every_experiment_gives_a_table_and_a_figure(data, tmp_path, experiment)
     plt.close(figure)
 
 
-@pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+@pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")
 @pytest.mark.parametrize(
     ("model", "horizons"), [("cox", [30, 60]), ("forest", [60]), ("additive", [30, 60]), ("ensemble", [60])]
 )
@@ -152,7 +152,7 @@ def test_our_defaults_are_what_a_user_gets(tmp_path, history, model, horizons):
         assert row.kaplan_meier == pytest.approx(1 - survival[times <= horizon][-1])
 
 
-@pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+@pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")
 def test_a_split_arm_selects_as_fit_and_calibrate_do(data, tmp_path):
     study = {**SMALL, "experiment": "calibration_size", "calibration_sizes": [300], "replicates": 1}
     replicate = Replicate(data, fit_to_data(Study(**study), data.X), 0)

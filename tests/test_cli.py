@@ -8,7 +8,7 @@ import pytest
 from browser import opened
 from matplotlib.figure import Figure
 
-from screening_nb.cli import main
+from screening_nb.commands.cli import main
 
 FAST = ["--time", "days", "--event", "died", "--horizon", "90", "--model", "cox"]
 
@@ -149,5 +149,5 @@ def test_warnings_reach_the_summary(files, history):
 
 
 def test_help_loads_no_scientific_library():
-    code = "import sys, screening_nb.cli as cli; cli._parser(); print({'numpy', 'pandas'} & set(sys.modules))"
+    code = "import sys, screening_nb.commands.cli as cli; cli._parser(); print({'numpy', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import screening_nb as sn
-from screening_nb.cli import main
+from screening_nb.commands.cli import main
 from screening_nb.simulation.running_example import running_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from screening_nb.checks.coverage import Coverage, coverage_from_encoding, learn_coverage
-from screening_nb.checks.shift import Profile, profile, shift_doubts, withheld_doubts
-from screening_nb.models.encoding import Column, learn_encoder
+from screening_nb.core.encoding import Column, learn_encoder
+from screening_nb.coverage.coverage import Coverage, coverage_from_encoding, learn_coverage
+from screening_nb.coverage.shift import Profile, profile, shift_doubts, withheld_doubts
 from screening_nb.storage.records import from_record, to_record
 
 

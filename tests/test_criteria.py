@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from screening_nb.checks.passing_labels import passing_label_doubts
-from screening_nb.errors import InputError
-from screening_nb.models.criteria import Criteria, match_criteria
-from screening_nb.models.points import Points
-from screening_nb.models.ranking import Ranking
-from screening_nb.models.round_numbers import plain_number, round_thresholds, roundest
-from screening_nb.models.score import Score, match_score
+from screening_nb.core.errors import InputError
+from screening_nb.core.round_numbers import plain_number, round_thresholds, roundest
+from screening_nb.rankings.criteria import Criteria, match_criteria
+from screening_nb.rankings.points import Points
+from screening_nb.rankings.ranking import Ranking
+from screening_nb.rankings.score import Score, match_score
 from screening_nb.storage.records import from_record, to_record
 
 rng = np.random.default_rng(0)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
-from screening_nb.checks.coverage import learn_coverage
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns
-from screening_nb.checks.shift import profile, shift_doubts, withheld_doubts
-from screening_nb.checks.unfollowed import NEVER, thinly_followed
+from screening_nb.core.outcomes import Outcomes, as_outcomes
+from screening_nb.coverage.coverage import learn_coverage
+from screening_nb.coverage.shift import profile, shift_doubts, withheld_doubts
+from screening_nb.coverage.unfollowed import NEVER, thinly_followed
 from screening_nb.examples import EXAMPLES
-from screening_nb.outcomes import Outcomes, as_outcomes
 
 LOADER = pytest.importorskip("SurvSet.data").SurvLoader()
 RECORDED_LATER = {

@@ -14,7 +14,7 @@ import pytest
 import xlsxwriter
 import xlwt
 
-from screening_nb.errors import InputError, ScreeningWarning
+from screening_nb.core.errors import InputError, ScreeningWarning
 from screening_nb.reading.patients import read_cohort, read_history
 from screening_nb.reading.tables import read_table
 

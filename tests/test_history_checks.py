@@ -12,7 +12,7 @@ from screening_nb.checks.doubts import Doubt, overrule
 from screening_nb.checks.dropped import dropped_rows_doubts
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns
-from screening_nb.outcomes import Outcomes
+from screening_nb.core.outcomes import Outcomes
 
 N = 800
 ROWS = np.arange(N)

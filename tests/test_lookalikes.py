@@ -9,7 +9,7 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.checks.ids import id_columns
-from screening_nb.cli import main
+from screening_nb.commands.cli import main
 from screening_nb.reading.patients import read_cohort, read_history
 
 COUNTS = {

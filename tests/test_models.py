@@ -10,10 +10,10 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import kaplan_meier_estimator
 
 import screening_nb as sn
+from screening_nb.core.encoding import learn_encoder
+from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.models.adapters import UserModel
-from screening_nb.models.encoding import learn_encoder
 from screening_nb.models.protocol import MODELS, fit_model
-from screening_nb.outcomes import Outcomes, as_outcomes
 
 TIMES = np.array([0, 0.5, 30, 90, 400, 1e9])
 

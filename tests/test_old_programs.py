@@ -61,7 +61,7 @@ def test_a_pickle_finds_a_class_that_was_renamed_in_a_module_that_was_split():
 import pickle
 from screening_nb import moved
 moved.MOVED["gone.away"] = "files"
-moved._NEW_NAMES["screening_nb.gone.away"] = "screening_nb.files"
+moved._NEW_NAMES["screening_nb.gone.away"] = "screening_nb.core.files"
 moved.RENAMED["gone.away.Mistake"] = "errors.InputError"
 print(*(pickle.loads(b"cscreening_nb.gone.away\\n%s\\n." % name).__name__ for name in (b"Mistake", b"replacing")))
 """

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -12,23 +13,29 @@ import pytest
 import screening_nb as sn
 
 ROOT = Path(__file__).parents[1]
-GROUND = {"errors", "curves", "outcomes", "files"}
-USER = {"screener", "selection", "evaluation", "wording", "messages", "description", "storage"}
+CORE = {"core"}
 # Each room, from the bottom up, with the rooms that it may import besides itself; None means all the rooms before it.
 ROOMS = [
     ({"moved"}, set()),
-    (GROUND, set()),
-    ({"estimators"}, GROUND),
-    ({"algorithms"}, GROUND | {"estimators"}),
-    ({"models"}, GROUND),
-    ({"checks"}, GROUND | {"models"}),
+    (CORE, set()),
+    ({"estimators"}, CORE),
+    ({"algorithms"}, CORE | {"estimators"}),
+    ({"models"}, CORE),
+    ({"rankings"}, CORE),
+    ({"checks"}, CORE | {"rankings"}),
+    ({"coverage"}, CORE | {"models", "checks"}),
     ({"calibration"}, None),
-    (USER, None),
-    ({"reading"}, GROUND | {"checks"}),
-    ({"simulation", "examples"}, GROUND | {"models"}),
+    ({"summaries"}, None),
+    ({"pipeline"}, None),
+    ({"validation"}, None),
+    ({"text"}, None),
+    ({"storage"}, None),
+    ({"screener", "selection"}, None),
+    ({"reading"}, CORE | {"checks"}),
+    ({"simulation", "examples"}, CORE | {"models"}),
     ({"reports"}, None),
     ({"experiments"}, None),
-    ({"arguments", "cli"}, None),
+    ({"commands"}, None),
     ({"studies"}, None),
     ({"legacy"}, None),
 ]
@@ -66,6 +73,14 @@ def test_no_module_reads_anothers_underscored_names(module):
     used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
     assert {name for name in used - own if re.fullmatch(r"_[a-zA-Z]\w*", name)} == set()
     assert not any(isinstance(node, ast.alias) and node.name == "pickle" for node in nodes)
+
+
+def test_no_room_is_crowded_and_no_name_stands_twice():
+    sizes = Counter(module.parent.name for module in MODULES)
+    assert sizes.pop("screening_nb") <= 6 and max(sizes.values()) <= 20
+    sources = [(ROOT / module).with_suffix(".py").read_text() for module in MODULES]
+    classes = [name for source in sources for name in re.findall(r"(?m)^class ([A-Z]\w*)", source)]
+    assert [name for name, count in Counter(classes + [module.name for module in MODULES]).items() if count > 1] == []
 
 
 def test_the_public_names_load_without_the_heavy_libraries():

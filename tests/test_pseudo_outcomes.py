@@ -10,8 +10,8 @@ from sksurv.nonparametric import kaplan_meier_estimator
 import screening_nb as sn
 from screening_nb.calibration.fitting import Models
 from screening_nb.calibration.settings import Settings
+from screening_nb.core.outcomes import Outcomes
 from screening_nb.estimators.pseudo_outcomes import ESTIMATORS, patient_terms
-from screening_nb.outcomes import Outcomes
 
 TIMES = np.arange(6.0)
 EVENT, END = np.array([0.05, 0.1, 0.2, 0.15, 0.2, 0.3]), np.array([0.1, 0.15, 0.05, 0.3, 0.1, 0.3])

@@ -26,7 +26,7 @@ from screening_nb.reports.quality import quality_section
 from screening_nb.reports.tradeoff import tradeoff_section
 from screening_nb.simulation.running_example import running_example
 
-pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")
 
 SECTIONS = (
     answer_section,

@@ -12,7 +12,7 @@ from released import COHORT
 
 import screening_nb as sn
 from screening_nb.checks.doubts import Doubt
-from screening_nb.curves import Floats
+from screening_nb.core.curves import Floats
 from screening_nb.storage import read_rule, write_rule
 from screening_nb.storage.archive import read_record, write_record
 from screening_nb.storage.records import from_record, rule_from_record, to_record

@@ -8,13 +8,13 @@ import screening_nb as sn
 from screening_nb.reports.answer import answer_section
 from screening_nb.reports.contents import Contents
 from screening_nb.simulation.running_example import running_example
-from screening_nb.wording import standing_of
+from screening_nb.text.wording import standing_of
 
 PAST = running_example(700)
 COX = {"survival_model": "cox", "censoring_model": "cox"}
 
 
-@pytest.mark.filterwarnings("ignore::screening_nb.errors.ScreeningWarning")
+@pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")
 @pytest.mark.parametrize(
     ("keywords", "proved"),
     [

@@ -10,7 +10,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from screening_nb.errors import InputError, ScreeningWarning
+from screening_nb.core.errors import InputError, ScreeningWarning
 from screening_nb.reading import layout
 from screening_nb.reading.tables import read_table
 

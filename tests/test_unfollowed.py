@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import screening_nb as sn
-from screening_nb.cli import main
+from screening_nb.commands.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 QUICK = {"survival_model": "additive", "censoring_model": "additive"}

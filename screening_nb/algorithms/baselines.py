@@ -8,7 +8,7 @@ __all__ = ['select_by_mean_risk']
 # %% ../../nbs/algorithms/baselines.ipynb #e180b0d1
 import numpy as np
 
-from ..curves import Bools, Floats
+from ..core.curves import Bools, Floats
 
 # %% ../../nbs/algorithms/baselines.ipynb #e0916f1c
 def select_by_mean_risk(risks: Floats, alpha: float) -> Bools:

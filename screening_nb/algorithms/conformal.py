@@ -14,8 +14,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..curves import Curves, Floats, check_curves, row_chunks
-from ..errors import InputError, check_choice
+from ..core.curves import Curves, Floats, check_curves, row_chunks
+from ..core.errors import InputError, check_choice
+from ..core.outcomes import Outcomes, check_horizon, check_outcomes
 from screening_nb.estimators.pseudo_outcomes import (
     ESTIMATORS,
     SURVIVAL_FLOOR,
@@ -25,7 +26,6 @@ from screening_nb.estimators.pseudo_outcomes import (
     pseudo_outcomes,
 )
 from ..estimators.risk import just_below
-from ..outcomes import Outcomes, check_horizon, check_outcomes
 
 Jumps: TypeAlias = tuple[Floats, Floats]  # the score at which each jump counts, and its size
 _MOST_JUMPS = 2**23

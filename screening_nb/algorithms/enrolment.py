@@ -9,8 +9,8 @@ __all__ = ['screened_at_most', 'enrolment_plan']
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats, Ints
-from ..errors import check_count, check_fraction
+from ..core.curves import Floats, Ints
+from ..core.errors import check_count, check_fraction
 
 _GRID = np.arange(1, 21) / 20
 _COARSE = 25  # a ranking with at most this many steps shows them all

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import bdtrc
 
-from ..curves import Bools, Floats, as_numbers, row_chunks
-from ..errors import InputError, check_fraction
+from ..core.curves import Bools, Floats, as_numbers, row_chunks
+from ..core.errors import InputError, check_fraction
 
 _RESAMPLES = 1000
 

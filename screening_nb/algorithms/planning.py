@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
-from ..curves import Floats
+from ..core.curves import Floats
 
 _POWER = 0.8
 

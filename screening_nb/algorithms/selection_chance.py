@@ -8,7 +8,7 @@ __all__ = ['selection_chance']
 # %% ../../nbs/algorithms/selection_chance.ipynb #bb99f7de
 import numpy as np
 
-from ..curves import Floats, Ints
+from ..core.curves import Floats, Ints
 
 _STUDIES = 1000
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .thresholds import Starts
-from ..curves import Bools, Floats
+from ..core.curves import Bools, Floats
 from ..estimators.bounds import variance_inflation
 from ..estimators.risk import Evidence, SelectedSets, orient, thresholds_at, unwanted
 

@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..curves import Floats
+from ..core.curves import Floats
 
 # %% ../../nbs/algorithms/thresholds.ipynb #6bd70020
 def lowest_passing(thresholds: Floats, upper: Floats, alpha: float) -> float:

@@ -12,8 +12,8 @@ import numpy as np
 
 from .conformal import pvalue_function, score_jumps, shift_jumps
 from .fdr import benjamini_hochberg
-from ..curves import Curves, Floats
-from ..outcomes import Outcomes
+from ..core.curves import Curves, Floats
+from ..core.outcomes import Outcomes
 
 CRITERIA = ("fisher", "yield")
 

@@ -15,13 +15,13 @@ import pandas as pd
 from .rules import predict_at
 from .settings import Settings
 from .ties import standing
-from ..curves import Floats, Ints
-from ..models.conditions import numbers_as_written
-from ..models.distillation import learn_card
-from ..models.encoding import holds_numbers, label_codes, label_key, named_table, take_rows
-from ..models.points import Card, Points
+from ..core.curves import Floats, Ints
+from ..core.encoding import holds_numbers, label_codes, label_key, named_table, take_rows
+from ..core.outcomes import Outcomes
 from ..models.protocol import CurveModel
-from ..outcomes import Outcomes
+from ..rankings.conditions import numbers_as_written
+from ..rankings.distillation import learn_card
+from ..rankings.points import Card, Points
 
 Refit: TypeAlias = Callable[[Ints], CurveModel]  # row numbers -> the survival model, fitted on those rows alone
 

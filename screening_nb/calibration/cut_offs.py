@@ -14,7 +14,7 @@ from ..algorithms.thresholds import Starts, learn_then_test, lowest_passing
 from .held_out import HeldOut
 from .rules import Rule
 from .settings import Settings
-from ..curves import Floats
+from ..core.curves import Floats
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound
 from ..estimators.risk import SelectedSets

@@ -15,10 +15,10 @@ import pandas as pd
 from .held_out import HeldOut
 from .rules import calibrate_rule
 from .settings import Settings
-from ..curves import Floats
+from ..core.curves import Floats
 from ..estimators.bounds import upper_bound
 from ..estimators.risk import SelectedSets, orient
-from ..models.criteria import Checklist
+from ..rankings.criteria import Checklist
 
 # %% ../../nbs/calibration/findings.ipynb #fc4f8c99
 @dataclass(frozen=True)

@@ -17,14 +17,14 @@ import numpy as np
 from .held_out import HeldOut, Source
 from .rules import predict_at
 from .ties import standing
-from ..curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints
+from ..core.encoding import learn_encoder, take_rows
+from ..core.outcomes import Outcomes
 from ..models.competing import CompetingRisks, cause_specific, incidence_knots
-from ..models.encoding import learn_encoder, take_rows
 from ..models.ensemble import Ensemble
 from ..models.feature_order import content_order
 from ..models.forest import Forest
 from ..models.protocol import Average, BuiltIn, CurveModel, fit_model, is_fixed
-from ..outcomes import Outcomes
 
 _PILOT_FOLDS, _AUTO_FOLDS, _AUTO_SEED = 3, 5, 0
 _NEED_NO_FOLDS = ("ensemble", "additive", "forest", "km")

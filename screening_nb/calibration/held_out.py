@@ -17,13 +17,13 @@ from ..algorithms.conformal import Jumps, score_jumps, shift_jumps
 from ..algorithms.time_shift import candidate_shifts, tune_shift
 from .settings import Settings
 from .ties import in_cells, stand_ins
-from ..curves import Bools, Curves, Floats, Ints
-from ..errors import InputError
+from ..core.curves import Bools, Curves, Floats, Ints
+from ..core.errors import InputError
+from ..core.outcomes import Outcomes
 from ..estimators.dropout import allow_for_dropout
 from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, join_terms, patient_terms
 from ..estimators.risk import Evidence, Shift, evidence_from, orient, unwanted
 from ..estimators.time_grid import read_censoring, read_shifted, read_survival, time_knots
-from ..outcomes import Outcomes
 
 Source: TypeAlias = Callable[[Ints, Floats], Floats]  # (row numbers, times) -> those patients' curves
 Terms: TypeAlias = tuple[dict[str, Floats], Weights]

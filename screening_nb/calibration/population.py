@@ -15,9 +15,9 @@ import pandas as pd
 from .held_out import HeldOut, NewPatients
 from .rules import predict_at
 from .settings import Settings
-from ..curves import Bools, Floats
-from ..errors import InputError, listing
-from ..models.encoding import Column, Encoder, check_covariates, learn_encoder, take_rows
+from ..core.curves import Bools, Floats
+from ..core.encoding import Column, Encoder, check_covariates, learn_encoder, take_rows
+from ..core.errors import InputError, listing
 from ..models.features import Feature, learn_features
 from ..models.membership import DensityRatio, fit_density_ratio
 from ..models.protocol import CurveModel

@@ -17,17 +17,17 @@ from .findings import Findings, examine_criteria
 from .held_out import HeldOut
 from .rules import Rule
 from .settings import Settings
-from ..checks.coverage import Coverage
 from ..checks.doubts import Doubt
 from ..checks.passing_labels import passing_label_doubts
-from ..curves import Floats, Ints
-from ..errors import InputError
-from ..models.criteria import Criteria, match_criteria
-from ..models.points import Card, Points, without_idle_items
+from ..core.curves import Floats, Ints
+from ..core.errors import InputError
+from ..core.round_numbers import round_thresholds
+from ..coverage.coverage import Coverage
 from ..models.protocol import CurveModel
-from ..models.ranking import RankBy, Ranking
-from ..models.round_numbers import round_thresholds
-from ..models.score import Score, match_score
+from ..rankings.criteria import Criteria, match_criteria
+from ..rankings.points import Card, Points, without_idle_items
+from ..rankings.ranking import RankBy, Ranking
+from ..rankings.score import Score, match_score
 
 _NO_FIXED_RULE = {
     "conformal": "its decision for one patient depends on the rest of the cohort, so no protocol can state it",

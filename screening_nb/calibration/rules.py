@@ -19,12 +19,12 @@ from ..algorithms.starts import anchor_starts, ladder_starts, learned_start
 from ..algorithms.thresholds import Starts, learn_then_test, lowest_passing
 from .held_out import HeldOut
 from .settings import Settings
-from ..curves import Bools, Floats, row_chunks
-from ..errors import InputError
+from ..core.curves import Bools, Floats, row_chunks
+from ..core.encoding import take_rows
+from ..core.errors import InputError
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound
 from ..estimators.risk import Evidence, SelectedSets, expected_events, orient, quantile_thresholds, unwanted
-from ..models.encoding import take_rows
 from ..models.protocol import CurveModel
 
 # %% ../../nbs/calibration/rules.ipynb #8b915605

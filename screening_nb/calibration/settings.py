@@ -12,11 +12,11 @@ from numbers import Real
 
 from ..algorithms.conformal import check_gamma
 from ..algorithms.time_shift import CRITERIA
-from ..errors import InputError, check_choice, check_fraction
+from ..core.errors import InputError, check_choice, check_fraction
+from ..core.outcomes import check_horizon
 from ..estimators.bands import BANDS
 from ..estimators.bounds import BOUNDS
 from ..estimators.pseudo_outcomes import ESTIMATORS
-from ..outcomes import check_horizon
 
 METHODS = ("ltt", "uniform", "pointwise", "conformal", "model")
 _CHOICES = {

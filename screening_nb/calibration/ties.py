@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import rankdata
 
-from ..curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints
 from ..estimators.risk import just_below
 
 _FOLDS = 5

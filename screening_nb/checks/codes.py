@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .doubts import Doubt
 from .values import Values
-from ..curves import Floats, Ints
+from ..core.curves import Floats, Ints
 
 # %% ../../nbs/checks/codes.ipynb #32b920ca
 _LONG_CODES = [int(digit * length) for digit in "6789" for length in range(3, 10)]

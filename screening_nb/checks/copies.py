@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.special import pdtrc
 
 from .values import Values
-from ..curves import Floats, Ints
-from ..outcomes import Outcomes
+from ..core.curves import Floats, Ints
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/copies.ipynb #a87230a3
 def joint_levels(*columns: Ints) -> Ints:

@@ -10,7 +10,7 @@ import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..models.encoding import label_key
+from ..core.encoding import label_key
 
 # %% ../../nbs/checks/doubts.ipynb #cdeee157
 @dataclass(frozen=True)

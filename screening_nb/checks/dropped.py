@@ -16,7 +16,7 @@ from scipy.stats import fisher_exact, mannwhitneyu
 from .doubts import Doubt, how_to_trust
 from .ids import is_id
 from .values import Values, read_columns
-from ..curves import Bools, Floats
+from ..core.curves import Bools, Floats
 
 _LEVEL, _LEAST_ROWS = 1e-3, 3
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..curves import Bools, Floats
-from ..outcomes import Outcomes
+from ..core.curves import Bools, Floats
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/expected.ipynb #fb232dd4
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ import pandas as pd
 
 from .codes import code_doubts
 from .doubts import Doubt
-from .follow_up import follow_up_doubts
 from .ids import is_id
 from .leaks import leak_doubts
 from .repeats import repeat_doubts
 from .reversed import reversed_doubts
+from .times import follow_up_doubts
 from .values import Values, read_columns
-from ..outcomes import Outcomes
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/history.ipynb #818a5264
 def _index_columns(X: Any) -> dict[str, Values]:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .values import Values, read_columns, words_of
-from ..curves import Floats
+from ..core.curves import Floats
 
 _PERSON = "patient|pat|pt|subject|subj|usubj|participant|person|individual|ptnt"
 _NUMBER = "id|identifier|no|nr|num|number|code|key"

@@ -13,8 +13,8 @@ from scipy.special import pdtr
 
 from .expected import Ends, count_ends
 from .values import Values, words_of
-from ..curves import Bools, Floats, Ints
-from ..outcomes import Outcomes
+from ..core.curves import Bools, Floats, Ints
+from ..core.outcomes import Outcomes
 
 _EARLY_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65)  # of the events, by the end of each period
 _CUT_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)

@@ -13,8 +13,8 @@ from .doubts import Doubt, how_to_drop, how_to_trust
 from .late_values import Periods, early_periods, immortal_group, implied_outcome, named_like_outcome
 from .second_times import second_time
 from .values import Values, read_columns
-from ..curves import Bools, Floats
-from ..outcomes import Outcomes
+from ..core.curves import Bools, Floats
+from ..core.outcomes import Outcomes
 
 _FEWEST = 10  # patients on each side of a comparison; fewer can agree by chance
 _MOST_ROWS = 20_000

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtrc
 
-from ..curves import Ints
-from ..errors import InputError
-from ..models.encoding import holds_numbers, named_table
-from ..outcomes import Outcomes
+from ..core.curves import Ints
+from ..core.encoding import holds_numbers, named_table
+from ..core.errors import InputError
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/overlap.ipynb #718feb24
 def fingerprints(X: Any, outcomes: Outcomes, columns: list[str]) -> Ints:

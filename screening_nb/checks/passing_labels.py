@@ -10,8 +10,8 @@ import re
 from difflib import SequenceMatcher
 
 from screening_nb.checks.doubts import Doubt
-from screening_nb.errors import listing
-from screening_nb.models.criteria import Checklist
+from screening_nb.core.errors import listing
+from screening_nb.rankings.criteria import Checklist
 
 _UNKNOWN = re.compile(
     r".*\b(unknown|missing|unspecified|undetermined|indeterminate|unstaged|unclassified|pending)\b.*"

@@ -15,9 +15,9 @@ from .copies import above_chance, copied_rows, joint_levels
 from .doubts import Doubt, how_to_trust
 from .ids import could_be_id, is_id, name_hint
 from .values import Values
-from ..curves import Ints
-from ..errors import listing
-from ..outcomes import Outcomes
+from ..core.curves import Ints
+from ..core.errors import listing
+from ..core.outcomes import Outcomes
 
 _MOST_COLUMNS, _MOST_KEYS = 60, 20
 _REMEDY = "Keep one row for each patient, the one at entry (filter the table in Python, --where on the command line)"

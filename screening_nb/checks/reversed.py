@@ -9,7 +9,7 @@ __all__ = ['reversed_doubts']
 from .doubts import Doubt, how_to_trust
 from .expected import count_ends
 from .values import Values
-from ..outcomes import Outcomes
+from ..core.outcomes import Outcomes
 
 _CAP = 25  # on one covariate's squared statistic
 

@@ -9,8 +9,8 @@ __all__ = ['second_time']
 import numpy as np
 
 from .expected import Ends
-from ..curves import Bools, Floats
-from ..outcomes import Outcomes
+from ..core.curves import Bools, Floats
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/second_times.ipynb #1be77677
 def _step(numbers: Floats) -> float:

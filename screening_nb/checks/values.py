@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..curves import Bools, Floats, Ints
-from ..models.encoding import holds_numbers, label_key, named_table
+from ..core.curves import Bools, Floats, Ints
+from ..core.encoding import holds_numbers, label_key, named_table
 
 # %% ../../nbs/checks/values.ipynb #c8e8b1cd
 @dataclass(frozen=True, eq=False)

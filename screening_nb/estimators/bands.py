@@ -9,7 +9,7 @@ __all__ = ['BANDS', 'critical_value', 'upper_band']
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from ..curves import Bools, Floats
+from ..core.curves import Bools, Floats
 from .bounds import FEW_SELECTED, standard_error, upper_bound
 from .risk import SelectedSets, quotient
 

@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv, ndtri
 
-from ..curves import Floats, Ints, as_numbers
-from ..errors import InputError, check_choice, check_fraction
+from ..core.curves import Floats, Ints, as_numbers
+from ..core.errors import InputError, check_choice, check_fraction
 from .pseudo_outcomes import LEAST_RISK
 from .risk import Evidence, SelectedSets, quotient
 

@@ -8,7 +8,7 @@ __all__ = ['extra_risk', 'allow_for_dropout']
 # %% ../../nbs/estimators/dropout.ipynb #dbd5971d
 from dataclasses import replace
 
-from ..curves import Floats
+from ..core.curves import Floats
 from .risk import Evidence, quotient
 
 # %% ../../nbs/estimators/dropout.ipynb #07765a5c

@@ -9,8 +9,8 @@ __all__ = ['number_at_risk', 'incidence_and_variance', 'incidence_interval']
 import numpy as np
 from scipy.special import ndtri
 
-from ..curves import Floats, Ints
-from ..outcomes import Outcomes
+from ..core.curves import Floats, Ints
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/estimators/incidence.ipynb #839ae862
 def number_at_risk(outcomes: Outcomes, times: Floats) -> Ints:

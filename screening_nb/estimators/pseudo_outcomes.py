@@ -12,11 +12,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..curves import Curves, Floats, check_curves, row_chunks
-from ..errors import InputError, check_choice
+from ..core.curves import Curves, Floats, check_curves, row_chunks
+from ..core.errors import InputError, check_choice
+from ..core.outcomes import Outcomes, check_horizon, check_outcomes
 from .weights import SURVIVAL_FLOOR, WeightGrowth, cap_weights, followed_so_far
 from .weights import Weights as Weights
-from ..outcomes import Outcomes, check_horizon, check_outcomes
 
 _all_ = ["SURVIVAL_FLOOR", "WeightGrowth", "Weights", "cap_weights", "followed_so_far"]
 ESTIMATORS = ("aipcw", "ipcw", "ipcw_fixed")

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..curves import Floats
+from ..core.curves import Floats
 
 # %% ../../nbs/estimators/risk.ipynb #3236c81b
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..curves import Curves, Floats
+from ..core.curves import Curves, Floats
 
 Predict: TypeAlias = Callable[[Floats], Floats]  # increasing times -> a row of curve values for each patient
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..curves import Curves, Floats, pick
-from ..errors import InputError, check_fraction
-from ..outcomes import Outcomes
+from ..core.curves import Curves, Floats, pick
+from ..core.errors import InputError, check_fraction
+from ..core.outcomes import Outcomes
 
 SURVIVAL_FLOOR = 1e-100  # makes Q zero, not 0/0, where a model says that nobody is left
 _FOLLOW_UP_FLOOR = 1e-12

@@ -15,10 +15,10 @@ from typing import Any
 
 import pandas as pd
 
+from ..core.files import write_text
 from .replicates import replicate_tasks, run_replicate
 from .runner import code_version, run_tasks
 from .study_file import Study, StudyData, fit_to_data, load_data, read_study
-from ..files import write_text
 from ..reports.notebooks import NotebookError, run_template, write_notebook, write_page
 
 RESULT_COLUMNS = {

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-from ..curves import Floats
+from ..core.curves import Floats
 
 _KEYS = ["model", "horizon", "value", "method"]
 _MEASURES = ["yield", "fdp", "fdp_upper", "fdp_km", "event_rate", "event_rate_upper", "event_rate_km", "any", "exceeds"]

@@ -20,15 +20,15 @@ from ..calibration.fitting import Direct, Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
 from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import PAPER, SPLIT_SHARE, Settings
-from ..checks.coverage import learn_coverage
-from ..curves import Bools, Floats, Ints
-from ..errors import InputError
-from ..evaluation import rate_by
+from ..core.curves import Bools, Floats, Ints
+from ..core.errors import InputError
+from ..core.outcomes import Outcomes, check_horizon
+from ..coverage.coverage import learn_coverage
 from .study_file import EXPERIMENTS, Study, StudyData
 from ..models.catalogue import MODELS
 from ..models.protocol import fit_model
-from ..outcomes import Outcomes, check_horizon
 from ..simulation.semisynthetic import Truth
+from ..validation.evaluation import rate_by
 
 _CALIBRATED = ("conformal", "pointwise", "uniform", "ltt")
 

@@ -24,8 +24,8 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ..errors import InputError
-from ..files import replacing
+from ..core.errors import InputError
+from ..core.files import replacing
 
 Work: TypeAlias = Callable[[Any, Any], pd.DataFrame]  # (data shared by all tasks, one task) -> its results
 

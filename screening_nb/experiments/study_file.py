@@ -17,10 +17,10 @@ import pandas as pd
 import yaml
 
 from ..algorithms.conformal import check_gamma
-from ..errors import InputError, check_choice, check_count, check_fraction, listing
+from ..core.errors import InputError, check_choice, check_count, check_fraction, listing
+from ..core.outcomes import Outcomes, as_outcomes, check_horizon
 from ..examples import EXAMPLES, load_example
 from ..models.catalogue import MODELS
-from ..outcomes import Outcomes, as_outcomes, check_horizon
 from ..reading.patients import read_history
 from ..simulation.semisynthetic import Truth, fit_truth
 from ..simulation.simulated import simulated_cohort

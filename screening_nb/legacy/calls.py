@@ -10,15 +10,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..calibration.audit import Audit
-from ..calibration.cohort import Screened
 from ..calibration.rules import Decision, Rule
 from ..checks.doubts import Doubt
+from ..core.encoding import Encoder
 from .saved import Saved
-from ..messages import selection_message as message_of
-from ..models.encoding import Encoder
 from ..models.protocol import BuiltIn
+from ..pipeline.application import Screened
 from ..selection import Selection
+from ..summaries.audit import Audit
+from ..text.messages import selection_message as message_of
 
 # %% ../../nbs/legacy/calls.ipynb #d1009869
 UNNAMED_MODELS = {"survival_model": "model", "censoring_model": "model"}  # these calls do not say which were used

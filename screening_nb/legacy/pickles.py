@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.calibrated import CalibratedRule
 from ..calibration.fitting import Models
-from ..calibration.intake import Admitted
-from ..calibration.request import settings_of, stamp_of
 from ..calibration.rules import Decision, Rule
 from ..calibration.settings import Settings
-from ..calibration.training import Trained
-from ..checks.columns import learn_covariates
+from ..coverage.matching import learn_covariates
 from ..estimators.risk import orient
 from .calls import UNNAMED_MODELS, init_selection
 from ..models.adapters import users_object
 from ..models.protocol import Average, BuiltIn, CurveModel, encoder_of
+from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.intake import Admitted
+from ..pipeline.request import settings_of, stamp_of
+from ..pipeline.training import Trained
 from ..selection import Selection
 from ..storage.format_1 import from_format_1
 from ..storage.records import rule_from_record

@@ -12,13 +12,13 @@ from typing import Any
 
 import pandas as pd
 
-from ..outcomes import Outcomes
+from ..commands.outputs import OUTPUTS
+from ..commands.screening import Destination, Inputs, Result, run_held_out
+from ..commands.screening import run_apply as apply_to_file
+from ..commands.screening import run_screen as screen_file
+from ..core.outcomes import Outcomes
 from ..reading.cohort import Cohort
 from ..reading.patients import History
-from ..reports.outputs import OUTPUTS
-from ..reports.screening import Destination, Inputs, Result, run_held_out
-from ..reports.screening import run_apply as apply_to_file
-from ..reports.screening import run_screen as screen_file
 from ..screener import Screener
 from ..selection import Selection
 

@@ -10,20 +10,20 @@ from dataclasses import asdict
 from typing import Any
 
 from ..algorithms.conformal import PValueFunction
-from ..calibration.audit import Audit
-from ..calibration.calibrated import CalibratedRule, Design
 from ..calibration.rules import Rule
 from ..calibration.settings import Settings
-from ..checks.columns import Covariates
-from ..checks.shift import Profile
+from ..core.encoding import Column, Encoder
+from ..coverage.matching import Covariates
+from ..coverage.shift import Profile
 from ..estimators.pseudo_outcomes import Weights
 from ..models.boosting import Boosting
 from ..models.cox import Cox
-from ..models.encoding import Column, Encoder
 from ..models.forest import Forest
 from ..models.protocol import Average, BuiltIn, CurveModel, encoder_of
 from ..models.trees import Trees
+from ..pipeline.calibrated import CalibratedRule, Design
 from ..storage.models import known_coverage
+from ..summaries.audit import Audit
 
 # %% ../../nbs/legacy/saved.ipynb #c1e44060
 def _covariates(model: CurveModel | None) -> Covariates:

@@ -8,11 +8,11 @@ __all__ = []
 # %% ../../nbs/legacy/warning_lists.ipynb #ced1000b
 import numpy as np
 
-from ..calibration.audit import Audit
-from ..calibration.cohort import WHOLE_COHORT
 from ..calibration.rules import Decision
 from ..calibration.settings import Settings
 from ..checks.censoring import follow_up_doubts, weight_doubts
+from ..pipeline.application import WHOLE_COHORT
+from ..summaries.audit import Audit
 
 # %% ../../nbs/legacy/warning_lists.ipynb #095a5139
 _FEW_EVENTS = 3  # expected among the selected, below which an average rate says little

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..curves import Curves, Floats, check_probabilities
-from ..errors import InputError
-from .encoding import take_rows
+from ..core.curves import Curves, Floats, check_probabilities
+from ..core.encoding import take_rows
+from ..core.errors import InputError
+from ..core.outcomes import Outcomes
 from .refitting import is_lifelines, lifelines_options
-from ..outcomes import Outcomes
 
 # %% ../../nbs/models/adapters.ipynb #94340fd8
 def unfrozen(model: Any) -> Any:

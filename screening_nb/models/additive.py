@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ..curves import Floats, Ints
+from ..core.curves import Floats, Ints
+from ..core.outcomes import RiskSets
 from .baseline import observed_and_expected
 from .cuts import step_edges
 from .ridge import Likelihood, fit_ridge
-from ..outcomes import RiskSets
 
 _BEND_AT = np.array([-0.8, 0, 0.8])
 _LEAST_BINS_TO_BEND, _MOST_BENDS = 5, 600

@@ -11,8 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..curves import Floats, Ints
-from ..outcomes import RiskSets
+from ..core.curves import Floats, Ints
+from ..core.outcomes import RiskSets
 
 _KNOTS_PER_DOUBLING = 8
 _LEAST_SHARING, _MOST_SHARED = 3, 500

@@ -11,9 +11,9 @@ from math import floor, log10
 
 import numpy as np
 
-from ..curves import Floats, Ints
+from ..core.curves import Floats, Ints
+from ..core.outcomes import RiskSets
 from .cuts import add_jump
-from ..outcomes import RiskSets
 
 _MOST_BINS, _LEAST_PATIENTS = 64, 4
 _TAILS = np.array([0.0025, 0.0075, 0.9925, 0.9975])

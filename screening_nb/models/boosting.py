@@ -14,9 +14,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr, ndtri
 
-from ..curves import Floats
+from ..core.curves import Floats
+from ..core.outcomes import RiskSets
 from .trees import Trees, join_trees
-from ..outcomes import RiskSets
 
 _MOST_ROUNDS, _PATIENCE, _SHOW_PROGRESS_FROM = 500, 20, 20_000
 

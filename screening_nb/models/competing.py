@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..curves import Floats, row_chunks
-from .encoding import take_rows
+from ..core.curves import Floats, row_chunks
+from ..core.encoding import take_rows
+from ..core.outcomes import Outcomes
 from .protocol import CurveModel
-from ..outcomes import Outcomes
 
 _MOST_KNOTS = 256  # up to the horizon, and as many after it
 

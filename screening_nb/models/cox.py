@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..curves import Floats
-from ..outcomes import RiskSets
+from ..core.curves import Floats
+from ..core.outcomes import RiskSets
 
 # %% ../../nbs/models/cox.ipynb #929c65fe
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ __all__ = ['step_edges', 'add_jump', 'value_edges', 'offered_columns']
 import numpy as np
 from scipy.special import xlogy
 
-from ..curves import Floats, Ints
-from ..outcomes import RiskSets
+from ..core.curves import Floats, Ints
+from ..core.outcomes import RiskSets
 
 _VALUE_BINS = 24
 _CLEAR_DEVIANCE = 30  # a chance of 4e-8 for one cut, so about 1% for 250,000 candidates

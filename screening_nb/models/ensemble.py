@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from ..curves import Floats
+from ..core.curves import Floats
+from ..core.outcomes import RiskSets
 from .additive import Additive, fit_additive_cox
 from .baseline import Baseline, fit_baseline, observed_and_expected, until
 from .bins import Bins, learn_bins
 from .cuts import step_edges
 from .rate_forest import RateForest, fit_rate_forest
-from ..outcomes import RiskSets
 
 _STEPS = 4
 _PAST_HORIZON = 1.5 + 1e-9  # a time of exactly 1.5 h must fall on the same side in every unit

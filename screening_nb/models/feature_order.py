@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..curves import Floats, Ints
+from ..core.curves import Floats, Ints
+from ..core.outcomes import Outcomes
 from .boosting import Boosting
 from .ensemble import Ensemble
 from .forest import Forest
 from .trees import Trees
-from ..outcomes import Outcomes
 
 # %% ../../nbs/models/feature_order.ipynb #5bd4c96c
 def _ranks(values: Floats) -> Ints:

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from ..curves import Bools, Floats
-from .encoding import Column, label_counts, to_numbers
+from ..core.curves import Bools, Floats
+from ..core.encoding import Column, label_counts, to_numbers
 
 _QUANTILES = ndtr(np.linspace(-2.5, 2.5, 11))
 _LEAST_COUNT, _MOST_LABELS, _MOST_PAIRED = 5, 100, 20

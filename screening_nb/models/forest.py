@@ -12,10 +12,10 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy.sparse import csr_array
 
-from ..curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints
+from ..core.outcomes import RiskSets
 from .cuts import offered_columns, step_edges, value_edges
 from .trees import TreeArrays, Trees, join_trees
-from ..outcomes import RiskSets
 
 _TREES, _LEAF_SIZE, _SUBSAMPLE, _LARGEST_SUBSAMPLE = 100, 10, 0.8, 30_000
 _SPLIT_STEPS, _CURVE_STEPS = 12, 48

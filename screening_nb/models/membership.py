@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from ..curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints
 from .features import Feature, Term, candidate_terms
 
 _RIDGE = 0.1  # keeps a coefficient finite where only one population has patients

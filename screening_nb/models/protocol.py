@@ -11,13 +11,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..curves import Floats
-from ..errors import check_choice
+from ..core.curves import Floats
+from ..core.encoding import Encoder, learn_encoder
+from ..core.errors import check_choice
+from ..core.outcomes import Outcomes, risk_sets
 from .adapters import UserModel, check_model, fit_user_model
 from .catalogue import MODELS
-from .encoding import Encoder, learn_encoder
 from .feature_order import content_order, renumbered
-from ..outcomes import Outcomes, risk_sets
 
 _LEAST_ENDS = 5
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from joblib import Parallel, delayed
 
-from ..curves import Floats, Ints
+from ..core.curves import Floats, Ints
+from ..core.outcomes import RiskSets
 from .baseline import observed_and_expected
 from .cuts import offered_columns
 from .trees import TreeArrays, Trees, join_trees
-from ..outcomes import RiskSets
 
 _TREES, _LARGEST_SUBSAMPLE = 100, 10_000
 _LEAST_LEAF, _EVENTS_PER_LEAF, _MOST_LEAVES = 5, 3, 200

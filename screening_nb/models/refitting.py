@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 # %% ../../nbs/models/refitting.ipynb #01696ee0
 def is_lifelines(model: Any) -> bool:

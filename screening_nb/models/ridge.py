@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..curves import Bools, Floats, Ints, row_chunks
+from ..core.curves import Bools, Floats, Ints, row_chunks
 
 _FIRST_VARIANCES = np.array([0.5, 0.1, 0.1])  # of the log hazard ratio that each group of terms adds, to begin with
 _CLEAR_CHI_SQUARE, _LEAST_SUPPORT = 20, 5

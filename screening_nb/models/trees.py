@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..curves import Floats, Ints, row_chunks
+from ..core.curves import Floats, Ints, row_chunks
 
 TreeArrays: TypeAlias = tuple[Ints, Floats, Ints, Ints]  # feature, threshold, left and right child of each node
 

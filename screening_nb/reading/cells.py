@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 
 TEXT = pd.StringDtype("pyarrow")
 MISSING = [

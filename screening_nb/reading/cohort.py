@@ -14,13 +14,13 @@ import pandas as pd
 
 from ..checks.codes import stray_codes
 from ..checks.ids import name_hint
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import as_labels, as_text, find_column, spell
 from .columns import Table, several
 from .covariates import read_numbers
 from .excel import NoSuchSheetError
 from .filters import filter_rows, plain_labels
-from .ids import choose_id, patient_index
+from .row_labels import choose_id, patient_index
 from .tables import FilePath, load_table, naming
 
 # %% ../../nbs/reading/cohort.ipynb #523166b2

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import TEXT, Notation, as_text, cite, find_column, holds_codes, matches, spell, strays
 from .dates import holds_dates
 from .layout import Remarks

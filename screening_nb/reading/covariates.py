@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ..checks import ids as id_checks
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import TEXT, as_labels, cite, matches, spell
 from .columns import Table
 from .dates import holds_dates
 from .filters import plain_labels
-from .ids import id_columns, patient_index  # noqa: F401, RUF100
+from .row_labels import id_columns, patient_index  # noqa: F401, RUF100
 
 _all_ = ["id_columns", "patient_index"]  # 0.1.0 had them here
 

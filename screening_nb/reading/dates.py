@@ -8,7 +8,7 @@ __all__ = ['holds_dates', 'as_dates']
 # %% ../../nbs/reading/dates.ipynb #272d81ea
 import pandas as pd
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .cells import cite, matches
 
 _MONTH_NAMES = "january february march april may june july august september october november december"

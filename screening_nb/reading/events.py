@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ..curves import Bools
-from ..errors import InputError, listing
+from ..core.curves import Bools
+from ..core.errors import InputError, listing
 from .cells import label, name_key, name_words
 from .layout import Remarks
 

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import MISSING, find_column, spell
 from .layout import Remarks, Row, check_size, frame_from_rows
 from .sheet_xml import Block, inspect_sheet

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import MISSING, TEXT, as_labels, as_text, find_column, label, name_key
 from .columns import Table, several
 

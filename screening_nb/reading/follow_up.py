@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import TEXT, UNKNOWN, as_labels, cite, matches
 from .columns import Table
 from .dates import as_dates, holds_dates

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .excel import read_xls, read_xlsx
 from .layout import MAX_BYTES, Remarks, check_size
 from .statistical import read_statistical

@@ -16,7 +16,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..core.errors import InputError, listing
 from .cells import MISSING, TEXT, UNKNOWN, matches
 
 Row: TypeAlias = tuple[int, list[str]]  # the line's number in the file, and its cells

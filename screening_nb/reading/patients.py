@@ -15,9 +15,9 @@ import pandas as pd
 from ..checks.doubts import Doubt, how_to_trust, overrule
 from ..checks.dropped import dropped_rows_doubts
 from ..checks.history import check_history
-from ..curves import Bools
-from ..errors import InputError, listing
-from ..outcomes import Outcomes, check_horizon, check_outcomes
+from ..core.curves import Bools
+from ..core.errors import InputError, listing
+from ..core.outcomes import Outcomes, check_horizon, check_outcomes
 from .cells import TEXT, as_labels
 from .cohort import Cohort, read_cohort  # noqa: F401, RUF100
 from .columns import Table, several
@@ -25,7 +25,7 @@ from .covariates import sort_columns
 from .events import read_endings
 from .filters import filter_rows
 from .follow_up import account_for_missing, read_codes, read_times
-from .ids import choose_id, patient_index, repeated_id_doubts
+from .row_labels import choose_id, patient_index, repeated_id_doubts
 from .tables import FilePath, load_table, naming
 
 _all_ = ["Cohort", "read_cohort"]  # 0.1.0 had them here

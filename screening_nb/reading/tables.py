@@ -19,7 +19,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, ScreeningWarning, listing
+from ..core.errors import InputError, ScreeningWarning, listing
 from .blank_like import blank_like_labels
 from screening_nb.reading.cells import (
     TEXT,

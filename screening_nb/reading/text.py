@@ -15,7 +15,7 @@ from itertools import islice
 
 import pandas as pd
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .layout import Remarks, Row, check_size, frame_from_rows
 
 _MARKS = {

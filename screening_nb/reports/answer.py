@@ -8,18 +8,18 @@ __all__ = ['report_title', 'with_interval', 'answer_section', 'protocol_section'
 # %% ../../nbs/reports/answer.ipynb #391818fb
 import numpy as np
 
-from ..calibration.calibrated import CalibratedRule
-from ..calibration.courses import Estimate
 from ..calibration.settings import Settings
-from ..description import describe
-from ..messages import calibration_message, criteria_verdict, first_sentence
-from ..models.criteria import Checklist
-from ..models.points import Card
+from ..pipeline.calibrated import CalibratedRule
+from ..rankings.criteria import Checklist
+from ..rankings.points import Card
 from .contents import Contents
 from .html import Row, box, bullets, journal_table, note, section, tag, tiles
 from .quality import tipping_words
 from .style import rate_words
-from ..wording import outcome_words, percent, promise_of, rule_statement, small_print, standing_of
+from ..summaries.incidence_curves import Estimate
+from ..text.description import describe
+from ..text.messages import calibration_message, criteria_verdict, first_sentence
+from ..text.wording import outcome_words, percent, promise_of, rule_statement, small_print, standing_of
 
 # %% ../../nbs/reports/answer.ipynb #1f832ca5
 def report_title(calibrated: CalibratedRule) -> str:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.fdr import bh_line
-from ..calibration.audit import Audit
-from ..calibration.calibrated import CalibratedRule
 from ..calibration.findings import Findings
-from ..calibration.performance import RiskGroup
-from ..calibration.tipping import Tipping
-from ..curves import Floats
+from ..core.curves import Floats
+from ..pipeline.calibrated import CalibratedRule
 from .style import BLUE, GREY, ORANGE, in_percent, label, legend_above, rate_label
-from ..wording import outcome_words, percent
+from ..summaries.audit import Audit
+from ..summaries.performance import RiskGroup
+from ..summaries.tipping import Tipping
+from ..text.wording import outcome_words, percent
 
 _FEW_STEPS = 25  # a ranking with no more is drawn as points: there is no rule between two of them
 

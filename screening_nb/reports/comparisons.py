@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..calibration.calibrated import CalibratedRule
-from ..curves import Bools
-from ..models.encoding import holds_numbers
+from ..core.curves import Bools
+from ..core.encoding import holds_numbers
+from ..pipeline.calibrated import CalibratedRule
 from ..screener import Screener
-from ..wording import percent
+from ..text.wording import percent
 
 _MOST_LEVELS = 6
 

@@ -13,17 +13,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..calibration.baseline import BaselineRow, baseline_rows, read_covariates
-from ..calibration.calibrated import CalibratedRule
-from ..calibration.courses import Course, course_of
-from ..calibration.portrait import MOST_COLUMNS
 from ..checks.doubts import Doubt
-from ..curves import Record
-from ..models.encoding import named_table
-from ..outcomes import Outcomes
+from ..core.curves import Record
+from ..core.encoding import named_table
+from ..core.outcomes import Outcomes
+from ..pipeline.calibrated import CalibratedRule
 from ..selection import Selection
 from ..storage.records import from_record
 from ..storage.rule_file import read_rule, write_rule
+from ..summaries.baseline_table import BaselineRow, baseline_rows, read_covariates
+from ..summaries.incidence_curves import Course, course_of
+from ..summaries.portrait import MOST_COLUMNS
 
 MOST_LISTED = 2000  # patients, in a list of the selected or the withheld
 

@@ -6,7 +6,7 @@
 __all__ = ['flow_section']
 
 # %% ../../nbs/reports/flow.ipynb #278d0d2f
-from ..calibration.calibrated import CalibratedRule
+from ..pipeline.calibrated import CalibratedRule
 from .contents import CohortFacts, Contents
 from .html import Row, box, fold, journal_table, note, section, tag
 

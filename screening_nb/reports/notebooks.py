@@ -15,8 +15,8 @@ from subprocess import DEVNULL
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from ..errors import listing
-from ..files import write_text
+from ..core.errors import listing
+from ..core.files import write_text
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
-from ..calibration.calibrated import CalibratedRule
-from ..errors import InputError
-from ..outcomes import Outcomes
+from ..core.errors import InputError
+from ..core.outcomes import Outcomes
+from ..pipeline.calibrated import CalibratedRule
 from .answer import answer_section, protocol_section, report_title
 from .contents import Contents, cohort_facts
 from .flow import flow_section

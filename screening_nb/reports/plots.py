@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.courses import Course
-from ..curves import Floats
-from ..errors import InputError
+from ..core.curves import Floats
+from ..core.errors import InputError
+from ..core.outcomes import Outcomes, as_outcomes, kaplan_meier
 from ..estimators.incidence import incidence_interval, number_at_risk
-from ..outcomes import Outcomes, as_outcomes, kaplan_meier
 from .charts import draw_pvalues, draw_risk_yield
 from .style import BLUE as BLUE
 from .style import GREY as GREY
@@ -22,6 +21,7 @@ from .style import ORANGE as ORANGE
 from .style import new_axes as new_axes
 from .survival import OTHERS, SELECTED, draw_courses
 from ..selection import Selection
+from ..summaries.incidence_curves import Course
 
 # %% ../../nbs/reports/plots.ipynb #aab6157a
 def plot_risk_yield(selection: Selection, ax: Any = None) -> Any:

@@ -9,16 +9,16 @@ __all__ = ['baseline_table', 'profile_section']
 from collections.abc import Sequence
 from itertools import groupby
 
-from ..calibration.baseline import BaselineRow, number_text
-from ..calibration.calibrated import CalibratedRule
-from ..calibration.courses import FEWEST, Estimate
-from ..calibration.portrait import MOST_COLUMNS, Portrait
-from ..calibration.subgroups import Driver, Subgroup, binomial_estimate
-from ..models.points import Card
+from ..pipeline.calibrated import CalibratedRule
+from ..rankings.points import Card
 from .contents import CohortFacts, Contents
 from .html import Row, bar, fold, interval_bar, journal_table, note, section, tag
 from .style import rate_words
-from ..wording import percent
+from ..summaries.baseline_table import BaselineRow, number_text
+from ..summaries.incidence_curves import FEWEST, Estimate
+from ..summaries.portrait import MOST_COLUMNS, Portrait
+from ..summaries.subgroups import Driver, Subgroup, binomial_estimate
+from ..text.wording import percent
 
 _MOST_DRIVERS, _MOST_UNFOLDED = 8, 6  # covariates
 

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from importlib.metadata import version
 
-from ..calibration.request import keywords_of
+from ..pipeline.request import keywords_of
 from .contents import Contents
 from .html import bullets, facts, note, section, tag
 

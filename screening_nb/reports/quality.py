@@ -8,18 +8,18 @@ __all__ = ['tipping_words', 'quality_section']
 # %% ../../nbs/reports/quality.ipynb #d27cf35a
 import numpy as np
 
-from ..calibration.audit import Audit
-from ..calibration.calibrated import CalibratedRule
-from ..calibration.courses import Estimate
 from ..calibration.population import Reweighting
-from ..calibration.tipping import Tipping
 from ..checks.censoring import RARELY_FOLLOWED
+from ..pipeline.calibrated import CalibratedRule
 from .charts import draw_calibration, draw_tipping
 from .contents import Contents
 from .html import Row, facts, fold, journal_table, note, picture, section, tag, tiles
 from .style import page_axes
 from .survival import draw_follow_up
-from ..wording import duration, outcome_words, percent
+from ..summaries.audit import Audit
+from ..summaries.incidence_curves import Estimate
+from ..summaries.tipping import Tipping
+from ..text.wording import duration, outcome_words, percent
 
 _MOST_BALANCED = 12  # covariates, before the table is folded
 

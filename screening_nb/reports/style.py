@@ -10,8 +10,8 @@ __all__ = ['BLUE', 'ORANGE', 'GREY', 'new_axes', 'page_axes', 'in_percent', 'leg
 from textwrap import fill
 from typing import Any
 
-from ..calibration.calibrated import CalibratedRule
-from ..wording import outcome_words
+from ..pipeline.calibrated import CalibratedRule
+from ..text.wording import outcome_words
 
 BLUE, ORANGE, GREY = "#0173b2", "#d55e00", "#666666"
 

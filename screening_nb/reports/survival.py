@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.calibrated import CalibratedRule
-from ..calibration.courses import FEWEST, STEPS, Course, round_times
-from ..curves import Floats
+from ..core.curves import Floats
+from ..pipeline.calibrated import CalibratedRule
 from .style import BLUE, GREY, ORANGE, in_percent, label, legend_above, time_label
+from ..summaries.incidence_curves import FEWEST, STEPS, Course, round_times
 
 SELECTED, OTHERS = "Selected", "Not selected"
 

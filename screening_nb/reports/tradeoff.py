@@ -11,20 +11,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..calibration.audit import Audit
-from ..calibration.calibrated import CalibratedRule
-from ..calibration.courses import FEWEST, Course
 from ..calibration.findings import Findings, Group
-from ..calibration.plan import plan_table
-from ..models.points import Card
-from ..models.score import Scale
+from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.plan import plan_table
+from ..rankings.points import Card
+from ..rankings.score import Scale
 from .charts import draw_pvalues, draw_risk_yield
 from .comparisons import compare_methods
 from .contents import Contents
 from .html import Row, fold, journal_table, note, picture, section, tag
 from .style import page_axes, rate_words
 from .survival import OTHERS, SELECTED, draw_courses
-from ..wording import percent
+from ..summaries.audit import Audit
+from ..summaries.incidence_curves import FEWEST, Course
+from ..text.wording import percent
 
 _MOST_PLAN_ROWS, _ENROLLED = 12, 100
 

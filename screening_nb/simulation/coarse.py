@@ -14,9 +14,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit, ndtr
 
-from ..curves import Floats
+from ..core.curves import Floats
+from ..core.outcomes import Outcomes
 from ..estimators.risk import unwanted
-from ..outcomes import Outcomes
 from .populations import HORIZON
 from .semisynthetic import censor
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats
-from ..outcomes import Outcomes, check_outcomes
+from ..core.curves import Floats
+from ..core.outcomes import Outcomes, check_outcomes
 from .running_example import TrueCurves
 
 HORIZON = 3.0

@@ -15,8 +15,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from ..curves import Floats
-from ..outcomes import Outcomes
+from ..core.curves import Floats
+from ..core.outcomes import Outcomes
 from .semisynthetic import censor
 
 HORIZON = 3.0

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats
-from ..outcomes import Outcomes
+from ..core.curves import Floats
+from ..core.outcomes import Outcomes
 from .semisynthetic import censor
 
 # %% ../../nbs/simulation/running_example.ipynb #c92b6c5f

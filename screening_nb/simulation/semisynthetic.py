@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..curves import Bools, Curves, Floats
+from ..core.curves import Bools, Curves, Floats
+from ..core.outcomes import Outcomes
 from ..models.protocol import fit_model
-from ..outcomes import Outcomes
 
 # %% ../../nbs/simulation/semisynthetic.ipynb #b4fd3ef2
 def draw_times(curves: Curves, rng: np.random.Generator) -> Floats:

@@ -9,7 +9,7 @@ __all__ = ['simulated_cohort']
 import numpy as np
 import pandas as pd
 
-from ..curves import Curves, Floats
+from ..core.curves import Curves, Floats
 from .semisynthetic import Truth
 
 # The baseline cumulative hazard is linear between these months; its values were solved for the oracle's yields.

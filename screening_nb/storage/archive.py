@@ -14,8 +14,8 @@ from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
 import numpy as np
 
-from ..curves import Record
-from ..files import replacing
+from ..core.curves import Record
+from ..core.files import replacing
 
 # %% ../../nbs/storage/archive.ipynb #cad0f019
 def _member(name: str) -> ZipInfo:

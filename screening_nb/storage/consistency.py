@@ -9,23 +9,23 @@ __all__ = []
 import numpy as np
 
 from ..algorithms.conformal import PValueFunction
-from ..calibration.audit import Audit
-from ..calibration.calibrated import CalibratedRule
-from ..checks.limits import Span
-from ..checks.shift import Profile
+from ..core.encoding import Column
+from ..coverage.limits import Span
+from ..coverage.shift import Profile
 from ..models.boosting import Boosting
 from ..models.catalogue import MODELS
-from ..models.conditions import ORDERS, Condition
 from ..models.cox import Cox
-from ..models.criteria import Checklist
-from ..models.encoding import Column
 from ..models.ensemble import Ensemble
 from ..models.features import Feature
 from ..models.forest import Forest
-from ..models.points import Card
 from ..models.protocol import BuiltIn
 from ..models.trees import Trees
+from ..pipeline.calibrated import CalibratedRule
+from ..rankings.conditions import ORDERS, Condition
+from ..rankings.criteria import Checklist
+from ..rankings.points import Card
 from .walk import require
+from ..summaries.audit import Audit
 
 # %% ../../nbs/storage/consistency.ipynb #3e38807d
 def check_trees(trees: Trees) -> None:

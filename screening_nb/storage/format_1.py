@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.coverage import Coverage, coverage_from_encoding
-from ..checks.shift import Profile
-from ..curves import Record
-from ..models.encoding import Column
+from ..core.curves import Record
+from ..core.encoding import Column
+from ..coverage.coverage import Coverage, coverage_from_encoding
+from ..coverage.shift import Profile
 from ..models.protocol import Average, BuiltIn, CurveModel
 
 # %% ../../nbs/storage/format_1.ipynb #798e825f

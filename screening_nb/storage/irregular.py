@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..calibration.calibrated import CalibratedRule
 from ..calibration.findings import Findings, Group
 from ..calibration.population import Reweighting
 from ..calibration.rules import Rule
-from ..checks.coverage import Coverage
 from ..checks.doubts import Doubt
-from ..checks.probe import Probe
-from ..curves import Floats, Record
+from ..core.curves import Floats, Record
+from ..coverage.coverage import Coverage
+from ..coverage.probe import Probe
 from ..models.bins import Bins
 from ..models.features import Term
 from ..models.membership import DensityRatio
+from ..pipeline.calibrated import CalibratedRule
 from .format_1 import known_coverage
 from .walk import FieldError, require
 

@@ -6,7 +6,7 @@
 __all__ = ['known_coverage', 'model_record', 'model_from_record']
 
 # %% ../../nbs/storage/models.ipynb #4ba6351a
-from ..curves import Record
+from ..core.curves import Record
 from ..models.protocol import CurveModel
 from . import format_1
 from .records import from_record, to_record

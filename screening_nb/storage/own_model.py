@@ -9,9 +9,9 @@ __all__ = ['with_own_model']
 from dataclasses import replace
 from typing import Any
 
-from ..calibration.calibrated import CalibratedRule
-from ..errors import InputError
+from ..core.errors import InputError
 from ..models.adapters import UserModel, check_model, unfrozen
+from ..pipeline.calibrated import CalibratedRule
 
 # %% ../../nbs/storage/own_model.ipynb #37f7be29
 def with_own_model(calibrated: CalibratedRule, survival_model: Any) -> tuple[CalibratedRule, list[str]]:

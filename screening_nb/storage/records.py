@@ -8,9 +8,9 @@ __all__ = ['rule_record', 'ranking_from_record', 'rule_from_record']
 # %% ../../nbs/storage/records.ipynb #ca02910f
 from typing import Any
 
-from ..calibration.calibrated import CalibratedRule
-from ..curves import Record
-from ..models.ranking import Ranking
+from ..core.curves import Record
+from ..pipeline.calibrated import CalibratedRule
+from ..rankings.ranking import Ranking
 from .schema import SCHEMA
 
 # %% ../../nbs/storage/records.ipynb #265d0838

@@ -12,8 +12,8 @@ from os import PathLike
 from pathlib import Path
 from zipfile import BadZipFile
 
-from ..calibration.calibrated import CalibratedRule
-from ..errors import InputError
+from ..core.errors import InputError
+from ..pipeline.calibrated import CalibratedRule
 from .archive import read_record, write_record
 from .format_1 import from_format_1
 from .records import rule_from_record

@@ -12,27 +12,20 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.conformal import PValueFunction
-from ..calibration.audit import Audit
-from ..calibration.baseline import BaselineRow
-from ..calibration.calibrated import CalibratedRule, Design, Source, Wording
-from ..calibration.courses import Course, Estimate
 from ..calibration.findings import Findings, Group
-from ..calibration.performance import RiskGroup
 from ..calibration.population import Reweighting
-from ..calibration.portrait import GroupPortrait, Portrait
 from ..calibration.rules import Rule
 from ..calibration.settings import Settings
-from ..calibration.subgroups import Driver, Subgroup
-from ..calibration.tipping import Tipping
-from ..checks.columns import Covariates
-from ..checks.conditions import Requirement
-from ..checks.coverage import Coverage
 from ..checks.doubts import Doubt
-from ..checks.limits import Labels, Span
-from ..checks.probe import Probe
-from ..checks.shift import Profile
-from ..curves import Floats, Record
-from ..errors import listing
+from ..core.curves import Floats, Record
+from ..core.encoding import Column, Encoder
+from ..core.errors import listing
+from ..coverage.coverage import Coverage
+from ..coverage.limits import Labels, Span
+from ..coverage.matching import Covariates
+from ..coverage.probe import Probe
+from ..coverage.requirements import Requirement
+from ..coverage.shift import Profile
 from ..estimators.pseudo_outcomes import Weights
 from ..models.additive import Additive
 from ..models.baseline import Baseline
@@ -40,22 +33,29 @@ from ..models.bins import Bins
 from ..models.boosting import Boosting
 from ..models.catalogue import MODELS
 from ..models.competing import CompetingRisks
-from ..models.conditions import ORDERS, Condition
 from ..models.cox import Cox
-from ..models.criteria import Checklist, Criteria
-from ..models.encoding import Column, Encoder
 from ..models.ensemble import Ensemble
 from ..models.features import Feature, Term
 from ..models.forest import Forest
 from ..models.membership import DensityRatio
-from ..models.points import Card, Item, Points
 from ..models.protocol import Average, BuiltIn, CurveModel
-from ..models.ranking import Ranking
 from ..models.rate_forest import RateForest
-from ..models.score import Scale, Score
 from ..models.trees import Trees
+from ..pipeline.calibrated import CalibratedRule, Design, Source, Wording
+from ..rankings.conditions import ORDERS, Condition
+from ..rankings.criteria import Checklist, Criteria
+from ..rankings.points import Card, Item, Points
+from ..rankings.ranking import Ranking
+from ..rankings.score import Scale, Score
 from . import consistency, irregular
 from .walk import Entry, Limit, Shape, Walk
+from ..summaries.audit import Audit
+from ..summaries.baseline_table import BaselineRow
+from ..summaries.incidence_curves import Course, Estimate
+from ..summaries.performance import RiskGroup
+from ..summaries.portrait import GroupPortrait, Portrait
+from ..summaries.subgroups import Driver, Subgroup
+from ..summaries.tipping import Tipping
 
 # %% ../../nbs/storage/schema.ipynb #84ae9d36
 _ROUNDING = 1e-6  # what single-precision arithmetic can add to a share

@@ -17,8 +17,8 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ..curves import Bools, Floats, Ints, Record
-from ..errors import InputError, listing
+from ..core.curves import Bools, Floats, Ints, Record
+from ..core.errors import InputError, listing
 
 # %% ../../nbs/storage/walk.ipynb #46e1fbfa
 @dataclass(frozen=True)

@@ -25,14 +25,14 @@ from threadpoolctl import threadpool_limits
 from ..algorithms.conformal import conformal_pvalues
 from ..algorithms.fdr import benjamini_hochberg, selection_probability
 from ..calibration.rules import predict_at
-from ..curves import Curves, Floats
+from ..core.curves import Curves, Floats
+from ..core.encoding import learn_encoder
+from ..core.outcomes import Outcomes, as_outcomes, kaplan_meier
 from ..estimators.bands import upper_band
 from ..estimators.pseudo_outcomes import pseudo_outcomes
 from ..estimators.risk import Evidence, SelectedSets, quantile_thresholds
 from ..examples import load_example
-from ..models.encoding import learn_encoder
 from ..models.protocol import fit_model
-from ..outcomes import Outcomes, as_outcomes, kaplan_meier
 from ..screener import Screener
 from ..simulation.populations import KnownCensoring, KnownSurvival, Population
 from ..simulation.simulated import simulated_cohort
@@ -212,7 +212,7 @@ def run_benchmarks() -> pd.DataFrame:
     for side, other in (("ours", False), ("yardstick", True)):
         for task in ("band from curves", "band from pseudo-outcomes", "conformal, time shift"):
             plan.append((task, side, partial(_algorithm, task, other), 10_000, 3))
-        code = "import pandas" if other else "from screening_nb.cli import main; main(['--help'])"
+        code = "import pandas" if other else "from screening_nb.commands.cli import main; main(['--help'])"
         plan.append(("--help", side, partial(_start_up, code), 0, 3))
     plan.append(("conformal, horizon score", "ours", partial(_algorithm, "conformal, horizon score", False), 10_000, 3))
     for method in ("ltt", "conformal"):

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..curves import Bools, Floats, Ints
-from ..errors import ScreeningWarning
-from ..evaluation import rate_by
+from ..core.curves import Bools, Floats, Ints
+from ..core.errors import ScreeningWarning
+from ..core.outcomes import Outcomes, check_outcomes
 from ..examples import survset_table
-from ..models.points import Points
-from ..outcomes import Outcomes, check_outcomes
+from ..rankings.points import Points
 from ..screener import Screener
 from ..selection import Selection
 from .scenarios import FOREST_SPLIT
+from ..validation.evaluation import rate_by
 
 # Each cohort's horizon, alpha, and the columns to leave out.
 COHORTS = {

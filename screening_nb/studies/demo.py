@@ -10,10 +10,10 @@ import warnings
 
 import pandas as pd
 
-from ..arguments import DEMOS
-from ..errors import ScreeningWarning
+from ..commands.arguments import DEMOS
+from ..commands.screening import hold_out_a_quarter
+from ..core.errors import ScreeningWarning
 from ..examples import load_example
-from ..reports.screening import hold_out_a_quarter
 from ..screener import Screener
 
 SPLITS = range(200)

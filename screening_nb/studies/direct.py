@@ -9,7 +9,7 @@ __all__ = ['DirectPseudoOutcomes', 'direct_pvalues', 'direct_selection_probabili
 import numpy as np
 from scipy.stats import chi2
 
-from ..curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints
 
 # %% ../../nbs/studies/direct.ipynb #72129459
 class DirectPseudoOutcomes:

@@ -15,9 +15,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..core.files import replacing
 from ..experiments.batch import read_batch, run_batch
 from ..experiments.runner import Work, all_results, run_tasks
-from ..files import replacing
 from ..simulation.simulated import simulated_cohort
 from .benchmarks import run_benchmarks
 from .cohorts import cohort_tasks, run_cohort

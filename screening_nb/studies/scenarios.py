@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..curves import Floats
-from ..models.criteria import Criteria
-from ..models.points import Points
-from ..models.score import Score
-from ..outcomes import Outcomes
+from ..core.curves import Floats
+from ..core.outcomes import Outcomes
+from ..rankings.criteria import Criteria
+from ..rankings.points import Points
+from ..rankings.score import Score
 from ..simulation.coarse import Registry, flag_and_grade, graded, rounded_marker
 from ..simulation.departures import Departures
 from ..simulation.populations import Population

@@ -20,11 +20,11 @@ from ..calibration.fitting import Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
 from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import PAPER, SPLIT_SHARE, Settings
-from ..curves import Floats
+from ..core.curves import Floats
+from ..core.outcomes import as_outcomes
 from ..estimators.risk import orient, unwanted
 from ..models.catalogue import MODELS
 from ..models.protocol import fit_model
-from ..outcomes import as_outcomes
 from ..simulation.populations import HORIZON, KnownCensoring, KnownSurvival, Population, reference_patients
 
 _COHORT, _FOLDS = 1000, 5
