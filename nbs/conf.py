@@ -47,8 +47,8 @@ PATH = {
     "theory/time_shift algorithms/time_shift",
     "contents/models": "models/cox models/additive models/forest models/boosting models/ensemble "
     "calibration/fitting theory/cross_fitting calibration/ties",
-    "contents/protocol": "rankings/criteria checks/passing_labels calibration/findings rankings/score "
-    "calibration/cut_offs rankings/points rankings/distillation calibration/cards algorithms/planning "
+    "contents/protocol": "rankings/criteria checks/passing_labels rankings/score "
+    "rankings/points rankings/distillation calibration/search algorithms/planning "
     "algorithms/enrolment",
     "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift pipeline/enrolled checks/overlap "
     "estimators/competing calibration/population estimators/dropout summaries/tipping",

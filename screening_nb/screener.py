@@ -24,9 +24,8 @@ from .core.errors import InputError, ScreeningWarning
 from .coverage.matching import Covariates
 from .models.adapters import users_object
 from .pipeline.assembly import assemble, uncalibrated
-from .pipeline.calibrated import CalibratedRule
+from .pipeline.calibrated import CalibratedRule, plan_table
 from .pipeline.intake import Admitted, admit, without_unfollowed
-from .pipeline.plan import plan_table
 from screening_nb.pipeline.request import (
     Request,
     Stamp,

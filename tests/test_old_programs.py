@@ -60,9 +60,9 @@ def test_a_pickle_finds_a_class_that_was_renamed_in_a_module_that_was_split():
     program = """
 import pickle
 from screening_nb import moved
-moved.MOVED["gone.away"] = "files"
+moved.MOVED["gone.away"] = "core.files"
 moved._NEW_NAMES["screening_nb.gone.away"] = "screening_nb.core.files"
-moved.RENAMED["gone.away.Mistake"] = "errors.InputError"
+moved.RENAMED["gone.away.Mistake"] = "core.errors.InputError"
 print(*(pickle.loads(b"cscreening_nb.gone.away\\n%s\\n." % name).__name__ for name in (b"Mistake", b"replacing")))
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["InputError", "replacing"]

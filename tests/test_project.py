@@ -32,7 +32,7 @@ ROOMS = [
     ({"storage"}, None),
     ({"screener", "selection"}, None),
     ({"reading"}, CORE | {"checks"}),
-    ({"simulation", "examples"}, CORE | {"models"}),
+    ({"simulation", "examples"}, CORE | {"estimators", "models"}),
     ({"reports"}, None),
     ({"experiments"}, None),
     ({"commands"}, None),

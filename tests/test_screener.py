@@ -185,7 +185,9 @@ def test_conformal_warns_from_the_chance_of_selecting_and_not_from_the_count():
 
 @pytest.mark.parametrize(("name", "horizon"), [("flchain", 3650), ("gbsg2", 365), ("gbsg2", 730), ("veterans", 30)])
 def test_the_examples_raise_no_warning(name, horizon):
-    X_history, X_cohort, y_history, _ = train_test_split(*sn.load_example(name), random_state=0)
+    X, y = sn.load_example(name)
+    X = X.drop(columns="sample.yr", errors="ignore")  # a calendar: its last years were not followed for ten years
+    X_history, X_cohort, y_history, _ = train_test_split(X, y, random_state=0)
     assert sn.Screener(horizon, random_state=0).fit_calibrate(X_history, y_history).select(X_cohort).warnings == []
 
 

@@ -98,7 +98,7 @@ def test_the_command_line_counts_them_in_the_report_and_withholds_them_later(tmp
     assert main(["calibrate", str(tmp_path / "past.csv"), *outcome, *filtered, "--out", str(tmp_path / "rule")]) == 0
     assert f"{RECENT.sum()} of a kind that was not followed" in (tmp_path / "rule/report.html").read_text()
     files = str(tmp_path / "rule/rule.zip"), str(tmp_path / "past.csv")
-    assert main(["apply", *files, "--no-report", "--out", str(tmp_path / "now")]) == 0
+    assert main(["apply", *files, "--out", str(tmp_path / "now")]) == 0
     reasons = pd.read_csv(tmp_path / "now/selection.csv").withheld
     assert (reasons.str.contains("not followed", na=False) == RECENT).all()
 

@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['Direct', 'OutOfBag', 'LeftOut', 'Reordered', 'OutOfFold', 'Models', 'fit_models', 'cross_fit_model',
-           'cross_fit_models']
+           'cross_fit_models', 'CompetingModels', 'fit_competing_models', 'cross_fit_competing_models']
 
-# %% ../../nbs/calibration/fitting.ipynb #5068cbde
+# %% ../../nbs/calibration/fitting.ipynb #5a483aaf
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,12 +20,13 @@ from .ties import standing
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import learn_encoder, take_rows
 from ..core.outcomes import Outcomes
-from ..models.competing import CompetingRisks, cause_specific, incidence_knots
+from ..models.competing import CompetingRisks, cause_specific, incidence_knots, one_minus_incidence
 from ..models.ensemble import Ensemble
 from ..models.feature_order import content_order
 from ..models.forest import Forest
 from ..models.protocol import Average, BuiltIn, CurveModel, fit_model, is_fixed
 
+# %% ../../nbs/calibration/fitting.ipynb #05c11009
 _PILOT_FOLDS, _AUTO_FOLDS, _AUTO_SEED = 3, 5, 0
 _NEED_NO_FOLDS = ("ensemble", "additive", "forest", "km")
 
@@ -264,3 +265,80 @@ def cross_fit_models(
         standing=refitter_of(survival, X, outcomes, n_folds, seed, n_jobs, horizon).standing,
     )
     return Models(survival_model, censoring_model), held_out
+
+# %% ../../nbs/calibration/fitting.ipynb #e4225ce4
+@dataclass(frozen=True, eq=False)
+class _Causes:
+    """Two sources of cause-specific curves for the same patients."""
+
+    event: Source
+    competing: Source
+    knots: Floats
+
+    def survival(self, rows: Ints, times: Floats) -> Floats:
+        return one_minus_incidence(partial(self.event, rows), partial(self.competing, rows), self.knots, times)
+
+    def event_free(self, rows: Ints, times: Floats) -> Floats:
+        return self.event(rows, times) * self.competing(rows, times)
+
+    def held_out(self, outcomes: Outcomes, censoring: Source, *, cross_fitted: bool = False) -> HeldOut:
+        return HeldOut(outcomes, self.survival, censoring, cross_fitted, event_free=self.event_free)
+
+# %% ../../nbs/calibration/fitting.ipynb #aa045ad6
+@dataclass(frozen=True, eq=False)
+class CompetingModels(Models):
+    """Models whose `survival` predicts one minus the cumulative incidence."""
+
+    survival: CompetingRisks
+
+    def hold_out(self, X: Any, outcomes: Outcomes) -> HeldOut:
+        """New patients, to calibrate on."""
+        model = self.survival
+        causes = _Causes(Direct(model.event, X), Direct(model.competing, X), model.knots)
+        return causes.held_out(outcomes, Direct(self.censoring, X))
+
+# %% ../../nbs/calibration/fitting.ipynb #7c275137
+def fit_competing_models(
+    survival: Any,
+    censoring: Any,
+    X: Any,
+    outcomes: Outcomes,
+    seed: int = 0,
+    n_jobs: int = 1,
+    horizon: float | None = None,
+) -> Models:
+    """Fit the two cause-specific models and the censoring model on training patients."""
+    fit = partial(fit_models, X=X, seed=seed, n_jobs=n_jobs, horizon=horizon)
+    event, competing = (fit(survival, "km", outcomes=one) for one in cause_specific(outcomes))
+    followed = fit("km", censoring, outcomes=outcomes.either_event())
+    knots = incidence_knots(outcomes, horizon, exact=survival == "km")
+
+    assert event.pilot is not None and competing.pilot is not None and followed.pilot is not None
+    pilot = _Causes(event.pilot.survival, competing.pilot.survival, knots).held_out(outcomes, followed.pilot.censoring)
+    return CompetingModels(CompetingRisks(event.survival, competing.survival, knots), followed.censoring, pilot)
+
+# %% ../../nbs/calibration/fitting.ipynb #3065a50b
+def cross_fit_competing_models(
+    survival: Any,
+    censoring: Any,
+    X: Any,
+    outcomes: Outcomes,
+    folds: int | str,
+    seed: int = 0,
+    n_jobs: int = 1,
+    horizon: float | None = None,
+) -> tuple[Models, HeldOut]:
+    """The models for new patients, and all patients of `X` with curves from fits that left them out."""
+    cross_fit = partial(cross_fit_model, X=X, folds=folds, seed=seed, n_jobs=n_jobs, horizon=horizon)
+    for_event, for_competing = cause_specific(outcomes)
+    event, event_curves = cross_fit(survival, outcomes=for_event)
+    competing, competing_curves = cross_fit(survival, outcomes=for_competing)
+    followed, followed_curves = cross_fit(censoring, outcomes=outcomes.either_event(), censoring=True)
+    knots = incidence_knots(outcomes, horizon, exact=survival == "km")
+
+    held_out = _Causes(event_curves, competing_curves, knots).held_out(outcomes, followed_curves, cross_fitted=True)
+    model, refit = (
+        CompetingRisks(event, competing, knots),
+        refitter_of(survival, X, outcomes, folds, seed, n_jobs, horizon),
+    )
+    return CompetingModels(model, followed), replace(held_out, deployed=Direct(model, X), standing=refit.standing)

@@ -74,6 +74,9 @@ class HeldOut:
     standing: Callable[[Ints, float], Floats] | None = None  # (row numbers, horizon) -> their ranks, out of fold
     _scorings: dict[float, "Scoring"] = field(default_factory=dict, repr=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_scorings": {}, **state})  # a pickle of an earlier release has none
+
     def take(self, rows: Ints | Bools) -> "HeldOut":
         """Some of the patients, with the terms that were computed on all of them."""
         kept, population = np.arange(len(self.outcomes))[rows], self.population

@@ -18,8 +18,7 @@ from .settings import Settings
 from ..core.curves import Bools, Floats
 from ..core.encoding import Column, Encoder, check_covariates, learn_encoder, take_rows
 from ..core.errors import InputError, listing
-from ..models.features import Feature, learn_features
-from ..models.membership import DensityRatio, fit_density_ratio
+from ..models.membership import DensityRatio, Feature, fit_density_ratio, learn_features
 from ..models.protocol import CurveModel
 
 _LEAST_PATIENTS = 30  # new ones, and the history's effective number

@@ -234,6 +234,7 @@ def run_apply(
 def example_history(name: str) -> History:
     """An example cohort, as if it had been read from a file."""
     X, y = load_example(name)
+    X = X.drop(columns="sample.yr", errors="ignore")  # flchain's calendar says nothing about a new patient
     X.index = pd.RangeIndex(1, len(X) + 1, name="row")
     events = y["event"].sum()
     note = f"The public {name} cohort: {events:,} events, {len(y) - events:,} censored."

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..pipeline.calibrated import CalibratedRule
-from ..pipeline.plan import plan_table
+from ..pipeline.calibrated import CalibratedRule, plan_table
 from ..pipeline.request import keywords_of
 from ..reports.provenance import library_versions
 from ..selection import Selection

@@ -40,10 +40,14 @@ class PatientKind:
     relation: str  # "blank", "equal", "above" or "below"
     value: str | float = ""
 
-    def __str__(self) -> str:
+    @property
+    def words(self) -> str:
+        """What their value is."""
         shown = repr(self.value) if isinstance(self.value, str) else plain_number(self.value)
-        words = {"blank": "blank", "equal": shown}.get(self.relation, f"{self.relation} {shown}")
-        return f"{self.column!r} is {words}"
+        return {"blank": "blank", "equal": shown}.get(self.relation, f"{self.relation} {shown}")
+
+    def __str__(self) -> str:
+        return f"{self.column!r} is {self.words}"
 
 # %% ../../nbs/coverage/unfollowed.ipynb #94109041
 def _upper_tail(numbers: Floats, lost: Bools, followed: Bools, ratio: float) -> float | None:
@@ -145,15 +149,17 @@ def _if_a_calendar(column: str) -> str:
     return f"If the column only marks when a patient entered, as a year of diagnosis does, {how_to_drop(column)}."
 
 
-def unfollowed_doubt(kind: PatientKind, outcomes: Outcomes, horizon: float) -> Doubt:
-    """The warning that a kind is left out."""
-    n_followed = np.sum(outcomes.time[kind.rows] >= horizon)
+def unfollowed_doubt(kinds: list[PatientKind], outcomes: Outcomes, horizon: float) -> Doubt:
+    """The warning that these kinds, all of one column, are left out."""
+    column, rows = kinds[0].column, np.any([kind.rows for kind in kinds], axis=0)
+    n_followed = np.sum(outcomes.time[rows] >= horizon)
+    followed = {0: "nobody was", 1: "only 1 was"}.get(n_followed, f"only {n_followed} were")
     text = (
-        f"Of the {kind.rows.sum():,} past patients whose {kind}, {f'only {n_followed}' if n_followed else 'nobody'} "
-        "was followed to the horizon. They are left out, and new patients like them are withheld. To cover them, "
-        f"shorten the horizon or wait for more follow-up. {_if_a_calendar(kind.column)}"
+        f"Of the {rows.sum():,} past patients whose {column!r} is {' or '.join(kind.words for kind in kinds)}, "
+        f"{followed} followed to the horizon. They are left out, and new patients like them are withheld. To cover "
+        f"them, shorten the horizon or wait for more follow-up. {_if_a_calendar(column)}"
     )
-    return Doubt(text.replace("was followed", "were followed") if n_followed > 1 else text, column=kind.column)
+    return Doubt(text, column=column)
 
 
 def rarely_followed_doubt(kind: PatientKind, outcomes: Outcomes, horizon: float) -> Doubt:

@@ -45,3 +45,9 @@ def selection_message(rule: Rule, audit: Audit | None, decision: Decision) -> st
 def init_built_in(self: BuiltIn, encoder: Encoder, model: Any) -> None:
     """`BuiltIn(encoder, model)`, for a Cox model, a forest or boosting."""
     BuiltIn.__init__(self, type(model).__name__.lower(), encoder, model)
+
+# %% ../../nbs/legacy/calls.ipynb #9843795b
+def outcome_index(y: Any) -> pd.Index | None:
+    """The index of the Series in `y`, if it has any; labels are preferred to row numbers."""
+    indexes = [part.index for part in y if isinstance(part, pd.Series)] if isinstance(y, tuple | list) else []
+    return min(indexes, key=lambda index: index.equals(pd.RangeIndex(len(index))), default=None)

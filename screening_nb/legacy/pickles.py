@@ -48,7 +48,8 @@ def _model(model: Any, settings: Settings) -> CurveModel:
     """A fitted model of 0.1.0 as today's; a user's own stays as it is."""
     if isinstance(model, Average):
         return Average(tuple(_model(fold, settings) for fold in model.models))
-    migrated = _migrated(Rule(settings), None, model, _UNKNOWN_DESIGN).model if isinstance(model, BuiltIn) else None
+    no_rule = Rule(Settings(settings.horizon, method="model"))
+    migrated = _migrated(no_rule, None, model, _UNKNOWN_DESIGN).model if isinstance(model, BuiltIn) else None
     return migrated or model
 
 

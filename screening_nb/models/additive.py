@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..core.curves import Floats, Ints
 from ..core.outcomes import RiskSets
 from .baseline import observed_and_expected
-from .cuts import step_edges
+from .bins import step_edges
 from .ridge import Likelihood, fit_ridge
 
 _BEND_AT = np.array([-0.8, 0, 0.8])

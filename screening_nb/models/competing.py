@@ -7,7 +7,7 @@ __all__ = ['cause_specific', 'incidence_knots', 'one_minus_incidence', 'Competin
 
 # %% ../../nbs/models/competing.ipynb #f00f650b
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,8 @@ def cause_specific(outcomes: Outcomes) -> tuple[Outcomes, Outcomes]:
     competing = outcomes.swapped().event
     tied = outcomes.event & np.isin(outcomes.time, outcomes.time[competing])
     an_instant_early = np.where(tied, np.nextafter(outcomes.time, -np.inf), outcomes.time)
-    return Outcomes(outcomes.time, outcomes.event), Outcomes(an_instant_early, competing)
+    for_event = replace(outcomes, competing=None)
+    return for_event, replace(for_event, time=an_instant_early, event=competing)
 
 # %% ../../nbs/models/competing.ipynb #bc19a88a
 def incidence_knots(outcomes: Outcomes, horizon: float | None = None, *, exact: bool = False) -> Floats:

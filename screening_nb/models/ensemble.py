@@ -16,8 +16,7 @@ from ..core.curves import Floats
 from ..core.outcomes import RiskSets
 from .additive import Additive, fit_additive_cox
 from .baseline import Baseline, fit_baseline, observed_and_expected, until
-from .bins import Bins, learn_bins
-from .cuts import step_edges
+from .bins import Bins, learn_bins, step_edges
 from .rate_forest import RateForest, fit_rate_forest
 
 _STEPS = 4

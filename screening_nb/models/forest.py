@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import RiskSets
-from .cuts import offered_columns, step_edges, value_edges
+from .bins import offered_columns, step_edges, value_edges
 from .trees import TreeArrays, Trees, join_trees
 
 _TREES, _LEAF_SIZE, _SUBSAMPLE, _LARGEST_SUBSAMPLE = 100, 10, 0.8, 30_000

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from ..core.curves import Floats, Ints
 from ..core.outcomes import RiskSets
 from .baseline import observed_and_expected
-from .cuts import offered_columns
+from .bins import offered_columns
 from .trees import TreeArrays, Trees, join_trees
 
 _TREES, _LARGEST_SUBSAMPLE = 100, 10_000

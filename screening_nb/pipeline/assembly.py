@@ -14,8 +14,8 @@ import pandas as pd
 
 from ..calibration.held_out import HeldOut
 from ..calibration.population import Reweighting, reweighted
-from ..calibration.rankings import RankedRule, calibrate_ranking
 from ..calibration.rules import Rule, calibrate_rule
+from ..calibration.search import RankedRule, calibrate_ranking
 from ..checks.doubts import Doubt
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError

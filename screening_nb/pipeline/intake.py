@@ -7,12 +7,13 @@ __all__ = ['Admitted', 'admit']
 
 # %% ../../nbs/pipeline/intake.ipynb #bd241615
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..calibration.rankings import refuse_ranking
+from ..calibration.search import refuse_ranking
 from ..checks.doubts import Doubt
 from ..checks.history import check_history
 from ..checks.ids import id_columns
@@ -31,8 +32,7 @@ from ..coverage.matching import Covariates, free_text_columns, keep_columns, lea
 from ..coverage.requirements import Requirement
 from ..coverage.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_doubt
 from ..models.protocol import is_fixed
-from .combinations import refuse_combination
-from .request import Request
+from .request import Request, refuse_combination
 
 # %% ../../nbs/pipeline/intake.ipynb #f10ca6f4
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,8 @@ def without_unfollowed(history: Admitted, horizon: float) -> Admitted:
     if not kinds:
         return history
     kept = np.flatnonzero(~np.any([kind.rows for kind in kinds], axis=0))
-    doubts = tuple(unfollowed_doubt(kind, outcomes, horizon) for kind in kinds)
+    by_column = groupby(kinds, lambda kind: kind.column)
+    doubts = tuple(unfollowed_doubt(list(group), outcomes, horizon) for _, group in by_column)
     if not (outcomes.time[kept] >= horizon).any() or not outcomes.event[kept].any():
         raise InputError(f"Too few patients are left to calibrate on. {doubts[0].text}")
     followed = followed_conditions(measured, kinds)

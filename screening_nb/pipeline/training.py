@@ -12,8 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.competing_fits import cross_fit_competing_models, fit_competing_models
-from ..calibration.fitting import Models, cross_fit_models, fit_models, refitter_of
+from screening_nb.calibration.fitting import (
+    Models,
+    cross_fit_competing_models,
+    cross_fit_models,
+    fit_competing_models,
+    fit_models,
+    refitter_of,
+)
 from ..calibration.held_out import HeldOut
 from ..calibration.settings import SPLIT_SHARE
 from ..checks.overlap import fingerprints, refuse_overlap

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.fdr import bh_line
-from ..calibration.findings import Findings
+from ..calibration.search import Findings
 from ..core.curves import Floats
 from ..pipeline.calibrated import CalibratedRule
 from .style import BLUE, GREY, ORANGE, in_percent, label, legend_above, rate_label

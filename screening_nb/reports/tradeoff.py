@@ -11,9 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..calibration.findings import Findings, Group
-from ..pipeline.calibrated import CalibratedRule
-from ..pipeline.plan import plan_table
+from ..calibration.search import Findings, Group
+from ..pipeline.calibrated import CalibratedRule, plan_table
 from ..rankings.points import Card
 from ..rankings.score import Scale
 from .charts import draw_pvalues, draw_risk_yield

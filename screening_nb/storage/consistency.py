@@ -16,8 +16,8 @@ from ..models.boosting import Boosting
 from ..models.catalogue import MODELS
 from ..models.cox import Cox
 from ..models.ensemble import Ensemble
-from ..models.features import Feature
 from ..models.forest import Forest
+from ..models.membership import Feature
 from ..models.protocol import BuiltIn
 from ..models.trees import Trees
 from ..pipeline.calibrated import CalibratedRule

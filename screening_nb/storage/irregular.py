@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..calibration.findings import Findings, Group
 from ..calibration.population import Reweighting
 from ..calibration.rules import Rule
+from ..calibration.search import Findings, Group
 from ..checks.doubts import Doubt
 from ..core.curves import Floats, Record
 from ..coverage.coverage import Coverage
 from ..coverage.probe import Probe
 from ..models.bins import Bins
-from ..models.features import Term
-from ..models.membership import DensityRatio
+from ..models.membership import DensityRatio, Term
 from ..pipeline.calibrated import CalibratedRule
 from .format_1 import known_coverage
 from .walk import FieldError, require

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.conformal import PValueFunction
-from ..calibration.findings import Findings, Group
 from ..calibration.population import Reweighting
 from ..calibration.rules import Rule
+from ..calibration.search import Findings, Group
 from ..calibration.settings import Settings
 from ..checks.doubts import Doubt
 from ..core.curves import Floats, Record
@@ -35,9 +35,8 @@ from ..models.catalogue import MODELS
 from ..models.competing import CompetingRisks
 from ..models.cox import Cox
 from ..models.ensemble import Ensemble
-from ..models.features import Feature, Term
 from ..models.forest import Forest
-from ..models.membership import DensityRatio
+from ..models.membership import DensityRatio, Feature, Term
 from ..models.protocol import Average, BuiltIn, CurveModel
 from ..models.rate_forest import RateForest
 from ..models.trees import Trees

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..algorithms.planning import alpha_needed
 from ..calibration.held_out import HeldOut, Source
-from ..calibration.rankings import RankedRule
 from ..calibration.rules import Rule, calibrate_rule, decide
+from ..calibration.search import RankedRule
 from ..calibration.settings import METHODS
 from ..checks.censoring import RARELY_FOLLOWED, follow_up_doubts, weight_doubts
 from ..checks.doubts import Doubt

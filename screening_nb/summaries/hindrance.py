@@ -9,9 +9,9 @@ __all__ = []
 from dataclasses import replace
 from typing import Any
 
-from ..calibration.cut_offs import widest_cut_off
 from ..calibration.held_out import HeldOut
 from ..calibration.rules import Rule, calibrate_rule
+from ..calibration.search import widest_cut_off
 from ..checks.doubts import Doubt
 from ..core.curves import Floats
 from ..coverage.unfollowed import RARELY, rarely_followed_doubt, thinly_followed

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..algorithms.fdr import select_or_abstain
 from ..algorithms.planning import alpha_needed, patients_needed
-from ..calibration.findings import Findings
 from ..calibration.rules import Decision
+from ..calibration.search import Findings
 from ..checks.doubts import Doubt
 from ..pipeline.application import WHOLE_COHORT, Screened
 from ..pipeline.calibrated import PROMISING, CalibratedRule
