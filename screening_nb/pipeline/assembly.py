@@ -24,7 +24,7 @@ from ..coverage.coverage import Coverage, learn_coverage
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.probe import make_probe
 from ..coverage.shift import Profile, profile, withheld_doubts
-from .calibrated import CalibratedRule, Source
+from .calibrated import CalibratedRule
 from .intake import Admitted
 from .request import Request
 from .training import Testing, Trained
@@ -58,18 +58,15 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
     """What is known before any rule is tested: the model, and whom the history covers."""
     model, settings = trained.models.survival, request.settings
     is_users = not isinstance(request.survival_model, str)
-    n_unfollowed = 0 if history.everyone is None else len(history.everyone) - len(history.X)
     return CalibratedRule(
         rule=Rule(settings, trained.seed),
         design=request.design,
         covariates=history.covariates,
-        coverage=replace(_coverage(trained, history), context=history.followed),
+        coverage=history.restrict(_coverage(trained, history)),
         model=model,
         probe=make_probe(model, history.X, settings.horizon) if is_users else None,
         competing=history.outcomes.competing is not None,
-        source=Source(
-            len(history.X), int(history.outcomes.event.sum()), notes=history.notes, n_unfollowed=n_unfollowed
-        ),
+        source=history.source,
         wording=request.wording,
         doubts=history.doubts,
         trusted=request.trusted,

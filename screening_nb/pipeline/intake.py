@@ -48,6 +48,16 @@ class Admitted:
     followed: tuple[Requirement, ...] = ()  # that a patient is of no kind that went unfollowed
     everyone: Any = None  # if there are such kinds: `X` with their patients
 
+    @property
+    def source(self) -> Source:
+        """What a rule keeps about the history's size and origin."""
+        n_unfollowed = 0 if self.everyone is None else len(self.everyone) - len(self.X)
+        return Source(len(self.X), int(self.outcomes.event.sum()), notes=self.notes, n_unfollowed=n_unfollowed)
+
+    def restrict(self, coverage: Coverage) -> Coverage:
+        """The coverage, less the kinds of patient that were left out of this history."""
+        return replace(coverage, context=self.followed)
+
 # %% ../../nbs/pipeline/intake.ipynb #ca6bc9f0
 def read_follow_up(y: Any, trusted: tuple[str, ...]) -> Outcomes:
     """Read `y`. If its event flag is among the `trusted` columns, 1 is the event whatever the name suggests."""
