@@ -28,10 +28,12 @@ from screening_nb.core.outcomes import (
     require_events,
     time_name,
 )
+from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
 from ..coverage.requirements import Requirement
 from ..coverage.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_doubt
 from ..models.protocol import is_fixed
+from .calibrated import Source
 from .request import Request, refuse_combination
 
 # %% ../../nbs/pipeline/intake.ipynb #f10ca6f4
