@@ -17,6 +17,7 @@ from .ids import is_id
 from .leaks import leak_doubts
 from .repeats import repeat_doubts
 from .reversed import reversed_doubts
+from .second_times import clock_doubts
 from .times import follow_up_doubts
 from .values import Values, read_columns
 from ..core.outcomes import Outcomes
@@ -53,12 +54,14 @@ def check_history(
     columns = read_columns(X)
     covariates = {name: values for name, values in columns.items() if not is_id(name, values)}
     leaks = leak_doubts(covariates, outcomes)
-    leaking = {doubt.column for doubt in leaks if doubt.voids}
+    clocks = clock_doubts(columns, outcomes)
+    leaking = {doubt.column for doubt in leaks + clocks if doubt.voids}
     honest = {name: values for name, values in columns.items() if name not in leaking}
     repeats = repeat_doubts(honest, outcomes, _index_columns(X))
     if leaks and any(doubt.voids for doubt in repeats):
         rows = np.flatnonzero(~pd.DataFrame({"time": outcomes.time, "event": outcomes.event}).duplicated())
         leaks = leak_doubts({name: values[rows] for name, values in covariates.items()}, outcomes[rows])
+    leaks = clocks + [doubt for doubt in leaks if doubt.column not in {clock.column for clock in clocks}]
     codes = [doubt for doubt in code_doubts(covariates) if doubt.column not in leaking]
     reversal = reversed_doubts(covariates, outcomes, censoring_name) if censoring_name else []
     doubts = [*follow_up_doubts(outcomes, horizon, time_name), *reversal, *repeats, *leaks, *codes]
