@@ -91,7 +91,8 @@ def selection_state(old: dict[str, Any]) -> dict[str, Any]:
     rule = Rule(
         settings, threshold=float(orient(np.array(old["threshold"]), settings.target)) if has_threshold else None
     )
-    audit = _migrated(rule, old["_audit"], None, _UNKNOWN_DESIGN).audit
+    audited = rule if has_threshold else Rule(replace(settings, method="model"))  # no p-value function was kept
+    audit = _migrated(audited, old["_audit"], None, _UNKNOWN_DESIGN).audit
     decision = Decision(old["selected"], old["scores"], old["threshold"], old["p_values"], old["abstained"])
     selection = Selection.__new__(Selection)
     init_selection(selection, decision, rule, audit, old["_index"], old["warnings"])

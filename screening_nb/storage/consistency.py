@@ -24,6 +24,7 @@ from ..pipeline.calibrated import CalibratedRule
 from ..rankings.conditions import ORDERS, Condition
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
+from ..rankings.score import Scale
 from .walk import require
 from ..summaries.audit import Audit
 
@@ -95,6 +96,12 @@ def check_comparison(condition: Condition) -> None:
     if condition.relation in ORDERS:
         is_one_number = len(condition.operands) == 1 and not condition.on_labels
         require(is_one_number, "operands", f"must be one number for the relation {condition.relation!r}")
+
+
+def check_scale(scale: Scale) -> None:
+    """A score of labels knows some of its order's, and a score of numbers none."""
+    order = scale.spec.order or ()
+    require(set(scale.labels) <= set(order) and bool(scale.labels) == bool(order), "labels", "must be some of order's")
 
 
 def check_p_values(function: PValueFunction) -> None:

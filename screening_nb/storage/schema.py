@@ -287,8 +287,8 @@ _RANKINGS: dict[type, Shape] = {
     Condition: Shape(
         "column", relation=_one_of(*ORDERS, "in", "not in"), operands=_FILLED, check=consistency.check_comparison
     ),
-    Scale: Shape("column highest_first", kind=_kind("score"), spec=_INLINE),
-    Score: Shape("higher_is_safer", column=Entry("written")),
+    Scale: Shape("column highest_first", kind=_kind("score"), spec=_INLINE, check=consistency.check_scale),
+    Score: Shape("higher_is_safer", column=Entry("written"), order=Entry(hint=tuple[str, ...] | None, later=True)),
     Card: Shape("items highest_first", kind=_kind("points"), spec=_INLINE),
     Points: Shape(items=Entry("most_items", _POSITIVE)),
     Item: Shape("points", condition=_INLINE, blank=_known("yes no withheld", _one_of("yes", "no", "withheld", "open"))),

@@ -184,7 +184,8 @@ class Walk:
 
     def _write_part(self, part: Any, newer: list[str]) -> Record:
         record: Record = {}
-        for name, entry in self.entries(type(part)).items():
+        declared = next(cls for cls in type(part).__mro__ if "__dataclass_fields__" in vars(cls))  # not a mere subclass
+        for name, entry in self.entries(declared).items():
             value = entry.get(part) if entry.get else getattr(part, name)
             if entry.later and self._is_default(value, _default(part, name)):
                 continue
