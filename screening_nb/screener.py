@@ -23,9 +23,8 @@ from sklearn.exceptions import NotFittedError
 from .core.errors import InputError, ScreeningWarning
 from .coverage.matching import Covariates
 from .models.adapters import users_object
-from .pipeline.assembly import assemble, uncalibrated
+from .pipeline.assembly import uncalibrated
 from .pipeline.calibrated import CalibratedRule, plan_table
-from .pipeline.intake import Admitted, admit, without_unfollowed
 from screening_nb.pipeline.request import (
     Request,
     Stamp,
@@ -36,7 +35,8 @@ from screening_nb.pipeline.request import (
     trusted_in,
     wording_of,
 )
-from .pipeline.training import Testing, Trained, ready, refit_warnings, train, train_and_hold_out
+from .pipeline.run import fit_only, run
+from .pipeline.training import Trained, ready, refit_warnings
 from .selection import Selection, apply_rule
 from .storage.own_model import with_own_model
 from .storage.rule_file import disclosures, read_rule, write_rule
@@ -98,7 +98,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         wrapped in scikit-learn's `FrozenEstimator`.
     cross_fit : "auto", int or None
         How `fit_calibrate` uses the history. "auto" calibrates on all rows by cross-fitting, but splits them for
-        a model object, for `gamma="tune"` or if `calibration_share` is given. A number gives the folds; None splits.
+        a model object, for `gamma="tune"` or if `calibration_share` is given; past 100,000 rows it fits on a sample
+        and calibrates on the rest. A number gives the folds; None splits.
     calibration_share : float or None
         The share of rows that a split sets aside; None means 0.65.
     trust : sequence of str
@@ -182,47 +183,51 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.event_name = event_name
         self.trust = trust
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the two models on training patients.
-
-        `X` is a table of pandas, polars or Arrow, or an array. `y` is a scikit-survival structured array, a
-        `(time, event)` pair or, where another event can end follow-up, `(time, event, competing)`.
-        """
+    def fit(self, X: Any, y: Any, *, site: Any = None) -> Self:
+        """Fit the two models on training patients, for `calibrate` to test on others. See `fit_calibrate`."""
         request = self._request_for_one_step()
-        history = admit(request, X, y)
         _warn(refit_warnings(request))
-        history = replace(history, X=history.X.copy())
-        self._adopt(train(request, history, np.arange(len(history.X)), request.seed()), None)
-        return self
+        return self._adopt(fit_only(request, X, y, site), None)
 
-    def calibrate(self, X: Any, y: Any, *, population: Any = None) -> Self:
-        """Calibrate the rule on patients that the models have not seen. Two ready models need no `fit`.
+    def calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None) -> Self:
+        """Calibrate the rule on patients that the models have not seen. See `fit_calibrate`.
 
-        With `population`, the covariates of new patients, the promise is made for patients like those.
+        Two ready models need no `fit`. With `site`, the models must not have seen these sites either.
         """
         request, trained = self._request_for_one_step(), self._trained
-        if trained is None or trained.history is None:
-            if any(isinstance(choice, str) for choice in request.choices):
-                raise UnfittedError(
-                    "The models are not fitted. Call fit first, or fit_calibrate, or pass two ready models."
-                )
-            history, trained = admit(request, X, y, population=population is not None), ready(request)
-        else:
+        if trained is not None and trained.history is not None:
             self._require_same_models()
-            history = admit(request, X, y, training=trained.history, population=population is not None)
-            trained.refuse_seen(history)
-        history = without_unfollowed(history, request.settings.horizon)
-        testing = Testing(trained.models.hold_out(history.X, history.outcomes), history.X)
-        return self._calibrate(request, trained, history, testing, population)
+        elif any(isinstance(choice, str) for choice in request.choices):
+            raise UnfittedError(
+                "The models are not fitted. Call fit first, or fit_calibrate, or pass two ready models."
+            )
+        else:
+            trained = ready(request)
+        return self._adopt(*run(request, X, y, site=site, population=population, trained=trained))
 
-    def fit_calibrate(self, X: Any, y: Any, *, population: Any = None) -> Self:
-        """Fit and calibrate on one history, by cross-fitting or a random split. See `fit` and `calibrate`."""
+    def fit_calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None) -> Self:
+        """Fit the models and calibrate the rule on one history, by cross-fitting or a random split.
+
+        Parameters
+        ----------
+        X : table of pandas, polars or Arrow, or array
+            What was known of each past patient at screening.
+        y : structured array, `(time, event)` or `(time, event, competing)`
+            Their follow-up, as scikit-survival holds it or as columns; `read_history` gives it too.
+        population : table, optional
+            The covariates of new patients. The promise is then made for patients like those.
+        site : str or array of shape (n,), optional
+            A column of `X`, or one label a patient. The promise is then made for the patients of other such
+            hospitals, taken together. The site is never a covariate.
+
+        Returns
+        -------
+        Screener
+            This one, calibrated.
+        """
         request = request_of(self._keywords())
-        history = admit(request, X, y, population=population is not None)
-        history = without_unfollowed(history, request.settings.horizon)
         _warn(refit_warnings(request))
-        trained, testing = train_and_hold_out(request, history)
-        return self._calibrate(request, trained, history, testing, population)
+        return self._adopt(*run(request, X, y, site=site, population=population))
 
     def select(self, X: Any, *, withhold: bool = True) -> Selection:
         """Screen a cohort. Selecting nobody is a result, whose `message` says why.
@@ -252,6 +257,21 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         calibrated = self.calibrated_rule()
         _warn(doubt.text for doubt in calibrated.standing if doubt.voids)
         return plan_table(calibrated, n_enrolled)
+
+    def sites(self) -> pd.DataFrame:
+        """How the rule did at each site of the history, if it was calibrated with `site`.
+
+        Returns
+        -------
+        DataFrame
+            One row a `site`, with small sites pooled in a last row (`n_sites` counts them): `n_patients`,
+            `n_selected`, and their `rate` with its 95% limits `lower` and `upper`. Its `attrs` hold the
+            `effective_sites`, the `design_effect` and `new_site`, a 95% interval for the rate at one new hospital.
+        """
+        portrait = self.calibrated_rule().portrait
+        if portrait is None or portrait.sites is None:
+            raise InputError("This rule was calibrated without sites. Pass site= to fit_calibrate, or --site.")
+        return portrait.sites.table()
 
     def tipping_point(self) -> float:
         """The `dropout_ratio` at which the selected patients' estimated rate reaches `alpha`.
@@ -370,16 +390,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
                 "be for the model that you name. Call fit and calibrate, or fit_calibrate, again."
             )
 
-    def _adopt(self, trained: Trained, calibrated: CalibratedRule | None) -> None:
+    def _adopt(self, trained: Trained, calibrated: CalibratedRule | None) -> Self:
         self._trained, self._calibrated, self._stamp = trained, calibrated, stamp_of(self._keywords())
         self.survival_model_ = users_object(trained.models.survival)
         self.censoring_model_ = users_object(trained.models.censoring)
         self.seed_ = trained.seed
-
-    def _calibrate(
-        self, request: Request, trained: Trained, history: Admitted, testing: Testing, population: Any
-    ) -> Self:
-        calibrated = assemble(request, trained, history, testing, population)
-        self._adopt(trained, calibrated)
-        _warn((doubt.text for doubt in calibrated.standing), stacklevel=3)
+        _warn((doubt.text for doubt in calibrated.standing) if calibrated else (), stacklevel=3)
         return self

@@ -179,12 +179,16 @@ class HeldOut:
         assert self.deployed is not None
         return replace(self, _scorings={settings.horizon: Scoring(scoring.deployed, scoring.deployed, self.deployed)})
 
+    def unweighted(self, settings: Settings) -> Evidence:
+        """The patients' own pseudo-outcomes, with no allowance for another population or for drop-out."""
+        evidence = evidence_from(self.terms(settings)[0], settings.estimator, settings.target)
+        return replace(evidence, site=self.outcomes.site)
+
     def evidence(self, settings: Settings) -> Evidence:
         """Scores and pseudo-outcomes for these settings."""
         terms, target = self.terms(settings)[0], settings.target
-        evidence = evidence_from(terms, settings.estimator, target)
         scores = orient(self.scoring(settings).tested, target) if self.ranking is None else self.ranking
-        evidence = replace(evidence, scores=scores)
+        evidence = replace(self.unweighted(settings), scores=scores)
         if self.population is not None:
             evidence = replace(evidence, shift=self.population.shift(terms["survival"], target))
         return allow_for_dropout(evidence, terms, settings.dropout_ratio, target)

@@ -8,6 +8,7 @@ __all__ = ['check_covariates', 'take_rows', 'named_table', 'holds_numbers', 'lab
 
 # %% ../../nbs/core/encoding.ipynb #50a9996d
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -204,3 +205,26 @@ def learn_encoder(X: Any) -> Encoder:
     """Learn the encoding from training rows."""
     X = _as_pandas(X)
     return Encoder(tuple(learn_column(values) for _, values in named_table(X).items()), isinstance(X, pd.DataFrame))
+
+# %% ../../nbs/core/encoding.ipynb #adf5ee77
+@dataclass(eq=False)
+class Encoded:
+    """A table with its own encoding, which is learned and applied when first needed."""
+
+    X: Any
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """What is learned from the table."""
+        return learn_encoder(self.X)
+
+    @cached_property
+    def features(self) -> Floats:
+        """The table as a matrix."""
+        return self.encoder(self.X)
+
+    def reordered(self, order: Ints) -> "Encoded":
+        """The same rows in another order, with no need to encode them again."""
+        other = Encoded(take_rows(self.X, order))
+        other.encoder, other.features = self.encoder, self.features[order]
+        return other

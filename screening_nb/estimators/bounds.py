@@ -54,24 +54,49 @@ def _weighted_inflation(sets: SelectedSets) -> Floats:
     return np.maximum(variance / (predicted * (1 - predicted) + LEAST_RISK), observed)
 
 
-def variance_inflation(sets: SelectedSets) -> Floats:
-    """The factor by which censoring, and any weights, inflate the variance: each set is worth `count` over it."""
+def _patient_inflation(sets: SelectedSets) -> Floats:
+    """The factor from censoring and any weights, were the patients independent."""
     inflation = _censoring_inflation(sets)
     if sets.evidence.shift is None:
         return inflation
     inflation = np.maximum(inflation, _weighted_inflation(sets))
     return np.where(sets.count > 0, inflation * quotient(sets.count, sets.effective_count), 1.0)
 
+
+def variance_inflation(sets: SelectedSets) -> Floats:
+    """The factor by which censoring, weights and sites inflate the variance: each set is worth `count` over it."""
+    return _patient_inflation(sets) * sets.design_effect
+
 # %% ../../nbs/estimators/bounds.ipynb #6c704de9
-def clopper_pearson(risk: Floats, size: Floats, delta: float) -> Floats:
+def clopper_pearson(risk: Floats, size: Floats, delta: float | Floats) -> Floats:
     """The binomial upper bound for a rate of `risk` among `size` patients, neither of which need give whole counts."""
     events = np.clip(risk, 0, 1) * size
     return np.where(size > events, betaincinv(events + 1, np.maximum(size - events, 1e-300), 1 - delta), 1.0)
 
+# %% ../../nbs/estimators/bounds.ipynb #73f2f135
+_ROUNDS = 3
+
+
+def site_bound(risk: Floats, size: Floats, design_effect: Floats, level: Floats) -> Floats:
+    """The binomial bound for patients who would be worth `size` if they did not come in sites."""
+    upper = clopper_pearson(risk, size / design_effect, level)
+    for _ in range(_ROUNDS):
+        nearest_to_half = np.clip(0.5, risk, np.maximum(upper, risk))  # so that a wider bound never gains patients
+        growth = np.maximum(quotient(nearest_to_half * (1 - nearest_to_half), risk * (1 - risk)), 1)
+        upper = clopper_pearson(risk, size / (1 + (design_effect - 1) * growth), level)
+    return upper
+
+
+def _binomial_bound(sets: SelectedSets, delta: float) -> Floats:
+    size = sets.count / _patient_inflation(sets)
+    if sets.sites is None:
+        return clopper_pearson(sets.risk, size, delta)
+    return site_bound(sets.risk, size, sets.design_effect, sets.sites.level(delta))
+
 # %% ../../nbs/estimators/bounds.ipynb #1968c29c
 def standard_error(sets: SelectedSets) -> Floats:
     """The delta-method standard error of each selected set's risk."""
-    error: Floats = np.sqrt(quotient(sets.variance, sets.effective_count))
+    error: Floats = np.sqrt(quotient(sets.variance * sets.design_effect, sets.effective_count))
     return error
 
 
@@ -97,7 +122,7 @@ def bernstein_bound(sets: SelectedSets, delta: float) -> Floats:
     """The empirical Bernstein bound on the numerator, over the Clopper-Pearson bound on the denominator."""
     values = sets.evidence.pseudo_outcomes if sets.evidence.nonnegative is None else sets.evidence.nonnegative
     n, selected = len(values), np.maximum(sets.count, 1)
-    if n < 2 or sets.evidence.shift is not None:  # estimated weights have no finite-sample bound
+    if n < 2 or sets.evidence.shift is not None or sets.sites is not None:  # it needs independent, unweighted patients
         return np.ones(len(selected))
     mean = sets.total(values) / n
     variance = np.maximum(sets.total(values**2) - n * mean**2, 0) / (n - 1)
@@ -110,12 +135,13 @@ def bernstein_bound(sets: SelectedSets, delta: float) -> Floats:
 def upper_bound(sets: SelectedSets, bound: str, delta: float, seed: int = 0) -> Floats:
     """A `1 - delta` upper bound on the risk at each threshold, taken one at a time; 1 where nobody is selected."""
     if bound == "binomial":
-        upper = clopper_pearson(sets.risk, sets.count / variance_inflation(sets), delta)
+        upper = _binomial_bound(sets, delta)
     elif bound == "bernstein":
         upper = bernstein_bound(sets, delta)
     else:
         if bound == "delta":
-            upper = sets.risk + ndtri(1 - delta) * standard_error(sets)
+            critical = ndtri(1 - delta) if sets.sites is None else sets.sites.critical_value(delta)
+            upper = sets.risk + critical * standard_error(sets)
         else:
             upper = bootstrap_bound(sets, delta, np.random.default_rng(seed))
         upper = np.where(sets.effective_count < FEW_SELECTED, bernstein_bound(sets, delta), upper)

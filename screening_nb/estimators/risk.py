@@ -12,7 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.curves import Floats
+from ..core.curves import Floats, Ints
+from .sites import SiteSpread, site_spread
 
 # %% ../../nbs/estimators/risk.ipynb #3236c81b
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Evidence:
     variances: Floats | None = None  # what censoring adds to each pseudo-outcome's variance
     nonnegative: Floats | None = None  # the IPCW pseudo-outcomes, for the Bernstein bound
     shift: Shift | None = None
+    site: Ints | None = None  # each patient's, if the promise is for other hospitals
 
     @property
     def weights(self) -> Floats | None:
@@ -105,6 +107,12 @@ class NestedSums:
         """The sum of `values` over each selected set."""
         return self.layers(values)[::-1].cumsum()[::-1]
 
+    def by_site(self, values: Floats, site: Ints) -> Floats:
+        """The sum of `values` over each site's part of each selected set; shape (thresholds, sites)."""
+        weighted, n_sites = values if self.weights is None else self.weights * values, site.max(initial=0) + 1
+        cells = np.bincount(self.passed * n_sites + site, weighted, (len(self.thresholds) + 1) * n_sites)
+        return cells.reshape(-1, n_sites)[:0:-1].cumsum(axis=0, dtype=float)[::-1]
+
     def mean(self, values: Floats) -> Floats:
         """The mean of `values` over each selected set; 0 for an empty one."""
         return quotient(self.total(values), self.mass)
@@ -169,6 +177,22 @@ class SelectedSets(NestedSums):
         """The variance of `risk` times `effective_count`: without a shift, that of the pseudo-outcomes."""
         variance: Floats = self.residual_variance + self.effective_count * self.mix_variance
         return variance
+
+    @cached_property
+    def sites(self) -> SiteSpread | None:
+        """How the sites differ within each selected set, if there are sites."""
+        site = self.evidence.site
+        if site is None:
+            return None
+        return site_spread(self.by_site(np.ones(self.size), site), self.by_site(self.residuals, site))
+
+    @cached_property
+    def design_effect(self) -> Floats:
+        """The factor, at least 1, by which sites inflate the variance of `risk`."""
+        if self.sites is None:
+            return np.ones(len(self.thresholds))
+        by_sites = self.effective_count * (self.sites.variance + self.mix_variance)
+        return np.maximum(quotient(by_sites, self.variance), 1)
 
 # %% ../../nbs/estimators/risk.ipynb #fdb41a21
 def expected_events(evidence: Evidence) -> tuple[tuple[Floats, Floats], int]:

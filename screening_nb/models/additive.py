@@ -92,24 +92,28 @@ def _design(codes: Ints, tables: list[Floats], pairs: Ints) -> tuple[Floats, Int
     return design, group
 
 # %% ../../nbs/models/additive.ipynb #afc42456
-def _fit_terms(design: Floats, group: Ints, observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
+def _fit_terms(
+    design: Floats, group: Ints, observed: Floats, expected: Floats, fold: Ints | None
+) -> tuple[Floats, Floats]:
     """The terms' coefficients, and the left-out log hazard ratios."""
     if np.sum(group == 0) <= max(len(design), _MOST_SLOPES):
-        fit = fit_ridge(Likelihood(design, observed, expected), group)
+        fit = fit_ridge(Likelihood(design, observed, expected), group, fold)
         return fit.coefficients, fit.left_out
     directions = np.linalg.svd(design, full_matrices=False).Vh
-    fit = fit_ridge(Likelihood(design @ directions.T, observed, expected), np.zeros(len(directions), dtype=int))
+    fit = fit_ridge(Likelihood(design @ directions.T, observed, expected), np.zeros(len(directions), dtype=int), fold)
     return fit.coefficients @ directions, fit.left_out
 
 
-def fit_additive_cox(codes: Ints, sets: RiskSets, *, with_pairs: bool) -> tuple[Additive, Floats]:
-    """The model of all patients, and each patient's log hazard ratio had they been left out of it."""
+def fit_additive_cox(
+    codes: Ints, sets: RiskSets, *, with_pairs: bool, fold: Ints | None = None
+) -> tuple[Additive, Floats]:
+    """The model of all patients, and each patient's log hazard ratio had they (or their `fold`) been left out."""
     observed, expected = observed_and_expected(sets, step_edges(sets, _STEPS))
     tables = _term_tables(codes)
     residuals = np.sum(observed - expected, axis=1)
     pairs = _choose_pairs(codes, tables, residuals) if with_pairs else np.empty((0, 2), dtype=int)
     design, group = _design(codes, tables, pairs)
-    coefficients, left_out = _fit_terms(design, group, observed, expected)
+    coefficients, left_out = _fit_terms(design, group, observed, expected, fold)
 
     by_covariate = np.split(coefficients[group < 2], np.flatnonzero(group == 0)[1:])
     effects = _stacked([table @ own for table, own in zip(tables, by_covariate, strict=True)])

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from ..core.curves import Floats
+from ..core.curves import Floats, Ints
 from ..core.outcomes import RiskSets
 from .additive import Additive, fit_additive_cox
 from .baseline import Baseline, fit_baseline, observed_and_expected, until
@@ -71,10 +71,13 @@ class Ensemble:
         smooth = [member.log_ratios(codes)[:, None] for member in self.additive]
         return smooth if self.forest is None else smooth + self.forest.log_ratios(codes)
 
+    def ratios(self, features: Floats) -> Floats:
+        """Each patient's hazard ratio in each step of time."""
+        return _blend(self.opinions(features), self.weights, (len(features), len(self.baseline.step_starts)))
+
     def predict_curves(self, features: Floats, times: Floats) -> Floats:
         """Each patient's chance of getting past each time."""
-        shape = len(features), len(self.baseline.step_starts)
-        return self.baseline.curves(_blend(self.opinions(features), self.weights, shape), times)
+        return self.baseline.curves(self.ratios(features), times)
 
 # %% ../../nbs/models/ensemble.ipynb #65bc6f14
 def _windows(sets: RiskSets, horizon: float | None, censoring: bool) -> tuple[RiskSets, list[RiskSets]]:
@@ -101,8 +104,12 @@ def fit_ensemble(
     horizon: float | None = None,
     censoring: bool = False,
     additive_only: bool = False,
+    fold: Ints | None = None,
 ) -> Ensemble:
-    """Fit the members, weigh their left-out opinions, and fit the baseline to the blend."""
+    """Fit the members, weigh their left-out opinions, and fit the baseline to the blend.
+
+    Patients are left out one at a time or, with `fold`, a fold at a time.
+    """
     from tqdm import tqdm
 
     judged, windows = _windows(sets, horizon, censoring)
@@ -114,11 +121,12 @@ def fit_ensemble(
     additive, forest, opinions = [], None, []
     for window in tqdm(windows, "Fitting Cox models", leave=False, disable=len(codes) < _SHOW_PROGRESS_FROM):
         if window.ended.sum() >= _LEAST_FOR_COX:
-            member, left_out = fit_additive_cox(codes, window, with_pairs=not additive_only)
+            member, left_out = fit_additive_cox(codes, window, with_pairs=not additive_only, fold=fold)
             additive.append(member)
             opinions.append(left_out[:, None])
     if not additive_only and _worth_a_forest(judged, censoring):
-        forest, out_of_bag = fit_rate_forest(codes, windows[0], np.stack([observed, expected], axis=1), seed, n_jobs)
+        counts = np.stack([observed, expected], axis=1)
+        forest, out_of_bag = fit_rate_forest(codes, windows[0], counts, seed, n_jobs, fold)
         opinions += out_of_bag
 
     plain_average = np.ones(len(opinions)) / max(1, len(additive) + (forest is not None))

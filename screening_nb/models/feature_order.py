@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core.curves import Floats, Ints
+from ..core.encoding import holds_numbers, label_codes, label_key, named_table, to_numbers
 from ..core.outcomes import Outcomes
 from .boosting import Boosting
 from .ensemble import Ensemble
@@ -31,6 +33,18 @@ def content_order(features: Floats, outcomes: Outcomes) -> Ints:
         ranks = _ranks(column)
         keys.append((ranks @ follow_up, ranks @ follow_up**2, ranks @ ranks))  # whole numbers, so the sums are exact
     return np.array(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def rows_by_content(X: Any, outcomes: Outcomes) -> Ints:
+    """An order of the rows that depends only on what they hold, found without encoding the table."""
+    digest = np.zeros(len(outcomes), dtype=np.uint64)
+    for _, values in named_table(X).items():
+        if holds_numbers(values):
+            digest += pd.util.hash_array(to_numbers(values))
+        else:
+            codes, labels = label_codes(values)
+            digest += pd.util.hash_array(np.array([*map(label_key, labels), ""], dtype=object))[codes]
+    return np.lexsort((digest, outcomes.censored, outcomes.event, outcomes.time))
 
 # %% ../../nbs/models/feature_order.ipynb #8fcb98e4
 def _renumbered_trees(trees: Trees, order: Ints) -> Trees:

@@ -12,14 +12,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..core.curves import Floats
-from ..core.encoding import Encoder, learn_encoder
+from ..core.encoding import Encoded, Encoder
 from ..core.errors import check_choice
+from ..core.folds import site_folds
 from ..core.outcomes import Outcomes, risk_sets
 from .adapters import UserModel, check_model, fit_user_model
 from .catalogue import MODELS
 from .feature_order import content_order, renumbered
 
 _LEAST_ENDS = 5
+_SITE_FOLDS = 10  # each costs the ensemble two Newton steps
 
 # %% ../../nbs/models/protocol.ipynb #e49853ec
 class CurveModel(Protocol):
@@ -92,18 +94,23 @@ def fit_model(
     """Fit the survival model or, with `censoring`, the censoring model that `choice` names or is.
 
     The ensemble and the additive model concentrate on the time up to `horizon`; the others ignore it.
-    With `by_content`, a built-in model does not depend on the order of the columns.
+    With `by_content`, a built-in model does not depend on the order of the columns. `X` may be `Encoded` already.
     """
     if is_fixed(choice):
         return UserModel(choice)
-    sets = risk_sets(outcomes, censoring=censoring)
+    table, sets = X if isinstance(X, Encoded) else Encoded(X), risk_sets(outcomes, censoring=censoring)
     if not isinstance(choice, str) and sets.ended.any():
-        return fit_user_model(choice, X, outcomes, censoring=censoring, seed=seed)
-    uses_horizon = sets.ended.any() and MODELS[choice].uses_horizon
-    name = choice if uses_horizon or sets.ended.sum() >= _LEAST_ENDS else "km"
-    options = {"horizon": horizon, "censoring": censoring} if uses_horizon else {}
-    encoder = Encoder((), by_name=True) if name == "km" and censoring else learn_encoder(X)
-    features = encoder(X)
+        return fit_user_model(choice, table.X, outcomes, censoring=censoring, seed=seed)
+
+    is_ensemble = sets.ended.any() and MODELS[choice].uses_horizon
+    name = choice if is_ensemble or sets.ended.sum() >= _LEAST_ENDS else "km"
+    options: dict[str, Any] = {}
+    if is_ensemble:
+        options = {"horizon": horizon, "censoring": censoring, "fold": site_folds(outcomes.site, _SITE_FOLDS, seed)}
+    if name == "km" and censoring:
+        encoder, features = Encoder((), by_name=True), np.zeros((len(outcomes), 1))
+    else:
+        encoder, features = table.encoder, table.features
     if not by_content:
         return BuiltIn(name, encoder, MODELS[name].fit(features, sets, seed, n_jobs, **options))
 

@@ -49,9 +49,14 @@ class RateForest:
         return _log_ratios(total / len(self.trees.roots), self.step_events)
 
 # %% ../../nbs/models/rate_forest.ipynb #547b94f0
-def _subsample(n_rows: int, seed: int, tree: int) -> Ints:
-    """The rows of one tree."""
-    shuffled = np.random.default_rng([seed, tree // 2]).permutation(n_rows)
+def _subsample(n_rows: int, seed: int, tree: int, fold: Ints | None = None) -> Ints:
+    """The rows of one tree. With `fold`, a pair of trees shares out whole folds."""
+    rng = np.random.default_rng([seed, tree // 2])
+    shuffled = rng.permutation(n_rows)
+    if fold is not None:
+        tree_of_fold = rng.permutation(fold.max() + 1) % 2
+        own: Ints = shuffled[tree_of_fold[fold[shuffled]] == tree % 2]
+        return own[:_LARGEST_SUBSAMPLE]
     size = min(n_rows // 2, _LARGEST_SUBSAMPLE)
     return shuffled[:size] if tree % 2 else shuffled[-size:]
 
@@ -72,13 +77,14 @@ class _Grower:
     expected: Floats
     counts: Floats  # for the leaves; shape (patients, 2 * steps)
     seed: int
+    fold: Ints | None
 
     def grow(self, number: int) -> tuple[TreeArrays, Floats, Ints, Ints]:
         """One tree, the means of its leaves, every patient's leaf, and the rows that it saw."""
         from sklearn import config_context
         from sklearn.tree import ExtraTreeRegressor
 
-        rows, width = _subsample(len(self.columns), self.seed, number), len(self.covariate)
+        rows, width = _subsample(len(self.columns), self.seed, number, self.fold), len(self.covariate)
         model = ExtraTreeRegressor(
             min_samples_leaf=_leaf_size(len(rows), float(self.observed.mean())),
             max_features=min(width, int(np.ceil(2 * np.sqrt(width)))),
@@ -98,12 +104,12 @@ class _Grower:
 
 # %% ../../nbs/models/rate_forest.ipynb #4b072a13
 def fit_rate_forest(
-    codes: Ints, sets: RiskSets, counts: Floats, seed: int = 0, n_jobs: int = 1
+    codes: Ints, sets: RiskSets, counts: Floats, seed: int = 0, n_jobs: int = 1, fold: Ints | None = None
 ) -> tuple[RateForest, list[Floats]]:
     """The forest of all patients, and their out-of-bag `log_ratios`.
 
     Splits follow the events in `sets`. Leaves average `counts`, the events observed and expected, which have the
-    shape (patients, 2, steps).
+    shape (patients, 2, steps). With `fold`, a tree that saw anyone of a patient's fold counts as having seen them.
     """
     from tqdm import tqdm
 
@@ -111,7 +117,7 @@ def fit_rate_forest(
     observed, expected = (count[:, 0] for count in observed_and_expected(sets, np.array([0, len(sets.times)])))
     expected = expected + 1e-3 * expected.mean()  # those who left before the first event must weigh something
     columns = np.ascontiguousarray(codes[:, offered], dtype=np.float32)
-    grower = _Grower(columns, offered, observed, expected, counts.reshape(n, -1), seed)
+    grower = _Grower(columns, offered, observed, expected, counts.reshape(n, -1), seed, fold)
     growing = Parallel(n_jobs, backend="threading", return_as="generator")(map(delayed(grower.grow), range(_TREES)))
 
     trees, leaf_means = [], []
@@ -120,7 +126,7 @@ def fit_rate_forest(
         trees.append(tree)
         leaf_means.append(means.reshape(-1, *counts.shape[1:]))
         unseen = np.ones((n, 1), dtype=np.float32)
-        unseen[rows] = 0
+        unseen[rows if fold is None else np.isin(fold, fold[rows])] = 0
         out_of_bag_total += unseen * means.take(leaf, axis=0)
         n_unseen += unseen
 

@@ -105,7 +105,27 @@ def _own_pull(likelihood: Likelihood, coefficients: Floats, covariance: Floats) 
     pull: Floats = variance * (events - fitted_events) / (1 - leverage)
     return pull
 
-# %% ../../nbs/models/ridge.ipynb #1c5a75b4
+# %% ../../nbs/models/ridge.ipynb #2873d86d
+_STEPS_WITHOUT_FOLD = 2
+
+
+def _without_folds(likelihood: Likelihood, coefficients: Floats, penalties: Floats, fold: Ints) -> Floats:
+    """Each patient's log hazard ratio under a fit to the other folds."""
+    left_out = np.empty(len(fold))
+    for number in np.unique(fold):
+        inside = fold == number
+        observed, expected = likelihood.observed[~inside], likelihood.expected[~inside]
+        reached = expected.any(axis=0)
+        others, refitted = (
+            Likelihood(likelihood.design[~inside], observed[:, reached], expected[:, reached]),
+            coefficients,
+        )
+        for _ in range(_STEPS_WITHOUT_FOLD):
+            refitted = refitted + _newton_step(others, refitted, penalties)[0]
+        left_out[inside] = likelihood.design[inside] @ refitted
+    return left_out
+
+# %% ../../nbs/models/ridge.ipynb #c040d383
 @dataclass(frozen=True, eq=False)
 class RidgeFit:
     """A fitted ridge Cox regression."""
@@ -115,8 +135,11 @@ class RidgeFit:
     left_out: Floats  # each patient's log hazard ratio, had they been left out
 
 
-def fit_ridge(likelihood: Likelihood, group: Ints) -> RidgeFit:
-    """Fit the coefficients and their penalties. `group` is 0 for a straight term, 1 for a bend, 2 for a pair."""
+def fit_ridge(likelihood: Likelihood, group: Ints, fold: Ints | None = None) -> RidgeFit:
+    """Fit the coefficients and their penalties. `group` is 0 for a straight term, 1 for a bend, 2 for a pair.
+
+    With `fold`, a patient's whole fold is left out with them.
+    """
     design, supported = likelihood.design, _well_supported(likelihood)
     coefficients = np.zeros(len(group))
     penalties = np.bincount(group)[group] / _FIRST_VARIANCES[group]
@@ -127,5 +150,7 @@ def fit_ridge(likelihood: Likelihood, group: Ints) -> RidgeFit:
         if settled or iteration == _MOST_ITERATIONS:
             break
         penalties = _next_penalties(penalties, coefficients, covariance.diagonal(), group, supported)
+    if fold is not None:
+        return RidgeFit(coefficients, penalties, _without_folds(likelihood, coefficients, penalties, fold))
     left_out = design @ coefficients - _own_pull(likelihood, coefficients, covariance)
     return RidgeFit(coefficients, penalties, left_out)

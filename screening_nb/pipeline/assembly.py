@@ -24,13 +24,16 @@ from ..coverage.coverage import Coverage, learn_coverage
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.probe import make_probe
 from ..coverage.shift import Profile, profile, withheld_doubts
+from ..estimators.risk import SelectedSets
 from .calibrated import CalibratedRule
+from .hospitals import SiteLabels
 from .intake import Admitted
 from .request import Request
 from .training import Testing, Trained
 from ..summaries.audit import audit_rule, selected_among
 from ..summaries.hindrance import hindrance_doubts
 from ..summaries.portrait import portray
+from ..summaries.site_rates import describe_sites, site_doubts
 from ..summaries.tipping import Tipping, tipping_curve
 
 _MISSED_BY_CHANCE = 7  # n patients miss a kind that makes up 7/n of the population once in a thousand times
@@ -115,6 +118,7 @@ def _with_support(
     X: Any,
     known: Profile,
     ranked: RankedRule | None,
+    sites: SiteLabels | None,
 ) -> CalibratedRule:
     """The rule with the estimates that its patients give."""
     rule, selected = calibrated.rule, selected_among(calibrated.rule, held_out)
@@ -125,6 +129,12 @@ def _with_support(
     portrait = portray(
         X, printed, rule.settings, selected_among(rule, printed), tested_scores=tested_scores, scored_by=scored_by
     )
+    of_sites = []
+    if sites is not None:
+        tested = SelectedSets(held_out.evidence(rule.settings), audit.thresholds[[audit.chosen or 0]])
+        own, chosen = held_out.unweighted(rule.settings), selected_among(rule, printed)
+        described = describe_sites(tested, own, chosen, sites.column, sites.labels)
+        portrait, of_sites = replace(portrait, sites=described), site_doubts(described, audit.chosen is not None)
     thin = audit.doubts(None if rule.threshold is None else audit.chosen)
     voided = any(doubt.voids for doubt in audit.doubts(audit.chosen))
     hindrances = hindrance_doubts(rule, held_out, X, None if ranked is None else ranked.thresholds, voided)
@@ -133,12 +143,17 @@ def _with_support(
         audit=audit,
         portrait=portrait,
         tipping=Tipping(*tipping_curve(held_out, rule.settings, selected), rule.settings.alpha),
-        doubts=(*calibrated.doubts, *thin, *hindrances),
+        doubts=(*calibrated.doubts, *of_sites, *thin, *hindrances),
     )
 
 
 def assemble(
-    request: Request, trained: Trained, history: Admitted, testing: Testing, population: Any = None
+    request: Request,
+    trained: Trained,
+    history: Admitted,
+    testing: Testing,
+    population: Any = None,
+    sites: SiteLabels | None = None,
 ) -> CalibratedRule:
     """Calibrate a rule on the `testing` patients of a history."""
     settings, seed, pilot = request.settings, trained.seed, trained.models.pilot
@@ -152,7 +167,7 @@ def assemble(
 
     if request.rank_by is None:
         base = replace(base, rule=calibrate_rule(settings, target.held_out, pilot, seed))
-        return _with_support(base, target.held_out, pilot, _measured(history, testing.X), target.profile, None)
+        return _with_support(base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, sites)
 
     model = trained.models.survival
     ranked = calibrate_ranking(
@@ -173,4 +188,4 @@ def assemble(
         coverage=ranked.coverage(base.coverage, needed),
     )
     X = _measured(history, take_rows(testing.X, ranked.rows))
-    return _with_support(base, ranked.held_out, None, X, target.profile, ranked)
+    return _with_support(base, ranked.held_out, None, X, target.profile, ranked, sites)

@@ -7,33 +7,26 @@ __all__ = ['Trained', 'Testing', 'train', 'ready', 'refit_warnings', 'train_and_
 
 # %% ../../nbs/pipeline/training.ipynb #005a8da2
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from screening_nb.calibration.fitting import (
-    Models,
-    cross_fit_competing_models,
-    cross_fit_models,
-    fit_competing_models,
-    fit_models,
-    refitter_of,
-)
+from ..calibration.fitting import Models, Recipe, Refitter, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
 from ..calibration.settings import SPLIT_SHARE
 from ..checks.overlap import fingerprints, refuse_overlap
 from ..core.curves import Ints
 from ..core.encoding import take_rows
 from ..core.errors import InputError
-from ..core.outcomes import Outcomes
 from ..models.adapters import UserModel
+from ..models.feature_order import rows_by_content
 from ..models.protocol import CurveModel, is_fixed
 from ..models.refitting import was_fitted
 from .intake import Admitted
 from .request import Request
 
-_LEAST_ROWS = 10  # to divide
+_LEAST_ROWS, _LEAST_TO_FIT = 10, 5  # to divide; and of those, to fit on
 
 # %% ../../nbs/pipeline/training.ipynb #406d5ccb
 @dataclass(frozen=True, eq=False)
@@ -44,6 +37,7 @@ class Trained:
     seed: int
     history: Admitted | None = None  # None for ready models
     rows: Ints | None = None  # of the history, that the models saw
+    sites: tuple[str, ...] = ()  # whose patients they saw, where a separate `fit` was told
 
     def refuse_seen(self, others: Admitted) -> None:
         """Refuse calibration patients whom the models have seen."""
@@ -65,14 +59,10 @@ class Testing:
     refit: Callable[[Ints], CurveModel] | None = None  # the survival model on some of them, if it has seen them all
 
 # %% ../../nbs/pipeline/training.ipynb #f5e32539
-def _fit(request: Request, X: Any, outcomes: Outcomes, seed: int) -> Models:
-    fit = fit_models if outcomes.competing is None else fit_competing_models
-    return fit(*request.choices, X, outcomes, seed, request.threads, request.settings.horizon)
-
-
-def train(request: Request, history: Admitted, rows: Ints, seed: int) -> Trained:
+def train(request: Request, history: Admitted, rows: Ints, seed: int, *, by_content: bool = False) -> Trained:
     """Fit the two models on these rows of the history."""
-    models = _fit(request, take_rows(history.X, rows), history.outcomes[rows], seed)
+    X, outcomes, horizon = take_rows(history.X, rows), history.outcomes[rows], request.settings.horizon
+    models = fit_models(*request.choices, X, outcomes, seed, request.threads, horizon, by_content=by_content)
     return Trained(models, seed, history, rows)
 
 
@@ -94,22 +84,51 @@ def refit_warnings(request: Request) -> list[str]:
     ]
 
 # %% ../../nbs/pipeline/training.ipynb #52efea46
+MOST_CROSS_FITTED, FITTED_SAMPLE = 100_000, 50_000
+_LEAST_SAMPLED_EVENTS = 500
+
+# %% ../../nbs/pipeline/training.ipynb #dbaeff15
 def _cross_fit(request: Request, history: Admitted, folds: int | str) -> tuple[Trained, Testing]:
     X, outcomes, seed = history.X, history.outcomes, request.seed(unset=0 if folds == "auto" else None)
-    fit = cross_fit_models if outcomes.competing is None else cross_fit_competing_models
-    arguments = X, outcomes, folds, seed, request.threads, request.settings.horizon
-    models, held_out = fit(*request.choices, *arguments)
-    refit = None if is_fixed(request.survival_model) else refitter_of(request.survival_model, *arguments)
+    recipe = Recipe(request.survival_model, seed, request.threads, request.settings.horizon)
+    models, held_out = cross_fit_models(*request.choices, X, outcomes, folds, seed, recipe.n_jobs, recipe.horizon)
+    refit = None if is_fixed(request.survival_model) else Refitter(recipe.for_folds(folds), X, outcomes)
     return Trained(models, seed, history, np.arange(len(X))), Testing(held_out, X, refit)
 
 
+def _tested_on(trained: Trained, history: Admitted, rows: Ints) -> tuple[Trained, Testing]:
+    X = take_rows(history.X, rows)
+    return trained, Testing(trained.models.hold_out(X, history.outcomes[rows]), X)
+
+
+def _testing_rows(history: Admitted, share: float, seed: int) -> Ints:
+    """A random share of the rows; with sites, the whole sites that come nearest to it."""
+    n, site, rng = len(history.X), history.outcomes.site, np.random.default_rng(seed)
+    if site is None or np.ptp(site) == 0:
+        return np.sort(rng.permutation(n)[: int(np.clip(round(n * share), 1, n - _LEAST_TO_FIT))])
+    sites = rng.permutation(np.unique(site))
+    running_total = np.bincount(site)[sites].cumsum()[:-1]  # the last site always trains
+    return np.flatnonzero(np.isin(site, sites[: 1 + np.abs(running_total - n * share).argmin()]))
+
+
 def _split(request: Request, history: Admitted) -> tuple[Trained, Testing]:
-    n, seed = len(history.X), request.seed()
-    n_testing = int(np.clip(round(n * (request.calibration_share or SPLIT_SHARE)), 1, n - 5))
-    shuffled = np.random.default_rng(seed).permutation(n)
-    testing, training = np.sort(shuffled[:n_testing]), np.sort(shuffled[n_testing:])
-    trained, X = train(request, history, training, seed), take_rows(history.X, testing)
-    return trained, Testing(trained.models.hold_out(X, history.outcomes[testing]), X)
+    seed = request.seed()
+    testing = _testing_rows(history, request.calibration_share or SPLIT_SHARE, seed)
+    training = np.setdiff1d(np.arange(len(history.X)), testing)
+    return _tested_on(train(request, history, training, seed), history, testing)
+
+
+def _fit_on_sample(request: Request, history: Admitted) -> tuple[Trained, Testing]:
+    shuffled = np.random.default_rng(0).permutation(rows_by_content(history.X, history.outcomes))
+    trained = train(request, history, shuffled[:FITTED_SAMPLE], seed=0, by_content=True)
+    return _tested_on(replace(trained, seed=request.seed(unset=0)), history, np.sort(shuffled[FITTED_SAMPLE:]))
+
+
+def _is_large(history: Admitted) -> bool:
+    """Whether a sample will do for the fit. It would cut across sites, and could miss most of a rare event."""
+    outcomes = history.outcomes
+    events_in_sample = outcomes.event.mean() * FITTED_SAMPLE
+    return len(outcomes) > MOST_CROSS_FITTED and outcomes.site is None and events_in_sample >= _LEAST_SAMPLED_EVENTS
 
 
 def train_and_hold_out(request: Request, history: Admitted) -> tuple[Trained, Testing]:
@@ -120,4 +139,8 @@ def train_and_hold_out(request: Request, history: Admitted) -> tuple[Trained, Te
     n, folds = len(history.X), request.folds
     if n < max(_LEAST_ROWS, 2 * folds if isinstance(folds, int) else 0):
         raise InputError(f"{n} patients are too few to both fit and calibrate. Use more patients, or fewer folds.")
-    return _split(request, history) if folds is None else _cross_fit(request, history, folds)
+    if folds is None:
+        return _split(request, history)
+    if folds == "auto" and _is_large(history):
+        return _fit_on_sample(request, history)
+    return _cross_fit(request, history, folds)

@@ -45,6 +45,7 @@ class Departures:
         """Each patient's monthly hazards of the event, the competing event and being lost."""
         decades = (X["age"].to_numpy() - 64) / 10
         event = TrueCurves(0.03, 1).rate(X) * np.exp(self.bend * (np.abs(decades).clip(max=3) - 1))
+        event = event * np.asarray(X.get("frailty", 1.0))  # a hospital's own effect, which no history records
         return event, self.competing * np.exp(0.8 * decades), TrueCurves(self.loss, 0.6).rate(X)
 
     def follow(self, X: pd.DataFrame, rng: np.random.Generator) -> Outcomes:

@@ -23,7 +23,7 @@ from .benchmarks import run_benchmarks
 from .cohorts import cohort_tasks, run_cohort
 from .demo import SPLITS, run_split
 from .design import design_tasks, run_design
-from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, RULES, Scenario
+from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, RULES, SITES, Scenario
 from .validity import run_block, summarize_validity, validity_tasks
 from .whole_product import run_scenario, scenario_tasks, summarize_scenarios
 
@@ -61,6 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "validity": _validity,
         "defaults": partial(_scenarios, DEFAULTS),
         "coarse": partial(_scenarios, COARSE),
+        "sites": partial(_scenarios, SITES),
         "rules": partial(_scenarios, RULES),
         "assumptions": partial(_scenarios, ASSUMPTIONS),
         "cohorts": partial(_every_row, run_cohort, cohort_tasks()),

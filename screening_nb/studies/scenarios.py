@@ -20,6 +20,7 @@ from ..rankings.points import Points
 from ..rankings.score import Score
 from ..simulation.coarse import Registry, flag_and_grade, graded, rounded_marker
 from ..simulation.departures import Departures
+from ..simulation.network import Network
 from ..simulation.populations import Population
 from ..simulation.semisynthetic import Truth
 from ..simulation.simulated import simulated_cohort
@@ -36,6 +37,7 @@ class Draw:
     later: pd.DataFrame
     risk: Floats
     population: pd.DataFrame | None = None  # other patients like the later ones
+    site: pd.Series | None = None
 
 
 def _from_population(population: Population, n: int, rng: np.random.Generator) -> Draw:
@@ -47,6 +49,13 @@ def _from_population(population: Population, n: int, rng: np.random.Generator) -
 def _from_clinic(clinic: Departures, n: int, rng: np.random.Generator) -> Draw:
     X, later = clinic.covariates(n, rng), clinic.covariates(_LATER, rng, new=True)
     return Draw(X, clinic.follow(X, rng), later, clinic.risk(later), clinic.covariates(_DESCRIBED, rng, new=True))
+
+
+def _from_network(network: Network, n: int, rng: np.random.Generator) -> Draw:
+    (X, outcomes), later = network.history(n, rng), network.later(_LATER, rng)
+    return Draw(
+        X.drop(columns="hospital"), outcomes, later, network.risk(later), network.later(_DESCRIBED, rng), X["hospital"]
+    )
 
 
 def _from_registry(registry: Registry, n: int, target: str, rng: np.random.Generator) -> Draw:
@@ -82,7 +91,7 @@ class Scenario:
     """A law of patients, a history's size, and the ways of calibrating that are tried on it."""
 
     name: str
-    law: Population | Departures | Registry | str  # a word names the paper's simulated cohort, plain or adversarial
+    law: Population | Departures | Network | Registry | str  # a word names the paper's cohort, plain or adversarial
     n: int
     arms: dict[str, dict[str, Any]] = field(default_factory=lambda: _METHODS)
     alpha: float = 0.1
@@ -96,6 +105,8 @@ class Scenario:
             return _from_population(replace(self.law, alpha=self.alpha, target=self.target), self.n, rng)
         if isinstance(self.law, Registry):
             return _from_registry(self.law, self.n, self.target, rng)
+        if isinstance(self.law, Network):
+            return _from_network(self.law, self.n, rng)
         if isinstance(self.law, Departures):
             return _from_clinic(self.law, self.n, rng)
         return _from_papers_cohort(self.law, self.n, self.horizon, rng)
@@ -185,5 +196,37 @@ COARSE = tuple(
     for target, suffix in {"low_risk": "", "high_risk": "; high risk"}.items()
 )
 
-# %% ../../nbs/studies/scenarios.ipynb #b84b799c
-SCENARIOS = {scenario.name: scenario for scenario in (*DEFAULTS, *RULES, *ASSUMPTIONS, *COARSE)}
+# %% ../../nbs/studies/scenarios.ipynb #1230be4f
+_BY_SITE: dict[str, dict[str, Any]] = {"by patient": {}, "by site": {"site": True}}
+_SITE_KINDS = {
+    "by site, uniform": {"site": True, "method": "uniform"},
+    **{f"by site, {kind}": {"site": True, **_CLINIC_KINDS[kind]} for kind in ("criteria", "score")},
+}
+_QUICK = {"survival_model": "additive", "censoring_model": "additive"}
+_SITE_DESIGNS = {
+    "by patient": _QUICK,
+    "by site": _QUICK | {"site": True},
+    "by site, split": _QUICK | {"site": True, "cross_fit": None},
+    "by site, points": _QUICK | {"site": True, **_CARD["points"]},
+}
+_ALLOWED = _QUICK | {"population": True, "dropout_ratio": 2}
+_ALL_AT_ONCE = Departures(competing=0.05, shift=0.5, loss=0.12, ratio=2)
+
+SITES = (
+    Scenario("10 hospitals", Network(10), 3000, _BY_SITE | _SITE_KINDS),
+    Scenario("25 hospitals", Network(25), 3000, _BY_SITE | _SITE_KINDS),
+    Scenario("10 hospitals that do not differ", Network(10, sd=0), 3000, _BY_SITE, replicates=50),
+    Scenario("25 hospitals that do not differ", Network(25, sd=0), 3000, _BY_SITE, replicates=50),
+    Scenario("25 hospitals of very unequal size", Network(25, size_sd=1), 3000, _SITE_DESIGNS, replicates=100),
+    Scenario(
+        "15 hospitals, with competing events, drop-out and a sicker population",
+        Network(15, clinic=_ALL_AT_ONCE),
+        3000,
+        {"by patient": _ALLOWED, "by site": _ALLOWED | {"site": True}},
+        alpha=0.15,
+        replicates=100,
+    ),
+)
+
+# %% ../../nbs/studies/scenarios.ipynb #0a42adce
+SCENARIOS = {scenario.name: scenario for scenario in (*DEFAULTS, *RULES, *ASSUMPTIONS, *COARSE, *SITES)}

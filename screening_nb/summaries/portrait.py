@@ -16,10 +16,11 @@ from ..calibration.held_out import HeldOut
 from ..calibration.settings import Settings
 from ..core.curves import Bools, Floats
 from ..core.outcomes import Outcomes, kaplan_meier
-from ..estimators.risk import evidence_from, orient
+from ..estimators.risk import orient
 from .baseline_table import BaselineRow, Covariate, baseline_rows, read_covariates, round_value
 from .incidence_curves import FEWEST, Course, Estimate, course_of, rate_at
 from .performance import RiskGroup, auc_at, risk_groups
+from .site_rates import Sites
 from screening_nb.summaries.subgroups import (
     Driver,
     Subgroup,
@@ -62,6 +63,7 @@ class Portrait:
     median_follow_up: float | None
     n_best: int = 0  # if nobody is selected: the best-scoring patients, and their tipping curve
     best_tipping: Tipping | None = field(default=None, compare=False)
+    sites: Sites | None = None  # if the promise is for other hospitals
 
 # %% ../../nbs/summaries/portrait.ipynb #019e905c
 def _described(covariates: list[Covariate], scores: Floats) -> list[Covariate]:
@@ -106,7 +108,7 @@ def portray(
     outcomes, horizon, terms = held_out.outcomes, settings.horizon, held_out.terms(settings)[0]
     scores, risks = held_out.evidence(settings).scores, 1 - terms["survival"]
     ranking_risks = -orient(scores if tested_scores is None else tested_scores, settings.target)
-    unweighted = evidence_from(terms, settings.estimator, settings.target)
+    unweighted = held_out.unweighted(settings)
 
     def group(members: Bools) -> GroupPortrait:
         competing_rate = None if outcomes.competing is None else rate_at(outcomes[members].swapped(), horizon)

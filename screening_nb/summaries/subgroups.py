@@ -105,9 +105,9 @@ def group_rate(evidence: Evidence, members: Bools) -> Estimate | None:
         return None
     predicted = None if evidence.predicted is None else evidence.predicted[rows]
     variances = None if evidence.variances is None else evidence.variances[rows]
-    group = SelectedSets(
-        Evidence(np.ones(len(rows)), evidence.pseudo_outcomes[rows], predicted, variances), np.zeros(1)
-    )
+    site = None if evidence.site is None else evidence.site[rows]
+    own = Evidence(np.ones(len(rows)), evidence.pseudo_outcomes[rows], predicted, variances, site=site)
+    group = SelectedSets(own, np.zeros(1))
     return binomial_estimate(group.risk[0], len(rows) / variance_inflation(group)[0])
 
 # %% ../../nbs/summaries/subgroups.ipynb #5095df35
