@@ -6,7 +6,7 @@
 __all__ = ['Cohort', 'read_cohort']
 
 # %% ../../nbs/reading/cohort.ipynb #62759243
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,13 +15,15 @@ import pandas as pd
 from ..checks.codes import stray_codes
 from ..checks.ids import name_hint
 from ..core.errors import InputError, listing
+from .blank_like import KnownLabels
 from .cells import as_labels, as_text, find_column, spell
 from .columns import Table, several
 from .covariates import read_numbers
 from .excel import NoSuchSheetError
 from .filters import filter_rows, plain_labels
+from .joins import join_tables, unmatched_warnings
 from .row_labels import choose_id, patient_index
-from .tables import FilePath, load_table, naming
+from .tables import Source, naming, table_of
 
 # %% ../../nbs/reading/cohort.ipynb #523166b2
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ def _match_columns(table: Table, covariates: list[str], context: list[str]) -> d
     if absent := [name for name in covariates if name not in found]:
         raise InputError(
             f"The cohort lacks the covariates {listing(absent, 30)}; its columns are {listing(names, 30)}. "
-            "Add them, or calibrate without them (--drop)."
+            "Add them, join a file that has them for these patients (--join), or calibrate without them (--drop)."
         )
     if len(set(found.values())) < len(found):
         raise InputError("The history has covariates whose names differ only in case. The cohort needs each.")
@@ -77,7 +79,7 @@ def _cohort_warnings(X: pd.DataFrame, history_ids: Iterable[object]) -> list[str
 
 # %% ../../nbs/reading/cohort.ipynb #99a10c77
 def read_cohort(
-    path: FilePath,
+    path: Source,
     *,
     columns: Iterable[str],
     text_columns: Iterable[str] = (),
@@ -90,7 +92,8 @@ def read_cohort(
     decimal: str | None = None,
     context: Iterable[str] = (),
     numeric: Iterable[str] = (),
-    labels: Mapping[str, Iterable[str]] | None = None,
+    labels: KnownLabels | None = None,
+    join: Sequence[Source] = (),
 ) -> Cohort:
     """Read new patients, with the history's covariates.
 
@@ -107,11 +110,13 @@ def read_cohort(
         The history's filtered and constant columns. Those that the cohort has follow the covariates in `X`, as labels.
     labels : mapping, optional
         The labels that each of the history's columns has. One that is spelt like a blank, such as NA, stays a label.
+    join : sequence of paths or DataFrames
+        Tables with more columns, matched by id. With `history_ids`, one that has none of these patients is passed over.
     id, sheet, encoding, separator, decimal, numeric
         As for `read_history`.
     """
     covariates, text = several(columns), set(several(text_columns))
-    load = partial(load_table, path, encoding=encoding, separator=separator, decimal=decimal, labels=labels)
+    load = partial(table_of, path, encoding=encoding, separator=separator, decimal=decimal, labels=labels)
     with naming(path):
         try:
             whole = load(sheet=sheet)
@@ -119,12 +124,15 @@ def read_cohort(
             if history_ids is None:
                 raise
             whole = load()
-        table, _ = filter_rows(whole, where, optional=True)
+        where, shared = several(where), history_ids is not None
+        if id is not None and shared:
+            id = find_column(list(whole.cells), id)
+        reading = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
+        joined = join_tables(whole, join, id, where=where, labels=labels, optional=shared, **reading)
+        table, _ = filter_rows(joined.table, where, optional=True)
         found = _match_columns(table, covariates, several(context))
         numbers = {find_column(list(table.cells), name) for name in several(numeric)}
-        if id is not None and history_ids is not None:
-            id = find_column(list(table.cells), id)
-        id = choose_id(table, id, set(found.values()))
+        id = choose_id(table, id or joined.id, set(found.values()))
         table.require_sound([*found.values(), *([id] if id else [])])
         index = patient_index(table, id)
         read, remedy = {}, "It did in the history. Correct those cells, or blank them."
@@ -139,6 +147,7 @@ def read_cohort(
                 read[name] = plain_labels(table, own)
     X = pd.DataFrame(read, index=table.cells.index).set_axis(index)
     warnings = table.remarks.warnings + _cohort_warnings(X[covariates], () if history_ids is None else history_ids)
+    warnings += unmatched_warnings(joined, table.cells.index)
     people = [name for name in table.cells if name_hint(name) == "patient" and name not in found.values()]
     if people and all(table.cells[name].dropna().duplicated().any() for name in people):
         warnings.append(

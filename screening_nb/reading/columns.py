@@ -36,6 +36,13 @@ class Table:
     sha256: str
     rounded: frozenset[str] = frozenset()  # columns of whole numbers too long for the type that stored them
     blank_like: dict[str, list[str]] = field(default_factory=dict)  # each column's labels that are spelt like a blank
+    variable_labels: dict[str, str] = field(default_factory=dict)  # descriptions, from a SAS, Stata or SPSS file
+    categories: frozenset[str] = frozenset()  # columns that a DataFrame declares to be labels
+    notations: dict[str, Notation] = field(default_factory=dict)  # of the columns that came from another file
+
+    def notation_of(self, name: str) -> Notation:
+        """How numbers are written in the file that a column came from."""
+        return self.notations.get(name, self.notation)
 
     def find(self, wanted: str, option: str) -> str:
         """The file's spelling of a column that `option` names."""
@@ -68,7 +75,7 @@ class Table:
         column = numbers = self.cells[name]
         if column.dtype == TEXT:
             truth = _as_truth(column)
-            numbers = self.notation.parse(column) if truth is None else truth
+            numbers = self.notation_of(name).parse(column) if truth is None else truth
         numbers = numbers.astype(float)
         if (bad := column.notna() & ~np.isfinite(numbers)).any():
             raise InputError(f"Column {name!r} should hold numbers, but has {cite(column[bad])}. {remedy}")
@@ -81,11 +88,11 @@ class Table:
         none = column.iloc[:0]
         if labels and self.text(name, labelled=False).dropna().isin(list(labels)).all():
             return self.text(name), none
-        if column.dtype != TEXT:
+        if column.dtype != TEXT or name in self.categories:
             return column, none
         if (truth := _as_truth(column)) is not None:
             return truth, none
-        numbers = self.notation.parse(column)
+        numbers = self.notation_of(name).parse(column)
         if numbers.count() < column.count():
             return column, none if holds_dates(column) else strays(column, numbers)
         if holds_codes(column):
@@ -95,12 +102,13 @@ class Table:
 
     def _tell_reading(self, column: pd.Series) -> None:
         """Say once how numbers like 397.000 were read: in a warning, if nothing in the file settles it."""
-        reading = self.notation.open_reading(column) if column.dtype == TEXT else None
+        notation = self.notation_of(str(column.name))
+        reading = notation.open_reading(column) if column.dtype == TEXT else None
         if reading is None:
             return
         marked = column[matches(column, r".*\..*")]
         by_chance = len(marked) == 1 and not marked.iloc[0].endswith("0")  # one patient's 1.234 is no sign of thousands
-        remarks = self.remarks.warnings if self.notation.assumed and not by_chance else self.remarks.notes
+        remarks = self.remarks.warnings if notation.assumed and not by_chance else self.remarks.notes
         if reading not in remarks:
             remarks.append(reading)
 

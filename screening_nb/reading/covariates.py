@@ -73,7 +73,8 @@ def _covariate(table: Table, name: str) -> pd.Series | str:
     if column.dtype == TEXT and holds_dates(column):
         return "dates; to use one, turn it into a number such as the age at entry"
     if column.dtype == TEXT and odd.empty:
-        _remark_on_padding(table, name, column)
+        if name not in table.categories:
+            _remark_on_padding(table, name, column)
         if column.count() >= 20 and column.nunique() > 0.9 * column.count():
             return "text that differs for nearly every patient, like an id or a comment"
         return _read_labels(table, name)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from ..core.errors import InputError
 from .excel import read_xls, read_xlsx
@@ -69,20 +70,52 @@ def read_parquet(data: bytes) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    def number(decimal: Any) -> float | int:
-        return int(decimal) if decimal == int(decimal) else float(decimal)
-
     file = pq.ParquetFile(pa.BufferReader(data))
     check_size(file.metadata.num_rows, len(file.schema_arrow))
     frame = file.read(use_threads=False).to_pandas(integer_object_nulls=True, use_threads=False)
     if frame.index.names != [None] or not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
     for at in range(frame.shape[1]):
-        column = frame.iloc[:, at].astype(object) if frame.dtypes.iloc[at].kind == "O" else None
-        if column is not None and pd.api.types.infer_dtype(column) == "decimal":
-            numbers = pd.Series([None if pd.isna(cell) else number(cell) for cell in column], dtype=object)
-            frame.isetitem(at, (numbers if (numbers.dropna().abs() >= 1e15).any() else numbers.astype(float)).array)
+        if frame.dtypes.iloc[at].kind == "O" and infer_dtype(frame.iloc[:, at].astype(object)) == "decimal":
+            frame.isetitem(at, _unboxed(frame.iloc[:, at]).array)
     return frame
+
+# %% ../../nbs/reading/formats.ipynb #1039b8de
+def _unboxed(column: pd.Series) -> pd.Series:
+    """Python's numbers as floats, unless some are whole and too long for one."""
+    cells = [None if pd.isna(cell) else int(cell) if float(cell).is_integer() else float(cell) for cell in column]
+    numbers = pd.Series(cells, index=column.index, dtype=object)
+    return numbers if (numbers.dropna().abs() >= 1e15).any() else numbers.astype(float)
+
+
+def _plain_column(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    kind = infer_dtype(column.astype(object).dropna()) if column.dtype.kind == "O" else ""
+    if column.dtype.kind == "m" or kind == "timedelta":
+        return pd.to_timedelta(column.astype(object)) / pd.Timedelta(days=1)
+    return _unboxed(column) if kind in ("integer", "floating", "mixed-integer-float", "decimal") else column
+
+
+def read_frame(source: Any) -> pd.DataFrame:
+    """The columns of a pandas, polars or Arrow table. The source is left as it is."""
+    import pyarrow as pa
+
+    if not isinstance(source, pd.DataFrame):
+        source = pa.table(source).to_pandas(integer_object_nulls=True, use_threads=False)
+    if source.columns.nlevels > 1:
+        raise InputError("The columns have several levels of names. Give each column one name.")
+    levels = [source.index.get_level_values(at) for at in range(source.index.nlevels)]
+    columns = [level.to_series() for level in levels if level.name is not None and level.name not in source.columns]
+    if source.index.names == [None] and infer_dtype(source.index) == "string" and source.index.is_unique:
+        columns = [source.index.to_series(name="")]
+    columns += [column for _, column in source.items()]
+    if not columns:
+        return pd.DataFrame()
+    plain = [_plain_column(column.reset_index(drop=True)) for column in columns]
+    return pd.concat(plain, axis=1).set_axis([str(column.name) for column in columns], axis=1)
 
 # %% ../../nbs/reading/formats.ipynb #0dc4ea7e
 def fetch(

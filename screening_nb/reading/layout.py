@@ -38,6 +38,7 @@ class Remarks:
         default_factory=dict
     )  # columns that cannot be read, each with the cause and the remedy
     header_line: int = 0
+    variable_labels: dict[str, str] = field(default_factory=dict)  # what the file says that its columns hold
 
 
 def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:

@@ -100,4 +100,5 @@ def read_statistical(
             frame[name] = frame[name].astype("float32")
         if re.match(r"%-?tb", display_format):
             remarks.flaws[name] = "counts the days of a Stata business calendar. Convert it with dofb()."
+    remarks.variable_labels = {name: text for name, text in about.column_names_to_labels.items() if text}
     return frame, about.variable_value_labels
