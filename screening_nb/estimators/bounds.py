@@ -75,23 +75,26 @@ def clopper_pearson(risk: Floats, size: Floats, delta: float | Floats) -> Floats
 
 # %% ../../nbs/estimators/bounds.ipynb #73f2f135
 _ROUNDS = 3
+_LEAST_RATIO = 1e-3  # keeps the size finite where the sites agree exactly
 
 
-def site_bound(risk: Floats, size: Floats, design_effect: Floats, level: Floats) -> Floats:
-    """The binomial bound for patients who would be worth `size` if they did not come in sites."""
-    upper = clopper_pearson(risk, size / design_effect, level)
+def site_bound(risk: Floats, size: Floats, variance_ratio: Floats, level: Floats) -> Floats:
+    """The binomial bound by sites, for patients who would be worth `size` if they were independent."""
+    ratio, between = np.maximum(variance_ratio, _LEAST_RATIO), np.maximum(variance_ratio - 1, 0)
+    upper = clopper_pearson(risk, size / ratio, level)
     for _ in range(_ROUNDS):
         nearest_to_half = np.clip(0.5, risk, np.maximum(upper, risk))  # so that a wider bound never gains patients
         growth = np.maximum(quotient(nearest_to_half * (1 - nearest_to_half), risk * (1 - risk)), 1)
-        upper = clopper_pearson(risk, size / (1 + (design_effect - 1) * growth), level)
+        upper = clopper_pearson(risk, size / (ratio + between * (growth - 1)), level)
     return upper
 
 
 def _binomial_bound(sets: SelectedSets, delta: float) -> Floats:
     size = sets.count / _patient_inflation(sets)
+    by_patient = clopper_pearson(sets.risk, size, delta)
     if sets.sites is None:
-        return clopper_pearson(sets.risk, size, delta)
-    return site_bound(sets.risk, size, sets.design_effect, sets.sites.level(delta))
+        return by_patient
+    return np.maximum(by_patient, site_bound(sets.risk, size, sets.variance_ratio, sets.sites.level(delta)))
 
 # %% ../../nbs/estimators/bounds.ipynb #1968c29c
 def standard_error(sets: SelectedSets) -> Floats:

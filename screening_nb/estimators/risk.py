@@ -187,12 +187,17 @@ class SelectedSets(NestedSums):
         return site_spread(self.by_site(np.ones(self.size), site), self.by_site(self.residuals, site))
 
     @cached_property
-    def design_effect(self) -> Floats:
-        """The factor, at least 1, by which sites inflate the variance of `risk`."""
+    def variance_ratio(self) -> Floats:
+        """The variance of `risk` with sites as the independent units, over that with patients."""
         if self.sites is None:
             return np.ones(len(self.thresholds))
         by_sites = self.effective_count * (self.sites.variance + self.mix_variance)
-        return np.maximum(quotient(by_sites, self.variance), 1)
+        return quotient(by_sites, self.variance)
+
+    @property
+    def design_effect(self) -> Floats:
+        """The factor by which sites inflate the variance of `risk`; they never lower it."""
+        return np.maximum(self.variance_ratio, 1)
 
 # %% ../../nbs/estimators/risk.ipynb #fdb41a21
 def expected_events(evidence: Evidence) -> tuple[tuple[Floats, Floats], int]:
