@@ -208,16 +208,18 @@ def test_a_portable_file_is_named(tmp_path):
         read_table(tmp_path / "a.por")
 
 
-@pytest.mark.parametrize(
-    "units",
-    [
-        ["", "", "g/dL", "days", "0/1"],
-        ["", "", "(g/dL)", "", ""],
-        ["Id", "Stage", "Serum albumin", "Follow-up", "Dead?"],
-    ],
-)
-def test_a_units_row_is_named(tmp_path, units):
+@pytest.mark.parametrize("units", [["", "", "g/dL", "days", "0/1"], ["", "", "(g/dL)", "", ""]])
+def test_a_units_row_is_set_aside(tmp_path, units):
     rows = [ROWS[0], units, *ROWS[1:]]
+    pd.DataFrame(rows).to_csv(tmp_path / "a.csv", index=False, header=False)
+    plain = history(write_book(tmp_path / "plain.xlsx", "xlsxwriter", ROWS))
+    for path in (tmp_path / "a.csv", write_book(tmp_path / "a.xlsx", "xlsxwriter", rows)):
+        pd.testing.assert_frame_equal(history(path).X, plain.X)
+        assert any("holds units" in note for note in history(path).notes)
+
+
+def test_a_row_of_descriptions_is_named(tmp_path):
+    rows = [ROWS[0], ["Id", "Stage", "Serum albumin", "Follow-up", "Dead?"], *ROWS[1:]]
     pd.DataFrame(rows).to_csv(tmp_path / "a.csv", index=False, header=False)
     for path in (tmp_path / "a.csv", write_book(tmp_path / "a.xlsx", "xlsxwriter", rows)):
         with pytest.raises(InputError, match=r"Data row 1 .*row of units"):

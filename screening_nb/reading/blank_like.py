@@ -6,15 +6,18 @@
 __all__ = ['KnownLabels']
 
 # %% ../../nbs/reading/blank_like.ipynb #29fcdb15
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeAlias
 
 import pandas as pd
 
-from .cells import MISSING, as_text, matches, name_key, name_words
+from ..core.curves import Bools
+from .cells import FULL_WIDTH, MISSING, as_text, matches, name_key, name_words, plain
 from .layout import Remarks
 
-KnownLabels: TypeAlias = Mapping[str, Iterable[str]]
+# For each column, its labels; or, since a rule does not spell out rare ones, a function that says which it refuses.
+KnownLabels: TypeAlias = Mapping[str, Iterable[str] | Callable[[pd.Series], Bools]]
 _PLACE_WORDS = {"region", "continent", "country", "geo", "geography", "territory"}
 _REGION_CODES = ["EU", "EMEA", "APAC", "LATAM"]
 
@@ -27,11 +30,25 @@ def _na_is_a_place(name: str, column: pd.Series) -> bool:
     return bool(are_places and len(others) and matches(others, "[A-Z]{2,5}").all())
 
 
+def _full_width(column: pd.Series) -> list[str]:
+    cells = column.dropna().unique() if column.dtype.kind in "OU" else ()
+    return [
+        plain(cell) for cell in cells if isinstance(cell, str) and not cell.isascii() and re.search(FULL_WIDTH, cell)
+    ]
+
+
 def blank_like_labels(name: str, column: pd.Series, known: KnownLabels, remarks: Remarks) -> list[str]:
-    """The spellings of "missing" that are labels in this column. `known` holds the labels of the history's columns."""
+    """The labels of this column that tidying must spare. `known` holds the labels of the history's columns."""
     by_key = {name_key(known_name): labels for known_name, labels in known.items()}
     if (labels := known.get(name, by_key.get(name_key(name)))) is not None:
-        return [label for label in labels if label.strip().lower() in MISSING]
+        if callable(labels):
+            spellings = pd.Series([*MISSING, *_full_width(column)])
+            return list(spellings[~labels(spellings)])
+        return [label for label in labels if label.strip().lower() in MISSING or re.search(FULL_WIDTH, label)]
+    if wide := _full_width(column):
+        remarks.notes.append(
+            f"In column {name!r}, full-width characters, as in {wide[0][:40]!r}, are read as plain ones."
+        )
     if not _na_is_a_place(name, column):
         return []
     remarks.notes.append(f"In column {name!r}, 'NA' is read as a place. If it stands for a missing value, blank it.")

@@ -35,7 +35,9 @@ class Table:
     remarks: Remarks
     sha256: str
     rounded: frozenset[str] = frozenset()  # columns of whole numbers too long for the type that stored them
-    blank_like: dict[str, list[str]] = field(default_factory=dict)  # each column's labels that are spelt like a blank
+    blank_like: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # each column's labels that stay as written, such as NA
     variable_labels: dict[str, str] = field(default_factory=dict)  # descriptions, from a SAS, Stata or SPSS file
     categories: frozenset[str] = frozenset()  # columns that a DataFrame declares to be labels
     notations: dict[str, Notation] = field(default_factory=dict)  # of the columns that came from another file

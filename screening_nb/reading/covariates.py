@@ -6,31 +6,83 @@
 __all__ = ['MAX_LEVELS', 'read_numbers', 'ReadCovariates', 'sort_columns', 'read_covariates', 'id_columns', 'patient_index']
 
 # %% ../../nbs/reading/covariates.ipynb #8df9fb57
+import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..checks import ids as id_checks
+from ..core.encoding import label_counts
 from ..core.errors import InputError, listing
-from .cells import TEXT, as_labels, cite, matches, spell
+from .cells import LIMIT_SIGN, TEXT, as_labels, cite, matches, spell
 from .columns import Table
 from .dates import holds_dates
 from .filters import plain_labels
+from .layout import Remarks
 from .row_labels import id_columns, patient_index  # noqa: F401, RUF100
 
 _all_ = ["id_columns", "patient_index"]  # 0.1.0 had them here
 
 MAX_LEVELS = 1_000
+_RARER = 5  # a label is rare beside one that is this many times as common
+_MOST_BEYOND = 0.25  # of the measurements may pass a limit, as when laboratories differ, before it looks like a band
 
 _ADTTE_OUTCOME = {"AVAL", "AVALC", "CNSR", "EVNTDESC", "CNSDTDSC", "SRCDOM", "SRCVAR", "SRCSEQ", "ADY"}
 _ID, _OUTCOME, _CONSTANT = "another id", "part of the outcome in an ADTTE file", "the same for every patient"
 
 # %% ../../nbs/reading/covariates.ipynb #2464704e
+def _at_limit(table: Table, name: str) -> pd.Series:
+    """Which cells of a column are a sign such as < before a number."""
+    if table.cells[name].dtype != TEXT or name in table.categories:
+        return pd.Series(False, index=table.cells.index)
+    return matches(table.cells[name], rf"{LIMIT_SIGN}[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+
+
+def _without_signs(table: Table, name: str) -> Table:
+    cells = table.cells[[name]].copy()
+    cells[name] = cells[name].mask(_at_limit(table, name), cells[name].str.replace(f"^{LIMIT_SIGN}", "", regex=True))
+    return replace(table, cells=cells)
+
+
+def _has_limits(table: Table, name: str) -> bool:
+    """Whether a column holds measurements, of which some but not all are at a limit."""
+    if not 0 < _at_limit(table, name).sum() < table.cells[name].count():
+        return False
+    quiet = replace(table, remarks=Remarks())
+    column, odd = _without_signs(quiet, name).typed(name)
+    nearly = len(odd) and len(quiet.typed(name)[1])  # so that a refusal quotes the cells at fault, and not the limits
+    return bool(column.dtype != TEXT or nearly)
+
+
+def _numbers_with_limits(table: Table, name: str, remedy: str) -> pd.Series:
+    at_limit = _at_limit(table, name)
+    if not at_limit.any():
+        return table.numbers(name, remedy)
+    numbers, written = _without_signs(table, name).numbers(name, remedy), table.cells[name][at_limit]
+    is_floor = matches(written, "=?[<≤≦⩽].*")
+    floors, ceilings = numbers[at_limit][is_floor], numbers[at_limit][~is_floor]
+    if floors.max() >= ceilings.min():
+        bands = written[[floors.idxmax(), ceilings.idxmin()]]
+        raise InputError(f"Column {name!r} should hold numbers, but has bands: {cite(bands)}. {remedy}")
+    table.remarks.notes.append(
+        f"In column {name!r}, values such as {listing(written.unique(), 3)} are read as the limit "
+        f"({len(written):,} in all)."
+    )
+    measured = numbers[~at_limit].dropna()
+    beyond = (measured < floors.max()) | (measured > ceilings.min())
+    if len(measured) and beyond.mean() > _MOST_BEYOND:
+        table.remarks.warnings.append(
+            f"In column {name!r}, {beyond.mean():.0%} of the measurements lie beyond {listing(written.unique(), 4)}, "
+            "which was read as a limit of measurement. If it is a band, give those patients their values, or blanks."
+        )
+    return numbers
+
+# %% ../../nbs/reading/covariates.ipynb #8fbea5e2
 def read_numbers(table: Table, name: str, remedy: str) -> pd.Series:
     """A covariate as finite floats, with NaN where missing."""
-    numbers, labels = table.numbers(name, remedy), table.value_labels.get(name, {})
+    numbers, labels = _numbers_with_limits(table, name, remedy), table.value_labels.get(name, {})
     codes = [spell(number) for number in numbers.dropna().unique()] if labels else []
     labelled = [f"{code} ({labels[code]})" for code in codes if code in labels]
     if 0 < len(labelled) < len(codes):
@@ -40,7 +92,24 @@ def read_numbers(table: Table, name: str, remedy: str) -> pd.Series:
         )
     return numbers
 
-# %% ../../nbs/reading/covariates.ipynb #8fbea5e2
+# %% ../../nbs/reading/covariates.ipynb #3cbba288
+def _without_punctuation(label: str) -> str:
+    marks = r"""[\s.,;:!?*'"`\u2019_/()\[\]]"""
+    return re.sub(rf"(?<!\d){marks}|{marks}(?!\d)|(?<=[^\W\d])[-\u2013](?=\w)", "", label).casefold()
+
+
+def _remark_on_punctuation(table: Table, name: str, labels: pd.Series) -> None:
+    counts = label_counts(labels)
+    commonest: dict[str, str] = {}
+    for label in counts.sort_values(ascending=False, kind="stable").index:
+        common = commonest.setdefault(_without_punctuation(label), label)
+        if counts[common] >= _RARER * counts[label]:
+            table.remarks.notes.append(
+                f"In column {name!r}, the rare label {label!r} ({counts[label]:,}) differs from {common!r} "
+                f"({counts[common]:,}) only by punctuation. They count as two; if they are one, correct it."
+            )
+
+
 def _read_labels(table: Table, name: str) -> pd.Series:
     text = table.text(name)
     if text.nunique() > MAX_LEVELS:
@@ -54,7 +123,9 @@ def _read_labels(table: Table, name: str) -> pd.Series:
             f"Column {name!r} has labels that look alike: {listing(sorted(written[alike]))}. Those that differ only "
             "in case or spacing, or are the same number, count as one. If they are different, rename them."
         )
-    return as_labels(text)
+    labels = as_labels(text)
+    _remark_on_punctuation(table, name, labels)
+    return labels
 
 # %% ../../nbs/reading/covariates.ipynb #182fdef1
 def _remark_on_padding(table: Table, name: str, column: pd.Series) -> None:
@@ -69,6 +140,9 @@ def _remark_on_padding(table: Table, name: str, column: pd.Series) -> None:
 
 def _covariate(table: Table, name: str) -> pd.Series | str:
     """A column as a covariate, or the reason that it cannot be one."""
+    remedy = "Correct those cells or blank them, or name the column in --categorical or --drop."
+    if _has_limits(table, name):
+        return read_numbers(table, name, remedy)
     column, odd = table.typed(name)
     if column.dtype == TEXT and holds_dates(column):
         return "dates; to use one, turn it into a number such as the age at entry"
@@ -78,7 +152,6 @@ def _covariate(table: Table, name: str) -> pd.Series | str:
         if column.count() >= 20 and column.nunique() > 0.9 * column.count():
             return "text that differs for nearly every patient, like an id or a comment"
         return _read_labels(table, name)
-    remedy = "Correct those cells or blank them, or name the column in --categorical or --drop."
     if len(odd):
         raise InputError(f"Column {name!r} looks like numbers, but has {cite(odd)}. {remedy}")
     numbers = read_numbers(table, name, remedy)

@@ -17,7 +17,8 @@ from typing import TypeAlias
 import pandas as pd
 
 from ..core.errors import InputError, listing
-from .cells import MISSING, TEXT, UNKNOWN, matches
+from .cells import LIMIT_SIGN, MISSING, TEXT, UNKNOWN, as_text, matches
+from .dates import holds_dates
 
 Row: TypeAlias = tuple[int, list[str]]  # the line's number in the file, and its cells
 
@@ -163,6 +164,44 @@ def frame_from_rows(
     if inside := [number for number in blank if number > line]:
         remarks.notes.append(f"Skipped the blank lines {listing(inside)}; they do not count as data rows.")
     return frame
+
+# %% ../../nbs/reading/layout.ipynb #0f6000e7
+_MEASURE = (
+    r"(?:x? ?10[\^*eE]?[\d⁰-⁹²³]+ ?)?(?:[kdcmµμunpf]?(?:g|l|m|mol|eq|iu|u|kat|gy)[23²³]?|cells|copies|beats)"
+    r"|1[.,]73 ?m[2²]"
+    r"|x? ?10[\^*eE]?[\d⁰-⁹²³]+|mm ?hg|kpa|bpm|lbs?|°[cf]|%|percent|points|ratio"
+    r"|(?:day|week|wk|month|mo|year|yr|hour|hr|min|sec)s?|[dhsy]"
+    r"|tage|wochen|monate|jahre|jours|mois|ans|días|meses|años"
+)
+_DATE_FORM = r"[dmy]{2,4}(?:[-/.][dmy]{2,4}){2}"
+_KNOWN_UNIT = rf"(?i:(?:in )?/?(?:{_MEASURE})(?: ?/ ?(?:{_MEASURE}))*|{_DATE_FORM})"
+_CODING = r"(?i:[01] ?/ ?[01]|y(es)? ?/ ?no?|\d ?= ?\D.*)"
+_MOSTLY = 0.8  # of a column's cells are numbers, for a word over them to stand out
+
+
+def _holds_measurements(text: pd.Series) -> bool:
+    n_numbers = matches(text, f"({LIMIT_SIGN})?{_NUMBER}").sum()
+    return bool(n_numbers >= _MOSTLY * text.count() > 0 or holds_dates(text))
+
+
+def without_units(frame: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
+    """The table without its first row, if that holds units."""
+    if len(frame) < 2:
+        return frame
+    first = as_text(frame.iloc[0].reset_index(drop=True)).dropna()
+    first = first[~matches(first, "[-\u2013\u2014]+")].str.replace(r"^[(\[](.*)[)\]]$", r"\1", regex=True)
+    is_unit, is_coding = matches(first, _KNOWN_UNIT), matches(first, _CODING)
+    has_digit = first.str.contains(r"\d") & ~is_unit & ~is_coding
+    if not is_unit.any() or has_digit.any() or matches(first, _NUMBER).any():
+        return frame
+    below = {at: as_text(frame.iloc[1:200, at]) for at in first.index}
+    measured = [at for at, text in below.items() if _holds_measurements(text)]
+    recurs = any(text.str.lower().isin([first[at].lower()]).any() for at, text in below.items())
+    telling = is_unit[measured] & ~matches(first[measured], "(?i:[a-z]|n/.)")  # a lone letter could be a code
+    if recurs or not telling.any() or (is_unit | is_coding)[measured].mean() < 0.5:
+        return frame
+    remarks.notes.append(f"Data row 1 holds units ({listing(first[measured], 4)}) and no patient, so it was set aside.")
+    return frame.iloc[1:]
 
 # %% ../../nbs/reading/layout.ipynb #f6222e47
 def refuse_second_header(cells: pd.DataFrame) -> None:

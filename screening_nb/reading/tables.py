@@ -33,10 +33,11 @@ from screening_nb.reading.cells import (
     plain,
     spell,
 )
+from .checkboxes import blank_empty_forms, number_statuses
 from .columns import Table, several  # noqa: F401, RUF100
 from .dates import as_dates, holds_dates
 from .formats import fetch, read_frame
-from .layout import Remarks, check_size, refuse_second_header
+from .layout import Remarks, check_size, refuse_second_header, without_units
 
 FilePath: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = FilePath | Any  # a path, or a table of pandas, polars or Arrow
@@ -141,8 +142,12 @@ def _tidy_table(
         raise InputError(f"--decimal cannot be {decimal!r}. Give a point or a comma.")
     check_size(*frame.shape)
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
-    frame = frame.set_axis([_tidy_name(name) for name in frame.columns], axis=1)
+    frame = frame.set_axis(number_statuses([_tidy_name(name) for name in frame.columns]), axis=1)
+    frame = without_units(frame, remarks)
     blank_like = {str(name): blank_like_labels(str(name), column, labels, remarks) for name, column in frame.items()}
+    for name in stored_labels.keys() & blank_like.keys():
+        meanings = pd.Series(list(stored_labels[name].values()), dtype=object)
+        blank_like[name] += blank_like_labels(name, meanings, labels, Remarks()) if labels else []
     columns = _named_columns(frame, blank_like, remarks)
     if frame.empty or not columns:
         raise InputError("The file has no patients. It needs a header row and one row for each patient below it.")
@@ -159,7 +164,7 @@ def _tidy_table(
     notation = Notation(decimal) if decimal else find_notation(texts, separator)
     if notation.decimal == ",":
         remarks.notes.append("Numbers were read with a decimal comma.")
-    return Table(
+    table = Table(
         pd.DataFrame(columns),
         value_labels,
         notation,
@@ -169,6 +174,7 @@ def _tidy_table(
         blank_like=blank_like,
         variable_labels={_tidy_name(name): plain(text) for name, text in remarks.variable_labels.items()},
     )
+    return blank_empty_forms(table)
 
 # %% ../../nbs/reading/tables.ipynb #e8a3a3b5
 def load_table(
