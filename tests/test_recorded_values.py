@@ -48,8 +48,8 @@ def test_bands_stay_labels(bands):
 def test_limits_that_are_none():
     with pytest.raises(InputError, match="has bands"):
         read_cohort(pd.DataFrame({"age": ["<65", ">=65"]}), columns=["age"])
-    with pytest.raises(InputError, match="but has 'high' in data row 6"):
-        covariate(["<1", "2", "3", "4", "5", "high"])
+    with pytest.raises(InputError, match="but has 'high' in data row 11"):
+        covariate(["<1", *range(2, 11), "high"])
     assert "lie beyond '>60'" in covariate([">60", "72", "65", "41"])[1]
     known = read_cohort(pd.DataFrame({"x": ["<1", "2"]}), columns=["x"], text_columns=["x"])
     assert known.X["x"].tolist() == ["<1", "2"]
