@@ -8,6 +8,7 @@ __all__ = ['Outcomes', 'check_outcomes', 'time_name', 'require_aligned', 'censor
 
 # %% ../../nbs/core/outcomes.ipynb #55773da0
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from numbers import Real
@@ -31,6 +32,7 @@ class Outcomes:
     event: Bools
     competing: Bools | None = None  # another event ended follow-up; `event` is then False
     site: Ints | None = None  # each patient's hospital as a number, if the promise is for other hospitals
+    dropout: Bools | None = None  # who of the censored left, as against reaching the study's end; None: any may have
 
     def __len__(self) -> int:
         return len(self.time)
@@ -59,6 +61,11 @@ class Outcomes:
     def lost_before(self, horizon: float) -> Bools:
         """Whose state at the horizon is unknown."""
         return self.censored & (self.time < horizon)
+
+    def dropped_out_before(self, horizon: float) -> Bools:
+        """Whose state at the horizon is unknown for another reason than the study's end."""
+        lost = self.lost_before(horizon)
+        return lost if self.dropout is None else lost & self.dropout
 
     def structured(self) -> NDArray[np.void]:
         """The same outcomes as scikit-survival's structured array, which has no place for a competing event."""
@@ -105,6 +112,24 @@ def check_outcomes(time: ArrayLike, event: ArrayLike, competing: ArrayLike | Non
         )
     return Outcomes(times.copy(), events, others if others.any() else None)
 
+# %% ../../nbs/core/outcomes.ipynb #040bd222
+_NAMES = ("time", "event", "competing", "dropout")
+
+
+def _is_named(y: Any) -> bool:
+    return isinstance(y, pd.DataFrame | Mapping) and {"time", "event"} <= set(y) <= set(_NAMES)
+
+
+def _in_order(y: Any) -> Any:
+    """Named follow-up as the tuple of its four columns, with None for one that it lacks; any other `y` as it is."""
+    return tuple(y.get(name) for name in _NAMES) if _is_named(y) else y
+
+
+def outcomes_frame(outcomes: Outcomes, index: pd.Index) -> pd.DataFrame:
+    """Follow-up as a table that `as_outcomes` reads back."""
+    columns = {name: getattr(outcomes, name) for name in _NAMES}
+    return pd.DataFrame({name: column for name, column in columns.items() if column is not None}, index)
+
 # %% ../../nbs/core/outcomes.ipynb #ab436719
 def _counts_rows(index: pd.Index) -> bool:
     return bool(index.equals(pd.RangeIndex(len(index))))
@@ -138,11 +163,13 @@ def _name_of(column: Any) -> str | None:
 
 
 def _indexes(y: Any) -> list[pd.Index]:
+    y = _in_order(y)
     return [part.index for part in y if isinstance(part, pd.Series)] if isinstance(y, tuple | list) else []
 
 
 def time_name(y: Any) -> str | None:
     """The name of the follow-up time in `y`, if it has one."""
+    y = _in_order(y)
     if isinstance(y, np.ndarray):
         return next((name for name in y.dtype.names or () if y[name].dtype != bool), None)
     return _name_of(y[0]) if isinstance(y, tuple | list) and y else None
@@ -174,6 +201,7 @@ def _refuse_censoring_flag(event: Any) -> None:
 # %% ../../nbs/core/outcomes.ipynb #95c99bfc
 def doubtful_event_name(y: Any) -> str | None:
     """The name of the event's Series or field in `y`, if it sounds like a flag for censoring or survival."""
+    y = _in_order(y)
     if isinstance(y, np.ndarray):
         flags = [name for name in y.dtype.names or () if y[name].dtype == bool]
         return censoring_name(pd.Series(name=flags[0])) if flags else None
@@ -181,7 +209,7 @@ def doubtful_event_name(y: Any) -> str | None:
 
 # %% ../../nbs/core/outcomes.ipynb #3f020a1a
 def as_outcomes(y: Any, *, vouched: bool = False) -> Outcomes:
-    """Read a scikit-survival structured array, a `(time, event)` pair, or `(time, event, competing)`.
+    """Read a scikit-survival structured array, a `(time, event)` pair, `(time, event, competing)`, or named columns.
 
     With `vouched`, 1 is the event whatever the flag is called.
     """
@@ -192,18 +220,22 @@ def as_outcomes(y: Any, *, vouched: bool = False) -> Outcomes:
         if len(flags) == 1:
             (time,) = set(y.dtype.names) - set(flags)
             return check_outcomes(y[time], y[flags[0]])
-    elif isinstance(y, tuple | list) and len(y) in (2, 3):
+    elif _is_named(y) or (isinstance(y, tuple | list) and len(y) in (2, 3)):
+        y = _in_order(y)
         if np.asarray(y[0]).dtype == bool:
             raise InputError("y begins with booleans. Its order is (time, event).")
         for first, second in combinations(_indexes(y), 2):
             _require_agreement(first, second, "the Series in y")
-        outcomes = check_outcomes(*y)
+        outcomes = check_outcomes(*y[:3])
         if not vouched:
             _refuse_censoring_flag(y[1])
-        return outcomes
+        if len(y) < len(_NAMES) or y[3] is None:
+            return outcomes
+        return replace(outcomes, dropout=_check_flags("dropout", y[3], outcomes.time.shape) & outcomes.censored)
     raise InputError(
         "y must be a (time, event) pair, a (time, event, competing) triple, or a structured array with a boolean "
-        f"event field and a time field, not this {type(y).__name__}."
+        f"event field and a time field, not this {type(y).__name__}. A DataFrame or a dictionary must have "
+        "the columns 'time' and 'event', and no others but 'competing' and 'dropout'."
     )
 
 # %% ../../nbs/core/outcomes.ipynb #a1404198

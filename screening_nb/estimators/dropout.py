@@ -19,6 +19,13 @@ def extra_risk(ahead: Floats, ratio: float, target: str = "low_risk") -> Floats:
     return extra
 
 # %% ../../nbs/estimators/dropout.ipynb #5bb75375
+def _share_who_left(terms: dict[str, Floats]) -> float:
+    """Of the patients censored before the horizon, the share who dropped out."""
+    if "dropped_out" not in terms:
+        return 1.0
+    return float(terms["dropped_out"].sum() / max(terms["lost"].sum(), 1))
+
+
 def allow_for_dropout(evidence: Evidence, terms: dict[str, Floats], ratio: float, target: str) -> Evidence:
     """The evidence if those who were lost had `ratio` times their hazard; `terms` are their `patient_terms`."""
     if ratio == 1:
@@ -27,7 +34,8 @@ def allow_for_dropout(evidence: Evidence, terms: dict[str, Floats], ratio: float
     extra = extra_risk(terms["credit"], ratio, target)
 
     typical_credit = quotient(terms["expected_credit"], terms["loss_chance"])
-    predicted = (evidence.predicted + terms["loss_chance"] * extra_risk(typical_credit, ratio, target)).clip(0, 1)
+    leaving_chance = terms["loss_chance"] * _share_who_left(terms)
+    predicted = (evidence.predicted + leaving_chance * extra_risk(typical_credit, ratio, target)).clip(0, 1)
     growth = quotient(predicted, evidence.predicted).clip(1, ratio)
     variance = growth**2 * (evidence.predicted * (1 - evidence.predicted) + evidence.variances)
     return replace(

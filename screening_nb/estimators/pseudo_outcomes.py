@@ -99,6 +99,10 @@ def patient_terms(
     free_at_starts = None if event_free is None else event_free.on(sums.starts)
     terms |= {"survival": survival.at(horizon), "followed": censoring.before(horizon)}
     terms |= _added_variances(terms["survival"], ahead, sums, free_at_starts)
+    if outcomes.dropout is not None:  # the credit is kept for the drop-out ratio, which spares the study's end
+        dropped_out = outcomes.dropped_out_before(horizon)
+        terms["credit"] = terms["credit"] * dropped_out
+        terms |= {"lost": outcomes.lost_before(horizon).astype(float), "dropped_out": dropped_out.astype(float)}
     if dropout:
         terms |= _expected_loss(ahead, sums, sums.survival if free_at_starts is None else free_at_starts)
     if event_free is not None:

@@ -64,12 +64,16 @@ class Source:
     n_events: int  # at any time
     name: str | None = None
     sha256: str | None = None
-    n_read: int | None = None  # rows in the file, of which the next three counts were not used
+    n_read: int | None = None  # rows in the file, of which the next three counts and `n_late` were not used
     n_filtered: int = 0
     n_dropped: int = 0
     n_held_out: int = 0
     notes: tuple[str, ...] = ()
     n_unfollowed: int = 0  # left out, being of a kind that nobody followed to the horizon
+    n_late: int = 0  # set aside, having come under observation after the start
+    definition: str | None = None  # of the outcome, in words
+    n_dropouts: int | None = None  # marked as having left, at any time; None if the history does not say who did
+    joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
 
 # %% ../../nbs/pipeline/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)
@@ -102,6 +106,11 @@ class CalibratedRule:
     def cut_off(self, thresholds: Floats) -> Floats:
         """Thresholds on the oriented score, in the units that the user sees."""
         return orient(thresholds, self.settings.target) if self.ranking is None else self.ranking.cut_off(thresholds)
+
+    @property
+    def marks_dropouts(self) -> bool:
+        """Whether the history tells the patients who left from those who reached the study's end."""
+        return self.source is not None and self.source.n_dropouts is not None
 
     @property
     def standing(self) -> list[Doubt]:

@@ -6,7 +6,7 @@
 __all__ = ['Admitted', 'admit']
 
 # %% ../../nbs/pipeline/intake.ipynb #bd241615
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -17,6 +17,9 @@ from ..calibration.search import refuse_ranking
 from ..checks.doubts import Doubt
 from ..checks.history import check_history
 from ..checks.ids import id_columns
+from ..checks.leaks import leak_doubts
+from ..checks.origin import Origin, origin_of
+from ..checks.values import read_columns
 from ..core.encoding import check_covariates, label_key, named_table, take_rows
 from ..core.errors import InputError, listing
 from screening_nb.core.outcomes import (
@@ -49,16 +52,36 @@ class Admitted:
     notes: tuple[str, ...]
     followed: tuple[Requirement, ...] = ()  # that a patient is of no kind that went unfollowed
     everyone: Any = None  # if there are such kinds: `X` with their patients
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def source(self) -> Source:
         """What a rule keeps about the history's size and origin."""
-        n_unfollowed = 0 if self.everyone is None else len(self.everyone) - len(self.X)
-        return Source(len(self.X), int(self.outcomes.event.sum()), notes=self.notes, n_unfollowed=n_unfollowed)
+        origin, dropout = self.origin, self.outcomes.dropout
+        n_given = len(self.X if self.everyone is None else self.everyone)
+        return Source(
+            len(self.X),
+            int(self.outcomes.event.sum()),
+            name=origin.name,
+            sha256=origin.sha256,
+            n_read=origin.n_read if n_given <= origin.n_kept else None,  # rows that were repeated have no flow
+            n_filtered=origin.n_filtered,
+            n_dropped=origin.n_dropped,
+            n_held_out=max(origin.n_kept - n_given, 0),
+            notes=(*origin.notes, *self.notes),
+            n_unfollowed=n_given - len(self.X),
+            n_late=origin.n_late,
+            definition=origin.definition,
+            n_dropouts=None if dropout is None else int(dropout.sum()),
+            joined=origin.joined,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"origin": Origin(), **state})  # a pickle of an earlier release has none
 
     def restrict(self, coverage: Coverage) -> Coverage:
-        """The coverage, less the kinds of patient that were left out of this history."""
-        return replace(coverage, context=self.followed)
+        """The coverage, less the kinds of patient that were filtered or left out of this history."""
+        return replace(coverage, context=self.followed).within(self.origin.filters, self.origin.constants)
 
 # %% ../../nbs/pipeline/intake.ipynb #ca6bc9f0
 def read_follow_up(y: Any, trusted: tuple[str, ...]) -> Outcomes:
@@ -74,6 +97,11 @@ def _ids_and_free_text(request: Request, X: Any) -> tuple[list[str], list[str]]:
     ranked_by = {label_key(name) for name in getattr(request.rank_by, "columns", ())}
     ids = [name for name in id_columns(X) if label_key(name) not in ranked_by]
     return ids, [name for name in free_text_columns(X) if name not in ids and label_key(name) not in ranked_by]
+
+
+def _rescued_doubts(X: Any, rescued: list[str], outcomes: Outcomes) -> list[Doubt]:
+    """The checks of a history pass over a column that looks like an id. One that is declared a covariate may leak."""
+    return leak_doubts(read_columns(keep_columns(X, tuple(rescued))), outcomes) if rescued else []
 
 
 def _numbers_as_text(X: Any, free_text: list[str]) -> list[Doubt]:
@@ -106,6 +134,7 @@ def _id_doubts(request: Request, ids: list[str]) -> list[Doubt]:
 def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:
     """Check a history. `training` are the patients on whom the models were fitted, if they are others."""
     settings, outcomes = request.settings, read_follow_up(y, request.trusted)
+    origin = origin_of(y)
     index = X.index if isinstance(X, pd.DataFrame) else None
     X, doubts = check_covariates(X, len(outcomes)), list[Doubt]()
     require_aligned(index, y)
@@ -119,11 +148,15 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
         X = keep_columns(X, known.names)
 
     ids, free_text = _ids_and_free_text(request, X)
+    rescued = [name for name in ids if name in origin.declared]
+    ids = [name for name in ids if name not in rescued]
     covariates = known or learn_covariates(X, left_out=[] if request.own_model else ids + free_text)
     unused_text = [name for name in free_text if name not in covariates.needed]
     checked = keep_columns(X, tuple(name for name in covariates.names if name not in unused_text))
-    flag = doubtful_event_name(y)
-    doubts += check_history(checked, outcomes, settings.horizon, time_name=time_name(y), censoring_name=flag)
+    clock, flag = origin.time_name or time_name(y), doubtful_event_name(y)
+    doubts = [*origin.doubts, *doubts]
+    doubts += check_history(checked, outcomes, settings.horizon, time_name=clock, censoring_name=flag)
+    doubts += _rescued_doubts(X, rescued, outcomes)
     doubts += _id_doubts(request, ids) + _numbers_as_text(X, unused_text)
     if training is not None:  # a column that gives the outcome away may show more clearly there
         doubted = {doubt.column for doubt in doubts}
@@ -132,7 +165,7 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
         refuse_ranking(request.rank_by, settings, X)
     notes = _left_out_notes(covariates, free_text)
     used = keep_columns(X, covariates.needed)
-    return Admitted(used, outcomes, covariates, (*ids, *free_text), tuple(doubts), tuple(notes))
+    return Admitted(used, outcomes, covariates, (*ids, *free_text), tuple(doubts), tuple(notes), origin=origin)
 
 # %% ../../nbs/pipeline/intake.ipynb #2a9f7473
 def without_unfollowed(history: Admitted, horizon: float) -> Admitted:

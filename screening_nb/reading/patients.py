@@ -15,16 +15,18 @@ import pandas as pd
 from ..checks.doubts import Doubt, how_to_trust, overrule
 from ..checks.dropped import dropped_rows_doubts
 from ..checks.history import check_history
+from ..checks.origin import Origin, with_origin, without_patients
+from ..checks.second_times import event_time_doubts
 from ..core.curves import Bools
 from ..core.errors import InputError, listing
-from ..core.outcomes import Outcomes, check_horizon, check_outcomes
+from ..core.outcomes import Outcomes, check_horizon, outcomes_frame
 from .cells import TEXT, as_labels
 from .cohort import Cohort, read_cohort  # noqa: F401, RUF100
 from .columns import Table, several
 from .covariates import sort_columns
-from .events import read_endings
 from .filters import filter_rows
-from .follow_up import account_for_missing, read_codes, read_times
+from .follow_up import Followed, FollowUp, read_followed
+from .layout import Remarks
 from .row_labels import choose_id, patient_index, repeated_id_doubts
 from .tables import FilePath, load_table, naming
 
@@ -49,11 +51,40 @@ class History:
     n_read: int = 0  # rows in the file
     n_filtered: int = 0  # rows that a filter passed over
     competing: Bools | None = None  # whose follow-up ended in a competing event
+    n_late: int = 0  # rows set aside for a late entry
+    definition: str | None = None  # of the outcome, in words
+    in_days: bool = False  # whether the follow-up was read from dates
+    declared: tuple[str, ...] = ()  # the columns named as numeric or categorical
+    joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
+
+    def pair(self, name: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """`X` and `y` for a `Screener`. With `y` goes the account of how the file `name` was read."""
+        doubted = {doubt.text for doubt in self.doubts}
+        warnings = [Doubt(without_patients(text)) for text in self.warnings if text not in doubted]
+        origin = Origin(
+            name=name,
+            sha256=self.sha256,
+            n_read=self.n_read or len(self.X),
+            n_filtered=self.n_filtered,
+            n_late=self.n_late,
+            n_dropped=self.n_dropped,
+            n_kept=len(self.X),
+            definition=self.definition,
+            time_name=self.time_name,
+            notes=tuple(map(without_patients, self.notes)),
+            doubts=(*self.doubts, *warnings),
+            filters=self.filters,
+            constants=self.constants,
+            declared=self.declared,
+            joined=self.joined,
+        )
+        return self.X, with_origin(outcomes_frame(self.outcomes, self.X.index), origin)
 
 # %% ../../nbs/reading/patients.ipynb #03907650
-def _dropped_doubts(table: Table, X: pd.DataFrame, times: pd.Series, events: pd.Series) -> list[Doubt]:
+def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[Doubt]:
     """`X` holds the rows that stay, and the other arguments all rows."""
-    if len(X) == len(table.cells):
+    observed = ~followed.late
+    if len(X) == observed.sum():
         return []
     everyone = {}
     for name in X:
@@ -64,7 +95,7 @@ def _dropped_doubts(table: Table, X: pd.DataFrame, times: pd.Series, events: pd.
             everyone[name] = replace(table.notation, doubtful="").parse(text).replace([np.inf, -np.inf], np.nan)
         else:
             everyone[name] = table.cells[name].replace([np.inf, -np.inf], np.nan)
-    return dropped_rows_doubts(pd.DataFrame(everyone), times.to_numpy(), events.to_numpy())
+    return dropped_rows_doubts(pd.DataFrame(everyone)[observed], followed.times[observed], followed.events[observed])
 
 # %% ../../nbs/reading/patients.ipynb #094926df
 def _outcome_filter_doubts(whole: Table, kept: Table, names: Iterable[str]) -> list[Doubt]:
@@ -91,7 +122,114 @@ def _filters_to_check(
         )
     return {name: values for name, values in filters.items() if name not in dropped and name not in roles}
 
+# %% ../../nbs/reading/patients.ipynb #d40e8d42
+_WIDE = 30  # covariates: more than a screening visit usually records, and more than the reader's other notes list
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Which rows and columns of a table to use, other than for the follow-up. See `read_history`."""
+
+    id: str | None = None
+    where: Iterable[str] = ()
+    covariates: Iterable[str] = ()  # these and no others
+    drop: Iterable[str] = ()
+    categorical: Iterable[str] = ()
+    numeric: Iterable[str] = ()
+    keep: Iterable[str] = ()
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """The `Choices`, as the table spells them."""
+
+    id: str | None
+    listed: set[str]
+    dropped: set[str]
+    categories: set[str]
+    numbers: set[str]
+    kept: set[str]
+
+    def may_use(self, name: str) -> bool:
+        return name not in self.dropped and (not self.listed or name in self.listed or name in self.kept)
+
+
+def _roles(table: Table, choices: Choices, outcome: list[str]) -> _Roles:
+    listed, dropped = table.find_all(choices.covariates, "--covariates"), table.find_all(choices.drop, "--drop")
+    categories = table.find_all(choices.categorical, "--categorical")
+    numbers = table.find_all(choices.numeric, "--numeric")
+    kept = table.find_all(choices.keep, "the rule ranks by it")
+    if both := categories & numbers:
+        raise InputError(f"{listing(sorted(both))} is in both --categorical and --numeric. Choose one.")
+    id = choose_id(table, choices.id, {*outcome, *listed, *dropped, *categories, *numbers, *kept})
+    if id in outcome:
+        raise InputError(f"--id and the follow-up must name different columns, but both name {id!r}.")
+    for columns, use in ((kept, "The rule ranks by"), (listed, "--covariates names")):
+        if unfit := columns & {*outcome, id, *dropped}:
+            raise InputError(f"{use} {listing(sorted(unfit))}, so it cannot be the outcome, the id or in --drop.")
+    return _Roles(id, listed, dropped, categories, numbers, kept)
+
+
+def _tell_of_the_choice(table: Table, X: pd.DataFrame, roles: _Roles, n_unused: int) -> None:
+    if roles.listed and n_unused:
+        table.remarks.notes.append(f"Columns that --covariates does not name were left out ({n_unused:,}).")
+    if not roles.listed and X.shape[1] > _WIDE:
+        table.remarks.notes.append(
+            f"Every column was taken as known at screening: {listing(X, X.shape[1])}. One that was recorded later "
+            f"makes the promise false. Of these {X.shape[1]:,}, name those that were known then with --covariates."
+        )
+
 # %% ../../nbs/reading/patients.ipynb #e3ab929b
+def history_of(whole: Table, follow_up: FollowUp, choices: Choices, horizon: float | None = None) -> History:
+    """The past patients of a table, with the doubts that only the table can raise."""
+    table, filters = filter_rows(whole, choices.where)
+    outcome, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
+    roles = _roles(table, choices, outcome)
+    table.require_sound([roles.id] if roles.id else [])
+
+    named = table.cells if roles.id is None else table.cells.dropna(subset=roles.id)
+    patient_index(replace(table, cells=named), roles.id)  # several rows for a patient explain any later fault
+    followed = read_followed(table, follow_up)
+    outcomes, patients = followed.outcomes, replace(table, cells=table.cells[followed.kept])
+    index = patient_index(replace(patients, remarks=Remarks()), roles.id)
+    if horizon is not None:
+        check_horizon(horizon, outcomes)
+
+    others = [name for name in table.cells if name not in outcome and name != roles.id]
+    names = [name for name in others if roles.may_use(name)]
+    covariates = sort_columns(patients, names, categorical=roles.categories, numeric=roles.numbers, keep=roles.kept)
+    X = covariates.X.set_axis(index)
+    _tell_of_the_choice(table, X, roles, len(others) - len(names))
+    checked_filters = _filters_to_check(table, filters, roles.dropped, [name for name in filters if name not in others])
+
+    left_out = [name for name in others if name not in X]
+    doubts = repeated_id_doubts(patients, X, outcomes, left_out)
+    doubts += event_time_doubts(followed.on_the_clock(table, left_out), outcomes)
+    doubts += _dropped_doubts(table, X, followed)
+    chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
+    doubts += _outcome_filter_doubts(whole, table, chosen_by)
+    return History(
+        X,
+        outcomes,
+        table.remarks.notes,
+        table.remarks.warnings,
+        n_dropped=int((~followed.kept & ~followed.late).sum()),
+        sha256=table.sha256,
+        doubts=doubts,
+        filters=checked_filters,
+        constants={name: value for name, value in covariates.constants.items() if name not in filters},
+        time_name=follow_up.time,
+        event_name=follow_up.event,
+        n_read=len(whole.cells),
+        n_filtered=len(whole.cells) - len(table.cells),
+        competing=outcomes.competing,
+        n_late=int(followed.late.sum()),
+        definition=followed.definition,
+        in_days=followed.clock.dated,
+        declared=tuple(name for name in X if name in roles.categories | roles.numbers),
+    )
+
+# %% ../../nbs/reading/patients.ipynb #35c922d3
 def read_history(
     path: FilePath,
     *,
@@ -120,7 +258,7 @@ def read_history(
     Parameters
     ----------
     time, event, start, id : str
-        Column names, matched across case and stray spaces. With `start`, both it and `time` hold dates.
+        Column names, matched across case and stray spaces. With `start`, both it and `time` hold dates, or both numbers.
     drop, categorical, numeric : sequence of str
         Columns to leave out, columns whose numbers are codes, and measurements that look like codes, such as 045.
     event_values, competing_values : sequence
@@ -140,62 +278,20 @@ def read_history(
     check : bool
         Run the checks of a history, and add what they and the reader doubt to the warnings.
     """
+    follow_up = FollowUp(
+        time,
+        event,
+        start,
+        event_values=several(event_values),
+        competing_values=several(competing_values),
+        drop_missing_outcomes=drop_missing_outcomes,
+    )
+    choices = Choices(id, where, drop=drop, categorical=categorical, numeric=numeric, keep=keep)
     with naming(path):
         whole = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
-        table, filters = filter_rows(whole, where)
-        time, event = table.find(time, "--time"), table.find(event, "--event")
-        start = None if start is None else table.find(start, "--start")
-        dropped, kept = table.find_all(drop, "--drop"), table.find_all(keep, "the rule ranks by it")
-        categories, numbers = table.find_all(categorical, "--categorical"), table.find_all(numeric, "--numeric")
-        if both := categories & numbers:
-            raise InputError(f"{listing(sorted(both))} is in both --categorical and --numeric. Choose one.")
-        id = choose_id(table, id, {time, event, *dropped, *categories, *numbers, *kept})
-        roles = [name for name in (time, event, start, id) if name is not None]
-        if len(set(roles)) < len(roles):
-            raise InputError(f"--time, --event, --start and --id must name different columns, not {listing(roles)}.")
-        if unfit := kept & {*roles, *dropped}:
-            raise InputError(
-                f"The rule ranks by {listing(sorted(unfit))}, so it cannot be the outcome, the id or in --drop."
-            )
-
-        table.require_sound(roles)
-
-        event_values, competing_values = several(event_values), several(competing_values)
-        times = read_times(table, time, start)
-        codes = read_codes(table, event, unknown_is_missing=drop_missing_outcomes or not event_values)
-        known = times.notna() & codes.notna()
-        named = known | table.cells[id].notna() if id else known
-        index = patient_index(replace(table, cells=table.cells[named]), id)[known[named].to_numpy()]
-        account_for_missing(table, known, roles[: 3 if start else 2], may_drop=drop_missing_outcomes)
-        had_event, competing = read_endings(codes[known], event_values, competing_values, table.remarks)
-        outcomes = check_outcomes(times[known], had_event, competing)
-        if horizon is not None:
-            check_horizon(horizon, outcomes)
-
-        patients, others = replace(table, cells=table.cells[known]), [name for name in table.cells if name not in roles]
-        names = [name for name in others if name not in dropped]
-        covariates = sort_columns(patients, names, categorical=categories, numeric=numbers, keep=kept)
-        X, checked_filters = covariates.X.set_axis(index), _filters_to_check(table, filters, dropped, roles)
-
-        doubts = repeated_id_doubts(patients, X, outcomes, [name for name in others if name not in X])
-        events = codes.isin(codes[known][had_event]).astype(float).mask(codes.isna())
-        doubts += _dropped_doubts(table, X, times, events)
-        doubts += _outcome_filter_doubts(whole, table, [name for name in (time, event) if name in filters])
-    found = doubts + check_history(X, outcomes, horizon, time_name=time) if check else []
+        history = history_of(whole, follow_up, choices, horizon)
+    if not check:
+        return history
+    found = history.doubts + check_history(history.X, history.outcomes, horizon, time_name=history.time_name)
     standing, _ = overrule(found, several(trust))
-    return History(
-        X,
-        outcomes,
-        table.remarks.notes,
-        table.remarks.warnings + [doubt.text for doubt in standing],
-        n_dropped=int((~known).sum()),
-        sha256=table.sha256,
-        doubts=doubts,
-        filters=checked_filters,
-        constants={name: value for name, value in covariates.constants.items() if name not in filters},
-        time_name=time,
-        event_name=event,
-        n_read=len(whole.cells),
-        n_filtered=len(whole.cells) - len(table.cells),
-        competing=competing,
-    )
+    return replace(history, warnings=history.warnings + [doubt.text for doubt in standing])

@@ -27,9 +27,11 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
     if source is not None and source.n_read is not None:
         steps.append(_stage(source.n_read, "rows read"))
         steps.append(_loss(source.n_filtered, "filtered out"))
+        if source.n_late:
+            steps.append(_loss(source.n_late, "set aside, having come under observation after the start"))
         steps.append(_loss(source.n_dropped, "dropped for want of a usable outcome"))
         if source.n_held_out:
-            steps.append(_loss(source.n_held_out, "held out, to be screened"))
+            steps.append(_loss(source.n_held_out, "held out after reading"))
     if source is not None and source.n_unfollowed:
         if not steps:
             steps.append(_stage(source.n_patients + source.n_unfollowed, "patients given"))

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from importlib.metadata import version
 
+from ..checks.origin import with_full_remarks
 from ..pipeline.request import keywords_of
 from .contents import Contents
 from .html import bullets, facts, note, section, tag
@@ -32,6 +33,8 @@ def _files(contents: Contents) -> dict[str, str]:
     if source is not None and source.name is not None:
         files = {"history": {"name": source.name, "sha256": source.sha256}, **files}
     named = {f"{role.capitalize()} file": f"{file['name']}, SHA-256 {file['sha256']}" for role, file in files.items()}
+    for place, (name, sha256) in enumerate(source.joined if source else (), 1):
+        named[f"Joined file {place}"] = f"{name}, SHA-256 {sha256}"
     return named or {"Files": "none recorded"}
 
 # %% ../../nbs/reports/provenance.ipynb #c9675bb5
@@ -52,7 +55,8 @@ def provenance_section(contents: Contents) -> str:
     }
     if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
-    notes = dict.fromkeys([*(calibrated.source.notes if calibrated.source else ()), *(summary.get("notes") or [])])
+    kept = list(calibrated.source.notes) if calibrated.source else []
+    notes = dict.fromkeys(with_full_remarks(summary.get("notes") or [], kept))
     return section(
         "Files and settings",
         facts({name: value for name, value in record.items() if value}),

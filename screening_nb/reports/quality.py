@@ -117,6 +117,8 @@ def _tipping(contents: Contents) -> str:
         "The estimated rate if patients lost before the horizon had a different hazard from then on. No data can tell "
         "the true ratio: judge it from why patients left."
     )
+    if calibrated.marks_dropouts:
+        caption += " Only patients marked as lost count here, and not those who reached the study's end."
     words = tag("p", group + tipping_words(calibrated, tipping), "lead-in")
     return heading + words + picture(ax.figure, caption, beside=True)
 

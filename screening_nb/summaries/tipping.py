@@ -32,7 +32,7 @@ def _rate_by_ratio(held_out: HeldOut, settings: Settings, selected: Bools) -> Ca
         as_observed = evidence.pseudo_outcomes[selected].mean()
     else:  # the new patients are selected by the same threshold
         as_observed = SelectedSets(evidence, just_below(evidence.scores[selected].min(keepdims=True))).risk[0]
-    lost = selected & held_out.outcomes.lost_before(settings.horizon)
+    lost = selected & held_out.outcomes.dropped_out_before(settings.horizon)
     ahead, shares = held_out.terms(settings)[0]["credit"][lost], weights[lost] / weights[selected].sum()
     return lambda ratio: float(as_observed + shares @ extra_risk(ahead, ratio, settings.target))
 

@@ -45,6 +45,8 @@ def assumptions(calibrated: CalibratedRule) -> list[str]:
             "The hazard of patients who left differed from that of like patients who stayed by a factor of at most "
             f"{settings.dropout_ratio:g}."
         )
+        if calibrated.marks_dropouts:
+            leaving += " All other censoring was the study's end, and unrelated to prognosis beyond the covariates."
     return [
         patients,
         leaving,
@@ -110,6 +112,7 @@ def describe(calibrated: CalibratedRule) -> str:
     warnings = [doubt.text for doubt in calibrated.standing if doubt.text not in void_causes(calibrated.standing)]
     parts = {
         "Population": _population(calibrated),
+        "Outcome": calibrated.source and calibrated.source.definition,
         "Rule": rule_statement(calibrated),
         "Promise": _promise(calibrated, calibrated.audit),
         "Assumptions": " ".join(assumptions(calibrated)),

@@ -128,6 +128,8 @@ def promise_of(calibrated: CalibratedRule) -> str:
             f"It allows for drop-out: those who left may have had {side}{settings.dropout_ratio:g} times the hazard of "
             "like patients who stayed."
         )
+        if calibrated.marks_dropouts:
+            sentences.append("Only patients marked as lost count as having left.")
     return " ".join(sentences)
 
 
