@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .algorithms.fdr import benjamini_hochberg
     from .core.curves import Curves
     from .examples import load_example
+    from .reading.pairs import read_history
     from .reading.tables import read_table
     from .core.errors import InputError, ScreeningWarning
     from .estimators.bounds import risk_curve
@@ -39,6 +40,7 @@ __all__ = [
     "plot_risk_yield",
     "plot_survival",
     "pseudo_outcomes",
+    "read_history",
     "read_table",
     "risk_curve",
     "write_report",
@@ -61,6 +63,7 @@ _HOMES = {
     "plot_risk_yield": "reports.plots",
     "plot_survival": "reports.plots",
     "pseudo_outcomes": "estimators.pseudo_outcomes",
+    "read_history": "reading.pairs",
     "read_table": "reading.tables",
     "risk_curve": "estimators.bounds",
     "write_report": "reports.page",

@@ -104,7 +104,7 @@ def test_value_labels_are_checked_against_their_codes(save):
         ({}, {"event_values": ["2"]}, "--event-value '2' is not in"),
         ({}, {"where": ["age"]}, "COLUMN=VALUE"),
         ({}, {"where": ["age=1"]}, "No row has age=1"),
-        ({}, {"start": "age"}, "should hold dates"),
+        ({}, {"start": "age"}, "is before 'age' in data rows 1, 2, 3, 4"),
         ({"event": [0] * 4}, {}, "no events"),
         ({"time": [5, -1, 3, 9]}, {}, "'-1' in data row 2"),
         ({"time": [5, ">60", 3, 9]}, {}, "'>60' in data row 2"),
@@ -333,9 +333,11 @@ def test_dropped_rows_are_compared_with_the_rest(save):
         assert any(doubt.voids for doubt in past.doubts) == voids
 
 
-def test_delayed_entry_is_named(history):
-    with pytest.raises(InputError, match=r"Delayed entry .* is not supported"):
-        history({"entry": [0, 2, 0, 1.5]}, start="entry")
+def test_a_numeric_start_is_subtracted_and_delayed_entry_is_named(history):
+    began = [0, 2, 0, 1.5]
+    read = history({"entry": began}, start="entry")
+    assert read.outcomes.time.tolist() == [time - start for time, start in zip(BASE["time"], began, strict=True)]
+    assert any("--entry" in note for note in read.notes)
 
 
 def test_padded_measurements(save):

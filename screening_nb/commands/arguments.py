@@ -40,42 +40,62 @@ def _add_output(parser: ArgumentParser, default: Path | None = None) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", default=default, required=default is None, help="folder to write in")
     add("--overwrite", action="store_true", help="replace an earlier run's outputs")
+
+
+def _add_enrolment(add: Any) -> None:
     add("--enrol", type=int, default=100, metavar="N", help="the number enrolled, for the plan (default 100)")
 
 
-def _add_reading(parser: ArgumentParser) -> Any:
-    add = parser.add_argument_group("reading the files").add_argument
+def _add_withholding(add: Any) -> None:
+    text = "decide also for patients whom the rule does not cover, and drop the guarantee"
+    add("--no-withhold", action="store_true", help=text)
+
+# %% ../../nbs/commands/arguments.ipynb #d1508c5f
+def _add_time_and_event(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--time", required=True, metavar="COL", help="when follow-up ended, or the last contact")
+    add("--event", metavar="COL", help="whether it ended in the event (or use --event-time)")
+
+
+def _add_follow_up(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("follow-up that is recorded another way").add_argument
+    add("--event-value", dest="event_values", metavar="V", help="the codes that mean the event", **_MANY)
+    add("--event-time", metavar="COL", help="when the event came, blank if it did not; of several, the first", **_MANY)
+    add("--blank-is-censored", action="store_true", help="for an --event that is Y or blank")
+    text = "the codes of a competing event; COL=V for one in another column"
+    add("--competing-value", dest="competing_values", metavar="V", help=text, **_MANY)
+    add("--competing-time", metavar="COL", help="when a competing event came, blank if it did not", **_MANY)
+    text = "the codes that mean lost, or COL=V; any other censoring is the study's end"
+    add("--dropout-value", dest="dropout_values", metavar="V", help=text, **_MANY)
+    add("--start", metavar="COL", help="when follow-up began: a date, or a number on the clock of --time")
+    add("--entry", metavar="COL", help="when the patient came under observation; late entrants are set aside")
+    add("--drop-missing-outcomes", action="store_true", help="leave out rows with no time or event")
+
+
+def _add_rows_and_columns(parser: ArgumentParser) -> Any:
+    add = parser.add_argument_group("rows and columns").add_argument
     add("--id", metavar="COL", help="patient ids (default: an obvious id column, else the row number)")
     add("--where", metavar="COL=VALUE", help="keep these rows, e.g. PARAMCD=OS; COL= keeps blanks", **_MANY)
-    add("--numeric", metavar="COL", help="columns of measurements that look like codes, such as 007", **_MANY)
+    add("--join", metavar="FILE", help="files with more columns, matched by id", **_MANY)
+    add("--numeric", metavar="COL", help="columns of measurements that look like codes or ids, such as 007", **_MANY)
     add("--trust", metavar="COL", help="overrule the checks' suspicions about these columns", **_MANY)
+    return add
+
+
+def _add_formats(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("file formats").add_argument
     add("--sheet", help="the Excel sheet")
     add("--encoding", help="of a text file, e.g. cp1250 (default: detected)")
     add("--separator", help="of a text file (default: detected)")
     add("--decimal", help="the decimal mark (default: detected)")
-    return add
 
-
-def _add_withholding(parser: ArgumentParser) -> None:
-    text = "decide also for patients whom the rule does not cover, and drop the guarantee"
-    parser.add_argument("--no-withhold", action="store_true", help=text)
-
-# %% ../../nbs/commands/arguments.ipynb #d1508c5f
+# %% ../../nbs/commands/arguments.ipynb #6f40ed58
 def _add_promise(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the promise").add_argument
-    add("--alpha", type=float, default=0.1, help="highest event rate among the selected (default 0.1)")
     add("--delta", type=float, default=0.1, help="chance that the promise may fail (default 0.1)")
     add("--target", default="low_risk", choices=("low_risk", "high_risk"), help="default low_risk")
-    add("--time-unit", metavar="U", help="your word for the unit of time, e.g. months")
-    add("--event-name", metavar="TEXT", help="your word for the event, e.g. death")
-    add("--competing-value", dest="competing_values", metavar="V", help="codes of a competing event", **_MANY)
-    add(
-        "--dropout-ratio",
-        type=float,
-        default=1.0,
-        metavar="R",
-        help="hold even if those who left had R times their hazard",
-    )
+    text = "hold even if those who left had R times their hazard"
+    add("--dropout-ratio", type=float, default=1.0, metavar="R", help=text)
     add("--population", type=Path, metavar="FILE", help="make the promise for patients like those in this file")
 
 
@@ -86,6 +106,7 @@ def _add_method(parser: ArgumentParser) -> None:
     kind("--score", metavar="COL", help="find the widest safe cut-off on this column")
     kind("--points", type=int, nargs="?", const=6, metavar="N", help="learn a card of at most N items (default 6)")
     group.add_argument("--higher-is-safer", action="store_true", help="for --score (default: lower is safer)")
+    group.add_argument("--order", metavar="LABEL", help="for a --score of labels: all of them, safest first", **_MANY)
 
     group = parser.add_argument_group("the method")
     add = group.add_argument
@@ -98,25 +119,35 @@ def _add_method(parser: ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="default 0")
 
 
-def _add_history(parser: ArgumentParser) -> None:
+def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
+    parser.usage = "%(prog)s history --time COL --event COL --horizon H --out DIR [...]"
     add = parser.add_argument
-    add("history", type=Path, help="past patients with follow-up: CSV, TSV, Excel, Parquet, SAS, Stata or SPSS")
-    add("--time", required=True, metavar="COL", help="follow-up time, or with --start the date on which it ended")
-    add("--event", required=True, metavar="COL", help="whether follow-up ended in the event")
+    add("history", type=Path, help="past patients: CSV, Excel, Parquet, SAS, Stata or SPSS")
+    if screens:
+        add("--cohort", type=Path, metavar="FILE", help="new patients (default: a quarter of the history)")
+    _add_time_and_event(parser)
     add("--horizon", required=True, type=float, metavar="H", help="in the unit of the follow-up")
+    add("--alpha", type=float, default=0.1, help="highest event rate among the selected (default 0.1)")
+    add("--covariates", metavar="COL", help="the columns known at screening (default: all others)", **_MANY)
     _add_output(parser)
-    add("--no-report", action="store_true", help="skip report.html")
+
+    _add_follow_up(parser)
+    add = _add_rows_and_columns(parser)
+    add("--drop", metavar="COL", help="columns that are not covariates", **_MANY)
+    add("--categorical", metavar="COL", help="columns whose numbers are codes", **_MANY)
     _add_promise(parser)
     _add_method(parser)
 
-    add = _add_reading(parser)
-    add("--start", metavar="COL", help="the date on which follow-up began")
-    add("--event-value", dest="event_values", metavar="V", help="the codes that mean the event", **_MANY)
-    add("--drop", metavar="COL", help="columns that are not covariates", **_MANY)
-    add("--categorical", metavar="COL", help="columns whose numbers are codes", **_MANY)
-    add("--drop-missing-outcomes", action="store_true", help="leave out rows with no time or event")
+    add = parser.add_argument_group("the outputs").add_argument
+    add("--time-unit", metavar="U", help="your word for the unit of time, e.g. months")
+    add("--event-name", metavar="TEXT", help="your word for the event, e.g. death")
+    add("--no-report", action="store_true", help="skip report.html")
+    _add_enrolment(add)
+    if screens:
+        _add_withholding(add)
+    _add_formats(parser)
 
-# %% ../../nbs/commands/arguments.ipynb #26a063f3
+# %% ../../nbs/commands/arguments.ipynb #82cdbe4f
 def make_parser() -> ArgumentParser:
     """The parser of `screening-nb`; the result's `command` names what to run."""
     parser = _Parser(
@@ -131,21 +162,21 @@ def make_parser() -> ArgumentParser:
     demo = command("demo", "screen a public cohort, and check the result on held-out patients")
     demo.add_argument("--example", default="gbsg2", choices=DEMOS, help="default gbsg2, a breast cancer trial")
     _add_output(demo, Path("screening-demo"))
+    _add_enrolment(demo.add_argument)
 
-    _add_history(command("calibrate", "make a rule from all the patients of a history"))
-
-    screen = command("screen", "calibrate a rule on a history, and screen a cohort")
-    screen.add_argument("--cohort", type=Path, metavar="FILE", help="new patients (default: a quarter of the history)")
-    _add_history(screen)
-    _add_withholding(screen)
+    _add_history(command("calibrate", "make a rule from all the patients of a history"), screens=False)
+    _add_history(command("screen", "calibrate a rule on a history, and screen a cohort"), screens=True)
 
     apply = command("apply", "screen a cohort by a saved rule")
+    apply.usage = "%(prog)s rule cohort --out DIR [...]"
     apply.add_argument("rule", type=Path, help="a rule.zip")
     apply.add_argument("cohort", type=Path, help="new patients")
     _add_output(apply)
     apply.add_argument("--report", action="store_true", help="write report.html too")
-    _add_withholding(apply)
-    _add_reading(apply)
+    _add_enrolment(apply.add_argument)
+    _add_withholding(apply.add_argument)
+    _add_rows_and_columns(apply)
+    _add_formats(apply)
 
     add = command("batch", "run a replicated study for each model and horizon").add_argument
     add("study", type=Path, help="a YAML study file")

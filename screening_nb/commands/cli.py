@@ -6,35 +6,38 @@
 __all__ = ['main']
 
 # %% ../../nbs/commands/cli.ipynb #e178512c
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import partial
 from io import TextIOWrapper
 from pathlib import Path
 from textwrap import fill
-from typing import Any
+from typing import Any, TextIO
 
 from .arguments import DEMOS
 from .arguments import make_parser as _parser
 from ..core.errors import InputError, check_count
 
-_COHORT = ("id", "where", "numeric", "sheet", "encoding", "separator", "decimal")
-_HISTORY = (
-    "time",
-    "event",
-    "start",
-    "drop",
-    "event_values",
-    "competing_values",
-    "drop_missing_outcomes",
-    "categorical",
-)
-_KEYWORDS = ("horizon", "alpha", "delta", "method", "target", "dropout_ratio", "event_name", "trust")
+_FORMAT = ("sheet", "encoding", "separator", "decimal")
+_COHORT = ("id", "where", "join", "numeric", *_FORMAT)
+_CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical")
+_KEYWORDS = ("horizon", "alpha", "delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "trust")
 
 # %% ../../nbs/commands/cli.ipynb #3e05041a
+def _show(text: str, stream: TextIO, end: str = "\n") -> None:
+    try:
+        print(text, file=stream, end=end, flush=True)
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def _say(text: str) -> None:
-    print(fill(text, 100, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text)
+    wrapped = fill(text, 100, break_long_words=False, break_on_hyphens=False)
+    _show(wrapped if sys.stdout.isatty() else text, sys.stdout)
 
 
 def _held_out_rate(checked: dict[str, Any]) -> str:
@@ -54,10 +57,10 @@ def _tell(summary: dict[str, Any], failure: Exception | None, out: Path) -> int:
         _say(_held_out_rate(checked))
     for kind, key in (("Warning", "warnings"), ("Overruled", "overruled")):
         for text in summary[key]:
-            print(f"{kind}: {text}", file=sys.stderr)
+            _show(f"{kind}: {text}", sys.stderr)
     _say(f"Open {out / 'report.html'}" if (out / "report.html").exists() else f"The outputs are in {out}")
     if failure:
-        print(f"screening-nb: the report could not be made. {failure}", file=sys.stderr)
+        _show(f"screening-nb: the report could not be made. {failure}", sys.stderr)
     return int(failure is not None)
 
 # %% ../../nbs/commands/cli.ipynb #947a51fe
@@ -79,9 +82,10 @@ def _rank_by(options: Namespace) -> Any:
     from screening_nb.rankings.score import Score
 
     if options.score is not None:
-        return Score(options.score, higher_is_safer=options.higher_is_safer)
-    if options.higher_is_safer:
-        raise InputError("--higher-is-safer describes the column in --score. Name that column, or leave it out.")
+        return Score(options.score, higher_is_safer=options.higher_is_safer, order=options.order or None)
+    if options.higher_is_safer or options.order:
+        flag = "--order" if options.order else "--higher-is-safer"
+        raise InputError(f"{flag} describes the column in --score. Name that column, or leave it out.")
     if options.points is not None:
         return Points(items=options.points)
     return Criteria(*options.criteria) if options.criteria else None
@@ -90,11 +94,8 @@ def _rank_by(options: Namespace) -> Any:
 def _screener(options: Namespace) -> Any:
     from screening_nb.screener import Screener
 
-    if options.start and options.time_unit and options.time_unit.strip().lower() not in ("days", "day", "d"):
-        raise InputError(f"With --start the follow-up is in days, not {options.time_unit}. Give --horizon in days.")
     return Screener(
         **{name: getattr(options, name) for name in _KEYWORDS},
-        time_unit=options.time_unit or ("days" if options.start else None),
         rank_by=_rank_by(options),
         survival_model=options.model,
         censoring_model=options.censoring_model or options.model,
@@ -122,12 +123,34 @@ def _read_new(options: Namespace, path: Path, history: Any, needed: Sequence[str
     )
 
 
-def _inputs(options: Namespace, rank_by: Any) -> Any:
-    from screening_nb.commands.screening import Inputs
-    from screening_nb.reading.patients import read_history
+def _follow_up_options(options: Namespace) -> dict[str, Any]:
+    """The given flags that describe the follow-up, as the fields of a `FollowUp`."""
+    from screening_nb.reading.follow_up import FollowUp
 
-    reading, ranked = _given(options, *_HISTORY, *_COHORT), rank_by.columns if rank_by else ()
-    history = read_history(options.history, horizon=options.horizon, keep=ranked, check=False, **reading)
+    return {"time": options.time, **_given(options, *(field.name for field in fields(FollowUp)))}
+
+
+def _count_in_days(screener: Any) -> None:
+    """Follow-up that is read from dates is in days."""
+    unit = screener.time_unit or "days"
+    if unit.strip().lower() not in ("days", "day", "d"):
+        raise InputError(f"With dates in --start the follow-up is in days, not {unit}. Give --horizon in days.")
+    screener.set_params(time_unit=unit)
+
+
+def _inputs(options: Namespace, screener: Any) -> Any:
+    from screening_nb.commands.screening import Inputs
+    from screening_nb.reading.follow_up import FollowUp
+    from screening_nb.reading.patients import Choices, read_past_patients
+
+    follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
+    ranked = screener.rank_by.columns if screener.rank_by else ()
+    history = read_past_patients(
+        options.history, FollowUp(**follow_up), Choices(**choices, keep=ranked), options.horizon, **formats
+    )
+    if history.in_days:
+        _count_in_days(screener)
+    reading = follow_up | choices | formats
     if options.population is None:
         return Inputs(history, options.history.name, reading)
     population = _read_new(options, options.population, history, history.X.columns)
@@ -152,7 +175,7 @@ def _calibrate(options: Namespace) -> int:
     from screening_nb.commands.screening import run_calibrate
 
     to, screener = _destination(options, OUTPUTS, not options.no_report), _screener(options)
-    return _tell(*run_calibrate(screener, _inputs(options, screener.rank_by), to), options.out)
+    return _tell(*run_calibrate(screener, _inputs(options, screener), to), options.out)
 
 
 def _screen(options: Namespace) -> int:
@@ -160,7 +183,7 @@ def _screen(options: Namespace) -> int:
     from screening_nb.commands.screening import run_held_out, run_screen
 
     to, screener = _destination(options, OUTPUTS, not options.no_report), _screener(options)
-    inputs, withhold = _inputs(options, screener.rank_by), not options.no_withhold
+    inputs, withhold = _inputs(options, screener), not options.no_withhold
     if options.cohort is None:
         return _tell(*run_held_out(screener, inputs, to, withhold), options.out)
     read = partial(_read_new, options, options.cohort, inputs.history)
@@ -188,7 +211,7 @@ def _batch(options: Namespace) -> int:
     for remark in remarks:
         _say(remark)
     for page, error in failures.items():
-        print(f"screening-nb: {page} failed. {error}", file=sys.stderr)
+        _show(f"screening-nb: {page} failed. {error}", sys.stderr)
     _say(f"Open {options.out / 'index.html'}")
     return int(bool(failures))
 
@@ -201,12 +224,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a column's name must not crash an ASCII terminal
-    options = _parser().parse_args(arguments)
     try:
+        options = _parser().parse_args(arguments)
         return _COMMANDS[options.command](options)
     except InputError as error:
-        print(f"screening-nb: error: {error}", file=sys.stderr)
+        _show(f"screening-nb: error: {error}", sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("screening-nb: interrupted.", file=sys.stderr)
+        _show("screening-nb: interrupted.", sys.stderr)
         return 130
+    finally:
+        _show("", sys.stdout, end="")  # what --help has left in the buffer

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..checks.origin import with_full_remarks
 from ..pipeline.calibrated import CalibratedRule, plan_table
 from ..pipeline.request import keywords_of
 from ..reports.provenance import library_versions
@@ -85,8 +86,9 @@ def summarize_run(
     answer, audit, keywords = _answer(calibrated, selection), calibrated.audit, keywords_of(calibrated)
     summary = {
         **answer,
-        "warnings": warnings + answer["warnings"],
+        "warnings": with_full_remarks(warnings, answer["warnings"]),
         "trusted": keywords.pop("trust"),
+        "outcome": calibrated.source and calibrated.source.definition,
         "rule": rule_statement(calibrated),
         "protocol": describe(calibrated),
         **more,

@@ -21,7 +21,9 @@ from ..core.errors import InputError, check_choice, check_count, check_fraction,
 from ..core.outcomes import Outcomes, as_outcomes, check_horizon
 from ..examples import EXAMPLES, load_example
 from ..models.catalogue import MODELS
-from ..reading.patients import read_history
+from ..reading.columns import several
+from ..reading.follow_up import FollowUp
+from ..reading.patients import Choices, History, read_past_patients
 from ..simulation.semisynthetic import Truth, fit_truth
 from ..simulation.simulated import simulated_cohort
 
@@ -37,10 +39,23 @@ EXPERIMENTS = {
     "cross_fit": None,
     "real": None,
 }
-_ONE_VALUE = ["file", "time", "event", "start", "id", "sheet", "encoding", "separator", "decimal"]
-_SEVERAL_VALUES = ["drop", "categorical", "numeric", "event_values", "where", "trust"]
+_ONE_VALUE = ["file", "time", "event", "start", "entry", "id", "sheet", "encoding", "separator", "decimal"]
+_SEVERAL_VALUES = [
+    "event_values",
+    "event_time",
+    "where",
+    "join",
+    "covariates",
+    "drop",
+    "categorical",
+    "numeric",
+    "trust",
+]
+_TRUE_OR_FALSE = ["drop_missing_outcomes", "blank_is_censored"]
 _NOT_IN_A_BATCH = {
     "competing_values": "the experiments have one kind of event. Add the competing one to event_values, or use screen",
+    "competing_time": "the experiments have one kind of event. Add the competing one to event_time, or use screen",
+    "dropout_values": "the experiments have no drop-out ratio. Remove it",
     "keep": "the experiments rank by the survival model. Remove it",
     "check": "the history is always checked. Overrule a doubt with trust",
     "horizon": "it belongs to the study. List it under horizons",
@@ -138,19 +153,31 @@ class StudyData:
 
 
 def _reading_options(data: Any) -> dict[str, Any]:
-    """The `data` keys of a study file, as arguments of `read_history`."""
+    """The `data` keys of a study file, checked for their form."""
     for key, reason in _NOT_IN_A_BATCH.items():
         if isinstance(data, dict) and key in data:
             raise InputError(f"data cannot have the key {key!r} in a batch: {reason}.")
-    _check_keys("data", data, [*_ONE_VALUE, *_SEVERAL_VALUES, "drop_missing_outcomes"], ["file", "time", "event"])
-    given = {key: value for key, value in data.items() if value is not None or key in ("file", "time", "event")}
+    required = ["file", "time"] if isinstance(data, dict) and data.get("event_time") else ["file", "time", "event"]
+    _check_keys("data", data, [*_ONE_VALUE, *_SEVERAL_VALUES, *_TRUE_OR_FALSE], required)
+    given = {key: value for key, value in data.items() if value is not None or key in required}
     for key, value in given.items():
-        if key == "drop_missing_outcomes" and value not in (True, False):
+        if key in _TRUE_OR_FALSE and value not in (True, False):
             raise InputError(f"data's {key} must be true or false, not {value!r}.")
         if isinstance(value, dict) or (isinstance(value, list) and key in _ONE_VALUE):
             wanted = "one value" if key in _ONE_VALUE else "a value, or a list of them in square brackets"
             raise InputError(f"data's {key} must be {wanted}, not {value!r}.")
     return {key: str(value) if key in _ONE_VALUE else value for key, value in given.items()}
+
+
+def _read_file(data: Any, folder: Path) -> tuple[History, list[str]]:
+    """The history that the `data` keys describe, and what there is to say about it."""
+    given = _reading_options(data)
+    path, trust = folder / given.pop("file"), several(given.pop("trust", ()))
+    given["join"] = [folder / name for name in several(given.get("join", ()))]
+    follow_up = FollowUp(**{key.name: given.pop(key.name) for key in fields(FollowUp) if key.name in given})
+    choices = Choices(**{key.name: given.pop(key.name) for key in fields(Choices) if key.name in given})
+    history = read_past_patients(path, follow_up, choices, **given)
+    return history, history.notes + history.checked(None, trust).warnings
 
 # %% ../../nbs/experiments/study_file.ipynb #00d2d787
 def load_data(study: Study, folder: Path) -> StudyData:
@@ -172,9 +199,8 @@ def load_data(study: Study, folder: Path) -> StudyData:
         X, y = load_example(study.data)
         outcomes = as_outcomes(y)
     else:
-        given = _reading_options(study.data)
-        history = read_history(folder / given.pop("file"), **given)
-        X, outcomes, remarks = history.X, history.outcomes, history.notes + history.warnings
+        history, remarks = _read_file(study.data, folder)
+        X, outcomes = history.X, history.outcomes
     content = pd.util.hash_pandas_object(X, index=False).to_numpy().tobytes() + outcomes.structured().tobytes()
     source = outcomes if study.experiment == "real" else fit_truth(X, outcomes, study.seed)
     return StudyData(X, source, sha256(content + repr(list(X.columns)).encode()).hexdigest(), remarks)

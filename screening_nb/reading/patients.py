@@ -6,8 +6,9 @@
 __all__ = ['History', 'read_history', 'Cohort', 'read_cohort']
 
 # %% ../../nbs/reading/patients.ipynb #5617759f
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,9 +27,10 @@ from .columns import Table, several
 from .covariates import sort_columns
 from .filters import filter_rows
 from .follow_up import Followed, FollowUp, read_followed
+from .joins import Joined, join_tables, unmatched_doubts
 from .layout import Remarks
 from .row_labels import choose_id, patient_index, repeated_id_doubts
-from .tables import FilePath, load_table, naming
+from .tables import FilePath, Source, naming, table_of
 
 _all_ = ["Cohort", "read_cohort"]  # 0.1.0 had them here
 
@@ -56,6 +58,12 @@ class History:
     in_days: bool = False  # whether the follow-up was read from dates
     declared: tuple[str, ...] = ()  # the columns named as numeric or categorical
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
+
+    def checked(self, horizon: float | None, trust: list[str]) -> "History":
+        """The history with every doubt that stands among its warnings, for a use that makes no rule."""
+        found = self.doubts + check_history(self.X, self.outcomes, horizon, time_name=self.time_name)
+        standing, _ = overrule(found, trust)
+        return replace(self, warnings=self.warnings + [doubt.text for doubt in standing])
 
     def pair(self, name: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`X` and `y` for a `Screener`. With `y` goes the account of how the file `name` was read."""
@@ -92,7 +100,9 @@ def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[D
             everyone[name] = as_labels(table.text(name))
         elif table.cells[name].dtype == TEXT:  # a stray cell in a dropped row is no reason to refuse the file
             text = table.cells[name].str.lower().replace({"true": "1", "false": "0"})
-            everyone[name] = replace(table.notation, doubtful="").parse(text).replace([np.inf, -np.inf], np.nan)
+            everyone[name] = (
+                replace(table.notation_of(name), doubtful="").parse(text).replace([np.inf, -np.inf], np.nan)
+            )
         else:
             everyone[name] = table.cells[name].replace([np.inf, -np.inf], np.nan)
     return dropped_rows_doubts(pd.DataFrame(everyone)[observed], followed.times[observed], followed.events[observed])
@@ -137,6 +147,7 @@ class Choices:
     categorical: Iterable[str] = ()
     numeric: Iterable[str] = ()
     keep: Iterable[str] = ()
+    join: Sequence[Source] = ()  # tables with more columns
 
 
 @dataclass(frozen=True)
@@ -180,8 +191,8 @@ def _tell_of_the_choice(table: Table, X: pd.DataFrame, roles: _Roles, n_unused: 
         )
 
 # %% ../../nbs/reading/patients.ipynb #e3ab929b
-def history_of(whole: Table, follow_up: FollowUp, choices: Choices, horizon: float | None = None) -> History:
-    """The past patients of a table, with the doubts that only the table can raise."""
+def _history_of(joined: Joined, follow_up: FollowUp, choices: Choices, horizon: float | None) -> History:
+    whole = joined.table
     table, filters = filter_rows(whole, choices.where)
     outcome, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
     roles = _roles(table, choices, outcome)
@@ -205,6 +216,7 @@ def history_of(whole: Table, follow_up: FollowUp, choices: Choices, horizon: flo
     left_out = [name for name in others if name not in X]
     doubts = repeated_id_doubts(patients, X, outcomes, left_out)
     doubts += event_time_doubts(followed.on_the_clock(table, left_out), outcomes)
+    doubts += unmatched_doubts(joined, outcomes, patients.cells.index)
     doubts += _dropped_doubts(table, X, followed)
     chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
     doubts += _outcome_filter_doubts(whole, table, chosen_by)
@@ -227,7 +239,18 @@ def history_of(whole: Table, follow_up: FollowUp, choices: Choices, horizon: flo
         definition=followed.definition,
         in_days=followed.clock.dated,
         declared=tuple(name for name in X if name in roles.categories | roles.numbers),
+        joined=tuple(joined.sha256.items()),
     )
+
+
+def read_past_patients(
+    source: Source, follow_up: FollowUp, choices: Choices, horizon: float | None = None, **reading: Any
+) -> History:
+    """The history in a file or a DataFrame, with the doubts that only it can raise. `reading` is for `table_of`."""
+    with naming(source):
+        choices = replace(choices, where=several(choices.where))
+        joined = join_tables(table_of(source, **reading), choices.join, choices.id, where=choices.where, **reading)
+        return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon)
 
 # %% ../../nbs/reading/patients.ipynb #35c922d3
 def read_history(
@@ -258,7 +281,7 @@ def read_history(
     Parameters
     ----------
     time, event, start, id : str
-        Column names, matched across case and stray spaces. With `start`, both it and `time` hold dates, or both numbers.
+        Column names, matched across case and stray spaces. `start` and `time` hold both dates or both numbers.
     drop, categorical, numeric : sequence of str
         Columns to leave out, columns whose numbers are codes, and measurements that look like codes, such as 045.
     event_values, competing_values : sequence
@@ -287,11 +310,6 @@ def read_history(
         drop_missing_outcomes=drop_missing_outcomes,
     )
     choices = Choices(id, where, drop=drop, categorical=categorical, numeric=numeric, keep=keep)
-    with naming(path):
-        whole = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
-        history = history_of(whole, follow_up, choices, horizon)
-    if not check:
-        return history
-    found = history.doubts + check_history(history.X, history.outcomes, horizon, time_name=history.time_name)
-    standing, _ = overrule(found, several(trust))
-    return replace(history, warnings=history.warnings + [doubt.text for doubt in standing])
+    reading = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
+    history = read_past_patients(path, follow_up, choices, horizon, **reading)
+    return history.checked(horizon, several(trust)) if check else history
