@@ -87,6 +87,14 @@ def test_ordinary_patients_are_covered(values):
     assert reason(**values) is None
 
 
+def test_a_reason_gives_the_limit_of_a_count_as_the_rules_and_in_whole_numbers():
+    nodes = np.append(np.random.default_rng(0).geometric(0.2, 685), 51)
+    coverage = learn_coverage(pd.DataFrame({"nodes": nodes}))
+    none, covered, too_many = coverage.reasons(pd.DataFrame({"nodes": [0, 110, 111]}))
+    assert covered is None and "rule covers" in none and "rule covers" in too_many
+    assert "margin, up to 110" in too_many and "51" not in too_many and "." not in none + too_many
+
+
 def test_every_offending_column_is_named():
     found = reason(albumin=38, stage=None)
     assert "albumin is 38" in found and "stage is blank" in found

@@ -7,7 +7,9 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.checks.history import check_history
-from screening_nb.checks.ids import id_columns
+from screening_nb.checks.ids import id_columns, site_columns
+from screening_nb.checks.later_names import recorded_later
+from screening_nb.checks.second_times import event_time_doubts
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.coverage.coverage import learn_coverage
 from screening_nb.coverage.shift import profile, shift_doubts, withheld_doubts
@@ -91,3 +93,19 @@ def test_only_cohorts_with_a_mark_of_the_calendar_lose_a_kind_at_their_median_ev
 @pytest.mark.parametrize("name", [*RECORDED_LATER, *TWO_EYES])
 def test_what_is_left_out_above_is_found(name):
     assert voided(*load(name)) == [RECORDED_LATER.get(name, "pid")]
+
+
+def test_no_covariate_is_named_like_a_later_record_or_taken_for_the_clock():
+    for name in CLEAN:
+        X, outcomes = load(name)
+        X = X.rename(columns=lambda column: column.removeprefix("num_").removeprefix("fac_"))
+        assert not any(map(recorded_later, X)), name
+        assert event_time_doubts(X.loc[:, ~X.columns.duplicated()], outcomes) == [], name
+
+
+def test_the_columns_that_look_like_sites():
+    found = {(name, column) for name in CLEAN for column in site_columns(load(name)[0])}
+    hospitals = {("cancer", "fac_inst"), ("cgd", "fac_center"), ("Dialysis", "fac_center"), ("uis", "fac_site")}
+    hospitals.add(("d.oropha.rec", "fac_inst"))
+    mistaken = {("d.oropha.rec", "fac_site"), ("nwtco", "fac_instit")}  # a part of the throat; the local histology
+    assert found == hospitals | mistaken

@@ -9,12 +9,14 @@ __all__ = ['RARELY_FOLLOWED', 'weight_doubts', 'follow_up_doubts']
 from .doubts import Doubt
 
 RARELY_FOLLOWED = 0.1  # a chance of being followed to the horizon below this counts as little
-_MOST_UNCHECKED_RISK, _LARGEST_WEIGHT = 0.15, 10
+_MOST_UNCHECKED_RISK = 0.15  # if the model halves this part of the risk, the true rate is 15% over the estimate
+_LARGEST_WEIGHT = 10  # that of a patient who is rarely followed
+_LEAST_EFFECTIVE_SHARE = 0.5  # of the patients; with less, a bound is over 40% wider
 
 # %% ../../nbs/checks/censoring.ipynb #e665c3f6
 def weight_doubts(largest: float, effective_size: float, n_patients: int) -> list[Doubt]:
     """A doubt if the censoring weights of `n_patients` are extreme."""
-    if largest <= _LARGEST_WEIGHT and effective_size >= n_patients / 2:
+    if largest <= _LARGEST_WEIGHT and effective_size >= _LEAST_EFFECTIVE_SHARE * n_patients:
         return []
     text = (
         f"The censoring weights are extreme: they reach {largest:,.1f}, and make {n_patients:,} calibration "

@@ -14,40 +14,64 @@ from .values import Values
 from ..core.curves import Floats, Ints
 
 # %% ../../nbs/checks/codes.ipynb #32b920ca
-_LONG_CODES = [int(digit * length) for digit in "6789" for length in range(3, 10)]
-_LONG_CODES += [10**length - less for length in range(3, 7) for less in (2, 3, 4)]  # 998, 997, 996, ...
+SINGLE_PRECISION = 1e-7  # the relative error of a number that was stored in four bytes
+
+# %% ../../nbs/checks/codes.ipynb #9399d0b4
+_REPEATED_DIGITS = range(3, 10)  # 666, 7777 and so on, up to the nine digits that an integer field holds
+_NINES = (999, 9999, 99_999, 999_999)
+_JUST_UNDER = (1, 2, 3)  # 998, 997 and 996 stand for "refused", "not asked" and the like
+_LONG_CODES = [int(digit * length) for digit in "6789" for length in _REPEATED_DIGITS]
+_LONG_CODES += [nines - less for nines in _NINES for less in _JUST_UNDER]
+_SMALL_NEGATIVE_CODES = range(-6, 0)  # surveys number their reasons for a blank downwards
+_MINUS_NINE = -9  # the one short code that is hardly ever a measurement
 _SHORT_CODES = [7, 8, 9, 66, 77, 88, 96, 97, 98]
 _POSITIVE_CODES = [99, 9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, *_LONG_CODES]
 
-CLEAR_CODES = np.array(sorted([-9, *_POSITIVE_CODES, *(-code for code in _POSITIVE_CODES)]), dtype=float)
-CODES = np.unique([*CLEAR_CODES, *_SHORT_CODES, *(-code for code in _SHORT_CODES), *range(-6, 0)])
+CLEAR_CODES = np.array(sorted([_MINUS_NINE, *_POSITIVE_CODES, *(-code for code in _POSITIVE_CODES)]), dtype=float)
+CODES = np.unique([*CLEAR_CODES, *_SHORT_CODES, *(-code for code in _SHORT_CODES), *_SMALL_NEGATIVE_CODES])
 
 
 def is_code(value: float, codes: Floats = CODES) -> bool:
     """Whether `value` is one of `codes`, also after storage in single precision."""
-    return bool((np.abs(codes - value) <= 1e-7 * abs(value)).any())
+    return bool((np.abs(codes - value) <= SINGLE_PRECISION * abs(value)).any())
 
-# %% ../../nbs/checks/codes.ipynb #9399d0b4
+# %% ../../nbs/checks/codes.ipynb #eeb1e02e
+_MANY_PATIENTS = 5  # with one extreme value; measurements in a tail seldom tie so often
+_MANY_VALUES = 10  # different ones; with fewer a column is a scale, whose range says little
+_FAR_RANGES = 3  # a gap of this many ranges is more than a skewed measurement leaves
+_SHARE_OF_RANGE_IF_SEVERAL, _SHARE_OF_RANGE_IF_MANY = 1 / 2, 1 / 5  # the more patients, the smaller a telling gap
+_GAP_STEPS, _WIDE_GAP_STEPS = 2, 5  # usual steps between values; a scale may skip one
+_NEAREST = 3  # values whose counts show how thin the tail is
+_HEAP = 4  # times their mean count; a tail should thin out, not grow
+_FEWEST_VALUES = 3  # different ones; two are a flag, whatever their digits
+_MOST_CODES = 5  # at one end, as in 995 to 999
+
+
 def _stands_apart(code: float, count: int, others: Floats, counts: Ints) -> bool:
     """Whether `code` stands apart from the distinct `others`, which run from the farthest to the nearest."""
-    gap, width = abs(code - others[-1]), abs(others[-1] - others[0])
+    nearest = others[-1]
+    gap, width = abs(code - nearest), abs(nearest - others[0])
     step = np.median(np.abs(np.diff(others)))
-    if not is_code(code, CLEAR_CODES if max(code, others[-1]) < 0 else CODES):
-        return count >= 5 and len(others) >= 10 and code != 0 and gap > 3 * width
+    many_patients, many_values = count >= _MANY_PATIENTS, len(others) >= _MANY_VALUES
+    if not is_code(code, CLEAR_CODES if max(code, nearest) < 0 else CODES):
+        return many_patients and many_values and code != 0 and gap > _FAR_RANGES * width
     if count == 1:
-        return bool(gap > (1 if is_code(code, CLEAR_CODES) else 3) * width or code <= -9 < 0 <= others[-1])
-    only_negative = code < 0 <= others[-1] and (gap > step or len(others) >= 10)
-    heaped = count >= max(5, 4 * counts[-3:].mean()) and gap > 2 * step
-    far = gap > max(width / 2, 2 * step) or (gap > max(width / 5, 5 * step) and count >= 5)
-    return bool(only_negative or heaped or far)
+        ranges = 1 if is_code(code, CLEAR_CODES) else _FAR_RANGES
+        return bool(gap > ranges * width or code <= _MINUS_NINE < 0 <= nearest)
+    only_negative = code < 0 <= nearest and (gap > step or many_values)
+    heaped = many_patients and count >= _HEAP * counts[-_NEAREST:].mean() and gap > _GAP_STEPS * step
+    far = gap > max(_SHARE_OF_RANGE_IF_SEVERAL * width, _GAP_STEPS * step)
+    far_for_many = many_patients and gap > max(_SHARE_OF_RANGE_IF_MANY * width, _WIDE_GAP_STEPS * step)
+    return bool(only_negative or heaped or far or far_for_many)
 
 
 def _codes_at_end(distinct: Floats, counts: Ints) -> list[float]:
     """The last few of the ordered `distinct` values, if they are codes that stand apart from those before."""
     found: list[float] = []
-    for start in range(len(distinct) - 1, max(1, len(distinct) - 6), -1):
+    last = len(distinct) - 1
+    for start in range(last, max(1, last - _MOST_CODES), -1):
         code, count = distinct[start], int(counts[start:].sum())
-        if counts[start] < 5 and not is_code(code):
+        if counts[start] < _MANY_PATIENTS and not is_code(code):
             break
         if _stands_apart(code, count, distinct[:start], counts[:start]):
             found = distinct[start:].tolist()
@@ -60,12 +84,12 @@ def stray_codes(numbers: ArrayLike) -> list[float]:
     """The values among `numbers` that look like codes for "unknown" and stand apart from the rest."""
     values = np.asarray(numbers, dtype=float)
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if len(distinct) < 3:
+    if len(distinct) < _FEWEST_VALUES:
         return []
     found: list[float] = []
     for ordered, tally in ((distinct, counts), (distinct[::-1], counts[::-1])):
         start = 0
-        while start < len(ordered) - 3 and is_code(ordered[start], CLEAR_CODES):
+        while start < len(ordered) - _FEWEST_VALUES and is_code(ordered[start], CLEAR_CODES):
             start += 1
         found += _codes_at_end(ordered[start:], tally[start:])
     return sorted(set(found))

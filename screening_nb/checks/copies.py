@@ -14,7 +14,7 @@ from .values import Values
 from ..core.curves import Floats, Ints
 from ..core.outcomes import Outcomes
 
-# %% ../../nbs/checks/copies.ipynb #a87230a3
+# %% ../../nbs/checks/copies.ipynb #1e013aac
 def joint_levels(*columns: Ints) -> Ints:
     """A whole number from 0 up for each distinct combination of levels."""
     joint = columns[0]
@@ -29,98 +29,169 @@ def _pairs(levels: Ints) -> float:
     return float(np.sum(counts * (counts - 1)) / 2)
 
 
+def _repeats(levels: Ints) -> int:
+    """The number of rows whose level an earlier row has."""
+    return len(levels) - len(np.unique(levels))
+
+
+def _frequency(levels: Ints) -> Ints:
+    """For each row, the number of rows that have its level."""
+    return np.bincount(levels)[levels]
+
+
 def above_chance(agreement: float, levels: Ints) -> float:
     """How far an agreement on a column lies from chance (0) towards always (1)."""
-    chance = _pairs(levels) / (len(levels) * (len(levels) - 1) / 2)
+    all_pairs = len(levels) * (len(levels) - 1) / 2
+    chance = _pairs(levels) / all_pairs
     return (agreement - chance) / (1 - chance) if chance < 1 else 0.0
 
-# %% ../../nbs/checks/copies.ipynb #555b6f4a
-def _surplus(pattern: Ints, coarse: Ints, outcome: Ints, among: Ints) -> int:
-    """How many of the rows `among` repeat a pattern and an outcome, if chance cannot explain them, or else 0."""
-    if not len(among):
-        return 0
-    _, first, copies = np.unique(joint_levels(outcome, pattern)[among], return_index=True, return_counts=True)
-    rows, cells = among[first], joint_levels(outcome, coarse)
-    elsewhere = np.bincount(coarse)[coarse[rows]] - np.bincount(cells)[cells[rows]]
-    unseen = min(1.0, 0.05 + np.mean(elsewhere > 0))  # allows for a pattern that is absent by luck
-    frequency = (elsewhere + unseen) / (len(outcome) - np.bincount(outcome)[outcome[rows]] + 1)
-    chance = np.bincount(outcome[rows])[outcome[rows]] * frequency
-    telling = chance < 0.15
-    repeats, expected = np.sum(copies[telling] > 1), np.sum(chance[telling])
-    if repeats < 5 or pdtrc(repeats - 1, 3 * expected) > 1e-4:
-        return 0
-    return int(np.sum(copies[telling] - 1))
+# %% ../../nbs/checks/copies.ipynb #c37ee281
+_DOMINANT_SHARE = 0.8  # where one value holds this share of the rows, most strangers agree too
+_NEAR_BEST = 0.6  # of the highest kappa; a fixed column with a few typing errors still reaches it
 
 
-def _varied(levels: dict[str, Ints]) -> dict[str, Ints]:
+def varied_columns(levels: dict[str, Ints], dominant_share: float = _DOMINANT_SHARE) -> dict[str, Ints]:
     """The columns on which agreement means something, because no value holds most of the rows."""
-    return {name: column for name, column in levels.items() if np.bincount(column).max() < 0.8 * len(column)}
+    return {name: column for name, column in levels.items() if np.bincount(column).max() < dominant_share * len(column)}
 
 
 def _fixed_columns(levels: dict[str, Ints], outcome: Ints, among: Ints) -> list[str]:
-    tied_pairs, kappa = _pairs(outcome[among]), {}
+    """The columns on which those of the rows `among` that share an outcome agree most."""
+    tied_pairs = _pairs(outcome[among])
     if not tied_pairs:
         return []
-    for name, column in _varied(levels).items():
-        agreement = _pairs(joint_levels(outcome[among], column[among])) / tied_pairs
-        kappa[name] = above_chance(agreement, column[among])
-    return [name for name in kappa if kappa[name] >= 0.6 * max(kappa.values()) > 0]
+    kappa = {}
+    for name, column in varied_columns(levels).items():
+        agreeing_pairs = _pairs(joint_levels(outcome[among], column[among]))
+        kappa[name] = above_chance(agreeing_pairs / tied_pairs, column[among])
+    best = max(kappa.values(), default=0)
+    return [name for name in kappa if best > 0 and kappa[name] >= _NEAR_BEST * best]
 
-# %% ../../nbs/checks/copies.ipynb #4833373d
+# %% ../../nbs/checks/copies.ipynb #5fa9be72
+_LEAST_UNSEEN = 0.05  # of a row; even where no pattern recurs, none is impossible
+
+
+def _chance_of_twin(pattern: Ints, outcome: Ints, rows: Ints) -> Floats:
+    """For each of `rows`, the chance that a different patient has the same pattern and outcome."""
+    n_elsewhere = (_frequency(pattern) - _frequency(joint_levels(outcome, pattern)))[rows]
+    n_unseen = min(1.0, _LEAST_UNSEEN + np.mean(n_elsewhere > 0))  # allows for a pattern that is absent by luck
+    n_other_outcomes = len(outcome) - _frequency(outcome)[rows]
+    f = (n_elsewhere + n_unseen) / (n_other_outcomes + 1)
+    m = _frequency(outcome[rows])
+    chance: Floats = m * f
+    return chance
+
+# %% ../../nbs/checks/copies.ipynb #8912b013
+_TELLING_CHANCE = 0.15  # the repeat of a likelier pattern says little, and m f overstates its chance
+_FEWEST_REPEATS = 5  # fewer may be twins, and would not move a bound
+_TIMES_EXPECTED = 3  # covariates that predict the outcome make twins commoner than m f
+_LEVEL = 1e-4  # of the Poisson test; three patterns are tried in each history
+
+
+def _surplus(pattern: Ints, outcome: Ints, among: Ints, *, chance_from: Ints | None = None) -> int:
+    """How many of the rows `among` repeat a pattern and an outcome, if chance cannot explain them, or else 0."""
+    if not len(among):
+        return 0
+    cells = joint_levels(outcome, pattern)[among]
+    _, first, n_rows = np.unique(cells, return_index=True, return_counts=True)
+    chance = _chance_of_twin(pattern if chance_from is None else chance_from, outcome, among[first])
+    telling = chance < _TELLING_CHANCE
+    n_repeated = np.sum(n_rows[telling] > 1)
+    expected = np.sum(chance[telling])
+    if n_repeated < _FEWEST_REPEATS or pdtrc(n_repeated - 1, _TIMES_EXPECTED * expected) > _LEVEL:
+        return 0
+    return int(np.sum(n_rows[telling] - 1))
+
+# %% ../../nbs/checks/copies.ipynb #30c84d59
+_FEWEST_GROUPS = 25  # of rows that share an outcome; fewer cannot show a regularity
+_LARGEST_TIE = 15  # rows at a typical time; more are a schedule of visits, not one patient
+_LEAST_KAPPA = 0.4  # of tied rows over neighbours: a moderate agreement, by the usual scale
+_STANDARD_ERRORS = 5.5  # far out, because the columns were chosen for agreeing
+
+
 def _ties_agree(pattern: Ints, time: Floats) -> bool:
     """Whether rows with the same time share a pattern far more often than rows with neighbouring times."""
     order = np.argsort(time, kind="stable")
     _, starts, sizes = np.unique(time[order], return_index=True, return_counts=True)
-    first, last = pattern[order[starts]], pattern[order[starts + sizes - 1]]
     tied = np.flatnonzero(sizes[:-1] > 1)
-    if len(tied) < 25 or np.median(sizes) > 15:  # large ties are a schedule of visits
+    if len(tied) < _FEWEST_GROUPS or np.median(sizes) > _LARGEST_TIE:
         return False
-    within, across = np.mean(first[tied] == last[tied]), np.mean(first[tied] == last[tied + 1])
-    noise = np.sqrt((within * (1 - within) + across * (1 - across)) / len(tied))
-    return bool(within - across > max(0.4 * (1 - across), 5.5 * noise))
+    first_at_time = pattern[order[starts]]
+    last_at_time = pattern[order[starts + sizes - 1]]
+    within = np.mean(first_at_time[tied] == last_at_time[tied])
+    across = np.mean(first_at_time[tied] == last_at_time[tied + 1])
+    standard_error = np.sqrt((within * (1 - within) + across * (1 - across)) / len(tied))
+    return bool(within - across > max(_LEAST_KAPPA * (1 - across), _STANDARD_ERRORS * standard_error))
 
-# %% ../../nbs/checks/copies.ipynb #5fa9be72
+# %% ../../nbs/checks/copies.ipynb #e3b6050e
+Copies = tuple[int, list[str]]  # the rows too many, and the columns in which they repeat
+
+
+def _pattern(levels: dict[str, Ints], names: list[str]) -> Ints:
+    return joint_levels(*(levels[name] for name in names))
+
+
+def _all_copied(levels: dict[str, Ints], outcome: Ints) -> Copies | None:
+    whole_rows = joint_levels(outcome, _pattern(levels, list(levels)))
+    for cells, names in ((whole_rows, list(levels)), (outcome, [])):
+        counts = np.bincount(cells)
+        rows_each = int(np.gcd.reduce(counts))
+        if len(counts) >= _FEWEST_GROUPS and rows_each > 1:
+            return len(outcome) - len(outcome) // rows_each, names
+    return None
+
+# %% ../../nbs/checks/copies.ipynb #05dcc2b6
+def _copied_events(levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> Copies | None:
+    events = np.flatnonzero(outcomes.event)
+    names = list(levels)
+    surplus = _surplus(_pattern(levels, names), outcome, events)
+    if fixed := _fixed_columns(levels, outcome, events):
+        pattern = _pattern(levels, fixed)
+        in_fixed = _surplus(pattern, outcome, events)
+        if not surplus and not in_fixed and _ties_agree(pattern[events], outcomes.time[events]):
+            in_fixed = _repeats(joint_levels(outcome, pattern)[events])
+        if in_fixed > surplus:
+            surplus, names = in_fixed, fixed
+    if not surplus:
+        return None
+    cells = joint_levels(outcome, *(levels[name] for name in names))
+    return surplus + _repeats(cells[~outcomes.event]), names
+
+# %% ../../nbs/checks/copies.ipynb #69bbb082
+_FEWEST_FIXED = 5  # columns; a date of entry and a hospital can fill up to four
+_NEARLY_WHOLE = 0.75  # of the varied columns
+_FOLLOWS_TIME = 0.5  # a rank correlation that marks of the calendar reach, and a patient's own traits do not
+_SAMPLE_ROWS = 2000  # enough to know a correlation within 0.05
+
+
 def _follows_time(numbers: Floats, time: Floats) -> bool:
     ranks = pd.DataFrame({"x": numbers, "time": time}).dropna().rank().to_numpy()
-    return bool(len(ranks) > 2 and ranks.std(axis=0).all() and abs(np.corrcoef(ranks.T)[0, 1]) > 0.5)
+    both_vary = len(ranks) > 2 and ranks.std(axis=0).all()
+    return bool(both_vary and abs(np.corrcoef(ranks.T)[0, 1]) > _FOLLOWS_TIME)
 
 
-def _copied_censored(
-    columns: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes
-) -> tuple[int, list[str]]:
+def _copied_censored(columns: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> Copies:
     censored = np.flatnonzero(~outcomes.event)
     fixed = _fixed_columns(levels, outcome, censored)
-    names = fixed if len(fixed) >= max(5, 0.75 * len(_varied(levels))) else list(levels)
-    pattern = joint_levels(*(levels[name] for name in names))
-    if _repeats(joint_levels(outcome, pattern)[censored]) < 5:
+    nearly_whole = len(fixed) >= max(_FEWEST_FIXED, _NEARLY_WHOLE * len(varied_columns(levels)))
+    names = fixed if nearly_whole else list(levels)
+    pattern = _pattern(levels, names)
+    if _repeats(joint_levels(outcome, pattern)[censored]) < _FEWEST_REPEATS:
         return 0, []
-    sample = censored[:: len(censored) // 2000 + 1]
+    sample = censored[:: len(censored) // _SAMPLE_ROWS + 1]
     free = [name for name in names if not _follows_time(columns[name].numbers[sample], outcomes.time[sample])]
-    coarse = sorted((levels[name] for name in free), key=np.max)[:-1]
-    return (_surplus(pattern, joint_levels(*coarse), outcome, censored) if coarse else 0), names
+    coarse = sorted(free, key=lambda name: levels[name].max())[:-1]
+    if not coarse:
+        return 0, names
+    return _surplus(pattern, outcome, censored, chance_from=_pattern(levels, coarse)), names
 
-
+# %% ../../nbs/checks/copies.ipynb #5c1b85eb
 def copied_rows(
     columns: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes
 ) -> tuple[int, list[str]]:
     """The number of rows that repeat another beyond chance, and the columns in which they do."""
-    whole = joint_levels(*levels.values())
-    events, censored = np.flatnonzero(outcomes.event), np.flatnonzero(~outcomes.event)
-    for cells, names in ((joint_levels(outcome, whole), list(levels)), (outcome, [])):
-        counts = np.bincount(cells)
-        if len(counts) >= 25 and np.gcd.reduce(counts) > 1:  # every patient the same number of times
-            return len(outcome) - len(outcome) // int(np.gcd.reduce(counts)), names
-    findings = [(_surplus(whole, whole, outcome, events), list(levels))]
-    if fixed := _fixed_columns(levels, outcome, events):
-        pattern = joint_levels(*(levels[name] for name in fixed))
-        findings.append((_surplus(pattern, pattern, outcome, events), fixed))
-        if not findings[-1][0] and not findings[0][0] and _ties_agree(pattern[events], outcomes.time[events]):
-            findings.append((_repeats(joint_levels(outcome, pattern)[events]), fixed))
-    surplus, names = max(findings, key=lambda finding: finding[0])
-    if surplus:
-        return surplus + _repeats(joint_levels(outcome, *(levels[name] for name in names))[censored]), names
-    return _copied_censored(columns, levels, outcome, outcomes)
-
-
-def _repeats(levels: Ints) -> int:
-    return len(levels) - len(np.unique(levels))
+    return (
+        _all_copied(levels, outcome)
+        or _copied_events(levels, outcome, outcomes)
+        or _copied_censored(columns, levels, outcome, outcomes)
+    )

@@ -18,19 +18,25 @@ from .ids import is_id
 from .values import Values, read_columns
 from ..core.curves import Bools, Floats
 
-_LEVEL, _LEAST_ROWS = 1e-3, 3
+_LEVEL = 1e-3  # of all the tests on covariates together, so that a clean history is seldom accused
+_LEAST_ROWS = 3  # on each side; fewer cannot be compared
+_LEAST_SHARE_FOR_OUTCOME = 0.005  # of the history; each dropped event may have come before the horizon
+_LEAST_SHARE_FOR_COVARIATE = 0.03  # more, because a covariate bears only partly on the outcome
+_LEAST_DIFFERENCE = 0.25  # standard deviations, the usual limit for groups to count as balanced
+_LEAST_LEAD = 0.1  # over half of the pairs, which is about a third of a standard deviation
+_MOST_LABELS = 10  # compared, the commonest first
 
 # %% ../../nbs/checks/dropped.ipynb #4aba83c1
 def _shares_differ(dropped: Bools, kept: Bools, level: float) -> bool:
     shares = np.array([dropped.mean(), kept.mean()])
-    if abs(shares[0] - shares[1]) <= 0.25 * np.sqrt(np.max(shares * (1 - shares))):
+    if abs(shares[0] - shares[1]) <= _LEAST_DIFFERENCE * np.sqrt(np.max(shares * (1 - shares))):
         return False
     return bool(fisher_exact([[group.sum(), (~group).sum()] for group in (dropped, kept)]).pvalue < level)
 
 
 def _numbers_differ(dropped: Floats, kept: Floats, level: float) -> bool:
     test = mannwhitneyu(dropped, kept, method="asymptotic")
-    return bool(abs(test.statistic / (len(dropped) * len(kept)) - 0.5) > 0.1 and test.pvalue < level)
+    return bool(abs(test.statistic / (len(dropped) * len(kept)) - 1 / 2) > _LEAST_LEAD and test.pvalue < level)
 
 
 def _difference(values: Values, is_dropped: Bools, least_share: float, level: float) -> str | None:
@@ -46,7 +52,7 @@ def _difference(values: Values, is_dropped: Bools, least_share: float, level: fl
             if differ
             else None
         )
-    commonest = sorted(counts.index[:10], reverse=True)
+    commonest = sorted(counts.index[:_MOST_LABELS], reverse=True)
     for value in commonest:
         if _shares_differ(dropped == value, kept == value, level / max(1, len(commonest) - 1)):
             shares = f"{np.mean(dropped == value):.0%} of them and {np.mean(kept == value):.0%} of the rest"
@@ -68,7 +74,7 @@ def dropped_rows_doubts(X: Any, time: ArrayLike, event: ArrayLike) -> list[Doubt
         "the follow-up": Values(times),
     }
     for subject, values in outcome.items():
-        if difference := _difference(values, is_dropped, 0.005, _LEVEL):
+        if difference := _difference(values, is_dropped, _LEAST_SHARE_FOR_OUTCOME, _LEVEL):
             doubts.append(
                 Doubt(f"{cause}: {subject} {difference}. Without them the event rate is biased. {remedy}.", True)
             )
@@ -76,7 +82,7 @@ def dropped_rows_doubts(X: Any, time: ArrayLike, event: ArrayLike) -> list[Doubt
         return doubts
     columns = {name: values for name, values in read_columns(X).items() if not is_id(name, values)}
     for name, values in columns.items():
-        if difference := _difference(values, is_dropped, 0.03, _LEVEL / len(columns)):
+        if difference := _difference(values, is_dropped, _LEAST_SHARE_FOR_COVARIATE, _LEVEL / len(columns)):
             text = (
                 f"{cause}: {name!r} {difference}, so the history no longer stands for all patients. {remedy}. "
                 f"If the difference has no bearing on the outcome, say so ({how_to_trust(name)})."

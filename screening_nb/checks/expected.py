@@ -13,7 +13,12 @@ import numpy as np
 from ..core.curves import Bools, Floats
 from ..core.outcomes import Outcomes
 
-# %% ../../nbs/checks/expected.ipynb #fb232dd4
+# %% ../../nbs/checks/expected.ipynb #cc569c50
+CLEAR_TREND = 4  # a z that chance passes once in 30,000 times: enough to accuse a column
+SUPPORTING_TREND = 3  # once in 700 times: enough to back other evidence
+NEGLIGIBLE = 1e-9  # what rounding can leave of a sum that should be zero
+
+# %% ../../nbs/checks/expected.ipynb #d38717ed
 @dataclass(frozen=True, eq=False)
 class Ends:
     """For each patient: whether follow-up ended in one way, and the cumulative hazard of that end by then."""
@@ -31,7 +36,7 @@ class Ends:
         ranks = (counts.cumsum() - counts / 2)[level]
         centred = ranks - np.average(ranks, weights=expected)
         variance = np.sum(expected * centred**2) * observed.sum() / expected.sum()
-        return float(centred[observed].sum() / np.sqrt(variance)) if variance > 1e-9 else 0.0
+        return float(centred[observed].sum() / np.sqrt(variance)) if variance > NEGLIGIBLE else 0.0
 
 
 def count_ends(outcomes: Outcomes, *, censoring: bool = False) -> Ends:

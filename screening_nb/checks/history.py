@@ -17,9 +17,9 @@ from .ids import is_id
 from .leaks import leak_doubts
 from .repeats import repeat_doubts
 from .reversed import reversed_doubts
-from .second_times import clock_doubts
 from .times import follow_up_doubts
 from .values import Values, read_columns
+from .wrong_clock import clock_doubts
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/history.ipynb #818a5264
@@ -61,8 +61,9 @@ def check_history(
     if leaks and any(doubt.voids for doubt in repeats):
         rows = np.flatnonzero(~pd.DataFrame({"time": outcomes.time, "event": outcomes.event}).duplicated())
         leaks = leak_doubts({name: values[rows] for name, values in covariates.items()}, outcomes[rows])
-    leaks = clocks + [doubt for doubt in leaks if doubt.column not in {clock.column for clock in clocks}]
+    timed = {doubt.column for doubt in clocks}
+    leaks = [doubt for doubt in leaks if doubt.column not in timed]
     codes = [doubt for doubt in code_doubts(covariates) if doubt.column not in leaking]
     reversal = reversed_doubts(covariates, outcomes, censoring_name) if censoring_name else []
-    doubts = [*follow_up_doubts(outcomes, horizon, time_name), *reversal, *repeats, *leaks, *codes]
+    doubts = [*follow_up_doubts(outcomes, horizon, time_name), *reversal, *repeats, *clocks, *leaks, *codes]
     return sorted(doubts, key=lambda doubt: not doubt.voids)

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import pdtr
 
-from .expected import Ends, count_ends
+from .expected import CLEAR_TREND, NEGLIGIBLE, SUPPORTING_TREND, Ends, count_ends
 from .values import Values, words_of
 from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes
 
 _EARLY_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65)  # of the events, by the end of each period
-_CUT_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)
+_CUT_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)  # of the patients, below each cut of a measurement
 
 # %% ../../nbs/checks/late_values.ipynb #16095708
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,9 @@ class Periods:
 
     def totals(self, groups: Bools) -> Floats:
         """The five parts, summed over each group: an array of part x group x period."""
-        sums: Floats = groups.astype(float) @ self.parts.reshape(len(self.parts), -1)
-        return np.moveaxis(sums.reshape(len(groups), 5, -1), 1, 0)
+        n_patients, n_parts, _ = self.parts.shape
+        sums: Floats = groups.astype(float) @ self.parts.reshape(n_patients, -1)
+        return np.moveaxis(sums.reshape(len(groups), n_parts, -1), 1, 0)
 
 
 def early_periods(outcomes: Outcomes) -> Periods:
@@ -47,13 +48,17 @@ def early_periods(outcomes: Outcomes) -> Periods:
     return Periods(ends, events, censorings, np.stack([*parts, np.minimum(time[:, None], ends)], axis=1))
 
 # %% ../../nbs/checks/late_values.ipynb #d2e1877b
+_MOST_GRADES = 6  # a column with no more numbers is a scale, and each is a group
+_MOST_LABELS = 10  # examined, the commonest first
+
+
 def _groups(values: Values) -> dict[str, Bools]:
     """The groups of patients that a column marks out, by their descriptions."""
     numbers, known = values.numbers, values.known
     groups = {} if known.all() else {"is recorded": known, "is blank": ~known}
     distinct, counts = np.unique(numbers[known], return_counts=True)
-    if values.labels is not None or len(distinct) <= 6:
-        for value in distinct[np.argsort(-counts, kind="stable")[:10]]:
+    if values.labels is not None or len(distinct) <= _MOST_GRADES:
+        for value in distinct[np.argsort(-counts, kind="stable")[:_MOST_LABELS]]:
             groups[f"is {values.show(value)}"] = numbers == value
     if values.labels is None and len(distinct) > 2:
         for cut in np.unique(np.quantile(numbers[known], _CUT_SHARES, method="lower")):
@@ -64,27 +69,42 @@ def _groups(values: Values) -> dict[str, Bools]:
 def _events_due(events: Floats, expected: Floats, exposure: Floats, until: Ints) -> Floats:
     """The events that each group should have by the end of each period, judged by what it has from then to `until`."""
     later_events, later_expected, later_exposure = (part[:, until] - part for part in (events, expected, exposure))
-    by_log_rank = expected * np.minimum(1, later_events / np.maximum(later_expected, 1e-9))
+    by_log_rank = expected * np.minimum(1, later_events / np.maximum(later_expected, NEGLIGIBLE))
     by_own_rate = exposure * later_events / np.where(later_exposure > 0, later_exposure, np.inf)
     due: Floats = np.minimum(by_log_rank, by_own_rate)
     return due
 
 
+_NEXT_PERIODS = 2  # that show whether a group's events start abruptly
+_TELLING_CENSORINGS = 3  # expected; with fewer, it means nothing that there were none
+_CENSORINGS_PER_EVENT = 2  # the most that count as evidence, so that a lack of censoring cannot decide alone
+_ONE_EVENT_IN, _ONE_EVENT_IN_ALONE = 20, 100  # of those due may be seen; fewer where censoring cannot back the finding
+_FEWEST_DUE, _FEWEST_DUE_ALONE = 6, 8  # events, likewise; honest groups in the public cohorts lack fewer
+_ONE_CENSORING_IN = 10  # of those expected may be seen; the year of entry leaves more
+_FEWEST_LATER_EVENTS = 10  # to know the group's own pace
+_LEAST_SHARE_DUE = 0.005  # of all events; fewer would not move the event rate
+_LEVEL = 1e-3  # for all groups, periods and columns together
+
+
 def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | None:
     """The group, if there is one, whose follow-up never ends early."""
-    groups, last = _groups(values), len(periods.ends) - 1
+    groups = _groups(values)
     events, expected, censored, expected_censored, exposure = periods.totals(np.array(list(groups.values())))
-    by_all_later = _events_due(events, expected, exposure, np.full(last + 1, last))
-    next_two = np.maximum(np.arange(last + 1), np.minimum(np.arange(last + 1) + 2, last - 1))
-    by_next_two = _events_due(events, expected, exposure, next_two)
-    censoring_tells = expected_censored >= 3
-    due = np.where(censoring_tells, by_all_later, np.minimum(by_all_later, by_next_two))
-    chance = pdtr(events + censored, due + np.minimum(expected_censored, 2 * due))
-    lacking = (events <= due / np.where(censoring_tells, 20, 100)) & (censored <= expected_censored / 10)
-    lacking &= events[:, -1:] - events >= 10
-    lacking &= due >= 0.005 * periods.events.observed.sum()  # fewer would not move the event rate
-    lacking &= due >= np.where(censoring_tells, 6, 8)  # so that the lack of events is clear by itself
-    found = lacking & (chance < 1e-3 / (due.size * n_columns))
+    each, last = np.arange(len(periods.ends)), len(periods.ends) - 1
+    soon_after = np.maximum(each, np.minimum(each + _NEXT_PERIODS, last - 1))
+    by_all_later = _events_due(events, expected, exposure, until=np.full_like(each, last))
+    by_soon_after = _events_due(events, expected, exposure, until=soon_after)
+    censoring_tells = expected_censored >= _TELLING_CENSORINGS
+    due = np.where(censoring_tells, by_all_later, np.minimum(by_all_later, by_soon_after))
+
+    lacks_events = events <= due / np.where(censoring_tells, _ONE_EVENT_IN, _ONE_EVENT_IN_ALONE)
+    lacks_censoring = censored <= expected_censored / _ONE_CENSORING_IN
+    has_later_events = events[:, -1:] - events >= _FEWEST_LATER_EVENTS
+    matters = due >= _LEAST_SHARE_DUE * periods.events.observed.sum()
+    is_clear = due >= np.where(censoring_tells, _FEWEST_DUE, _FEWEST_DUE_ALONE)
+    chance = pdtr(events + censored, due + np.minimum(expected_censored, _CENSORINGS_PER_EVENT * due))
+    is_unlikely = chance < _LEVEL / (due.size * n_columns)
+    found = lacks_events & lacks_censoring & has_later_events & matters & is_clear & is_unlikely
     if not found.any():
         return None
     group, period = np.unravel_index(np.argmax(np.where(found, due, 0)), due.shape)
@@ -94,9 +114,21 @@ def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | No
     )
 
 # %% ../../nbs/checks/late_values.ipynb #3f3c5ce3
+_MOST_FLAG_VALUES = 3  # yes, no and not assessed
+_FEWEST_EXPECTED = 15  # then none is seen three times in ten million
+_ONE_SLIP_IN = 50  # expected ends may be seen all the same, through errors in the record
+_LEAST_EVENT_RATIO = 5  # so that a mark of the calendar, which only lowers censoring, passes
+_RATIOS_APART = 100  # over twice as far as any covariate of the public cohorts
+_HALF_COUNT = 0.5  # Haldane's correction, which keeps a ratio finite
+
+
+def _all_but_absent(observed: float, expected: float) -> bool:
+    return bool(expected >= _FEWEST_EXPECTED and observed <= expected / _ONE_SLIP_IN)
+
+
 def _hazard_ratios(own: Floats, others: Floats) -> Floats:
     """A group's observed over expected events, and censorings, relative to the other patients'."""
-    own_ratios, others_ratios = ((counts[::2] + 0.5) / (counts[1::2] + 0.5) for counts in (own, others))
+    own_ratios, others_ratios = ((counts[::2] + _HALF_COUNT) / (counts[1::2] + _HALF_COUNT) for counts in (own, others))
     ratios: Floats = own_ratios / others_ratios
     return ratios
 
@@ -104,24 +136,25 @@ def _hazard_ratios(own: Floats, others: Floats) -> Floats:
 def implied_outcome(values: Values, periods: Periods) -> str | None:
     """The value of a two- or three-valued column, if there is one, that settles whether the event was seen."""
     distinct = np.unique(values.numbers[values.known])
-    if not 2 <= len(distinct) <= 3:
+    if not 2 <= len(distinct) <= _MOST_FLAG_VALUES:
         return None
     groups = values.numbers == distinct[:, None]
-    totals = periods.totals(groups)[:4, :, -1].T
+    totals = periods.totals(groups)[:-1, :, -1].T  # over the whole follow-up, without the time at risk
     for value, group, own in zip(distinct, groups, totals, strict=True):
         events, expected, censored, expected_censored = own
         where = f"of the {group.sum():,} patients for whom it is {values.show(value)}"
-        if expected_censored >= 15 and censored <= expected_censored / 50 and events > expected:
+        if _all_but_absent(censored, expected_censored) and events > expected:
             return f"{where}, {events:,.0f} had the event, although they were followed long enough to be censored"
-        if expected >= 15 and events <= expected / 50 and periods.censorings.trend(group.astype(float)) > 3:
+        if _all_but_absent(events, expected) and periods.censorings.trend(group.astype(float)) > SUPPORTING_TREND:
             return f"{where}, {events:,.0f} had the event, against about {expected:,.0f} expected"
         event_ratio, censoring_ratio = _hazard_ratios(own, totals.sum(axis=0) - own)
-        far_apart = event_ratio >= max(5, 100 * censoring_ratio)
-        if far_apart and periods.censorings.trend(group.astype(float)) < -4:
+        far_apart = event_ratio >= max(_LEAST_EVENT_RATIO, _RATIOS_APART * censoring_ratio)
+        if far_apart and periods.censorings.trend(group.astype(float)) < -CLEAR_TREND:
             return f"{where}, {events:,.0f} had the event: it sorts events from censoring too well"
     return None
 
 # %% ../../nbs/checks/late_values.ipynb #52aeb0ba
+_OVERWHELMING = 0.4  # z squared for each event; two equal groups reach it at a hazard ratio of about four
 _OUTCOME_WORDS = (
     "os pfs dfs rfs efs dss ttp ttf dfi pfi mfs dmfs relapse relapsed recur recurred recurrence progression progressed "
     "death dead died deceased cnsr censor censored response responder bor cycles followup"
@@ -139,7 +172,9 @@ def named_like_outcome(name: str, values: Values, periods: Periods) -> tuple[str
         return None
     columns = [values.numbers] if values.labels is None else [group * 1.0 for group in _groups(values).values()]
     event_z, censoring_z = (max(abs(ends.trend(c)) for c in columns) for ends in (periods.events, periods.censorings))
-    if event_z < 4:
+    if event_z < CLEAR_TREND:
         return None
-    overwhelming = event_z**2 >= 0.4 * periods.events.observed.sum()
-    return "it is named like an outcome, and is closely tied to this one", bool(censoring_z >= 3 or overwhelming)
+    overwhelming = event_z**2 >= _OVERWHELMING * periods.events.observed.sum()
+    return "it is named like an outcome, and is closely tied to this one", bool(
+        censoring_z >= SUPPORTING_TREND or overwhelming
+    )

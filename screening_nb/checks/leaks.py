@@ -11,35 +11,48 @@ import pandas as pd
 
 from .doubts import Doubt, how_to_drop, how_to_trust
 from .late_values import Periods, early_periods, immortal_group, implied_outcome, named_like_outcome
-from .second_times import second_time
+from .later_names import recorded_later
+from .second_times import FEWEST_TIMES, RAN_DURING, second_time
 from .values import Values, read_columns
+from .wrong_clock import dated_events, how_to_declare, named_like_entry, within_follow_up
 from ..core.curves import Bools, Floats
 from ..core.outcomes import Outcomes
 
 _FEWEST = 10  # patients on each side of a comparison; fewer can agree by chance
-_MOST_ROWS = 20_000
+_MOST_ROWS = 20_000  # examined; a leak that matters shows in far fewer
 
 # %% ../../nbs/checks/leaks.ipynb #15a674cd
+_MOST_EXCEPTIONS = 0.01  # of a group, for slips in the record
+_SHARE_OF_CHANCE = 0.05  # of the exceptions that chance would give, where nearly everyone has one outcome
+_LEAST_COVERED = 0.3  # of an outcome; a smaller group may be a rare and grave baseline finding
+
+
 def _missing_tells(missing: Bools, event: Bools) -> str | None:
     for group, state in ((~missing, "recorded"), (missing, "missing")):
         for outcome, ending in ((event, "had the event"), (~event, "were censored")):
             size, both = int(group.sum()), int((group & outcome).sum())
             expected_others = size * (1 - outcome.mean())
-            pure = size - both <= min(0.01 * size, 0.05 * expected_others)
-            if pure and both >= max(0.3 * outcome.sum(), _FEWEST) and expected_others >= _FEWEST:
+            pure = size - both <= min(_MOST_EXCEPTIONS * size, _SHARE_OF_CHANCE * expected_others)
+            if pure and both >= max(_LEAST_COVERED * outcome.sum(), _FEWEST) and expected_others >= _FEWEST:
                 return f"of the {size:,} patients for whom it is {state}, {both:,} {ending}"
     return None
 
 # %% ../../nbs/checks/leaks.ipynb #71e78b8d
+_TIMES_FEWER_MISTAKES = 20  # than a blind guess; no baseline covariate foretells censoring so well
+
+
 def _copies_event(values: Floats, event: Bools) -> bool:
     rarer = min(event.sum(), (~event).sum())
     if rarer < _FEWEST:
         return False
     _, level = np.unique(values, return_inverse=True)
     mistakes = (~event).sum() + np.bincount(level, np.where(event, 1, -1)).cumsum()  # calling all above a cut events
-    return bool(min(mistakes.min(), len(event) - mistakes.max()) <= rarer / 20)
+    return bool(min(mistakes.min(), len(event) - mistakes.max()) <= rarer / _TIMES_FEWER_MISTAKES)
 
 # %% ../../nbs/checks/leaks.ipynb #9f19e052
+_COPY_CORRELATION = 0.98  # a hazard ratio of 20 for each standard deviation gives about 0.92
+
+
 def _copies_time(values: Floats, time: Floats) -> bool:
     """Whether `values` follow `time`, which is sorted."""
     if len(time) < 2 * _FEWEST or np.count_nonzero(np.diff(time)) < 2:
@@ -50,16 +63,21 @@ def _copies_time(values: Floats, time: Floats) -> bool:
     steps = np.diff(level)
     ranks = (counts.cumsum() - counts / 2)[level]
     time_ranks = np.searchsorted(time, time, "left") + np.searchsorted(time, time, "right")
-    return bool((steps >= 0).all() or (steps <= 0).all() or abs(np.corrcoef(ranks, time_ranks)[0, 1]) >= 0.98)
+    return bool(
+        (steps >= 0).all() or (steps <= 0).all() or abs(np.corrcoef(ranks, time_ranks)[0, 1]) >= _COPY_CORRELATION
+    )
 
 # %% ../../nbs/checks/leaks.ipynb #91549d8e
+_LEAST_PER_LABEL = 5  # patients on average
+
+
 def _value_tells(values: Values, outcomes: Outcomes) -> str | None:
     """What a column without blanks copies. The patients are in order of time."""
     time, event = outcomes.time, outcomes.event
     by_event = by_time = values.numbers
     if values.labels is not None:
         level = values.levels()
-        if level.max() >= len(level) / 5:  # tiny categories can be ordered to match anything
+        if level.max() >= len(level) / _LEAST_PER_LABEL:  # tiny categories can be ordered to match anything
             return None
         by_event, by_time = ((np.bincount(level, end) / np.bincount(level))[level] for end in (event, time))
     if _copies_event(by_event, event):
@@ -79,38 +97,50 @@ def _copies_outcome(values: Values, outcomes: Outcomes) -> str | None:
     return reason
 
 # %% ../../nbs/checks/leaks.ipynb #b7535aad
+_LEAST_EXPLAINED = 0.9  # of the variance; ages in whole years leave a little, and honest predictors most of it
+_NEARLY_COMPLETE = 0.98  # of a column; each blank costs the regression a row
+_MOST_REGRESSORS = 200  # a wider table holds genes, and takes long
+_FEWEST_EVENTS, _EVENTS_EACH = 30, 3  # and for each column, so that noise explains a third at most
+_ONE_DEVIATION = (0.84, 0.16)  # quantiles one standard deviation from the middle of a normal curve
+_COLLINEAR = 1e-8  # a direction this much weaker than the strongest is rounding
+_TINY = 1e-300  # keeps a constant from dividing by zero
+
+
 def _explained(matrix: Floats, target: Floats) -> tuple[float, Floats]:
     """The share of the variance of `target` that standardized columns explain, and their coefficients."""
-    coefficients = np.linalg.lstsq(matrix, target - target.mean(), rcond=1e-8)[0]
+    coefficients = np.linalg.lstsq(matrix, target - target.mean(), rcond=_COLLINEAR)[0]
     residuals = target - target.mean() - matrix @ coefficients
-    spread = np.subtract(*np.quantile(target, [0.84, 0.16])) / 2  # one long time cannot inflate it
-    return float(1 - residuals.var() / min(target.var(), spread**2 + 1e-300)), coefficients
+    spread = np.subtract(*np.quantile(target, _ONE_DEVIATION)) / 2  # one long time cannot inflate it
+    return float(1 - residuals.var() / min(target.var(), spread**2 + _TINY)), coefficients
 
 
 def _differences(columns: dict[str, Values], outcomes: Outcomes) -> dict[str, str]:
-    numeric = {name: v.numbers for name, v in columns.items() if v.labels is None and v.known.mean() > 0.98}
-    if not 2 <= len(numeric) <= 200:
+    numeric = {name: v.numbers for name, v in columns.items() if v.labels is None and v.known.mean() > _NEARLY_COMPLETE}
+    if not 2 <= len(numeric) <= _MOST_REGRESSORS:
         return {}
     matrix = np.column_stack(list(numeric.values()))
     rows = outcomes.event & ~np.isnan(matrix).any(axis=1)
-    if rows.sum() < 30 + 3 * len(numeric) or len(np.unique(outcomes.time[rows])) < 5:
+    if rows.sum() < _FEWEST_EVENTS + _EVENTS_EACH * len(numeric) or len(np.unique(outcomes.time[rows])) < FEWEST_TIMES:
         return {}
     matrix, time = matrix[rows] - matrix[rows].mean(axis=0), outcomes.time[rows]
-    matrix /= matrix.std(axis=0) + 1e-300
+    matrix /= matrix.std(axis=0) + _TINY
     explained, coefficients = _explained(matrix, time)
     pair = [int(np.argmax(coefficients)), int(np.argmin(coefficients))]
-    if min(explained, _explained(matrix[:, pair], time)[0]) < 0.9:
+    if min(explained, _explained(matrix[:, pair], time)[0]) < _LEAST_EXPLAINED:
         return {}
     end, start = (list(numeric)[place] for place in pair)
     return {end: f"less {start!r}, it gives the follow-up time almost exactly"}
 
 # %% ../../nbs/checks/leaks.ipynb #70f3a736
+_FLAG_CORRELATION = 0.7  # the flag then explains half of the variance of the agreement
+
+
 def _flags_of(time_name: str, agreement: Floats, columns: dict[str, Values]) -> dict[str, str]:
     found = {}
     for name, values in columns.items():
         both = values.known & ~np.isnan(agreement)
         flag, agree = values.numbers[both], agreement[both]
-        if len(np.unique(flag)) == 2 and agree.std() and abs(np.corrcoef(flag, agree)[0, 1]) > 0.7:
+        if len(np.unique(flag)) == 2 and agree.std() and abs(np.corrcoef(flag, agree)[0, 1]) > _FLAG_CORRELATION:
             found[name] = f"it says whether {time_name!r} ended with the follow-up, like a second endpoint's flag"
     return found
 
@@ -128,6 +158,27 @@ def _findings(columns: dict[str, Values], outcomes: Outcomes, periods: Periods) 
     return _differences({name: v for name, v in columns.items() if name not in found}, outcomes) | flags | found
 
 
+def _by_name(name: str, values: Values, periods: Periods) -> tuple[str, bool] | None:
+    """Why a column's name is suspect, if it is, and whether that voids the promise."""
+    if (meaning := recorded_later(name)) and values.levels().any():  # a constant tells nothing
+        return f"its name is a standard one for {meaning}", True
+    return named_like_outcome(name, values, periods)
+
+# %% ../../nbs/checks/leaks.ipynb #25ca1296
+def _other_remedy(name: str, values: Values, outcomes: Outcomes, reason: str) -> str:
+    if dated_events(name, values, outcomes) is not None:
+        return f" If it is the time of the event, declare it ({how_to_declare('event_time', name)})."
+    if values.labels is not None or recorded_later(name):
+        return ""
+    within = within_follow_up(values.numbers[values.known], outcomes.time[values.known])
+    if within or reason == RAN_DURING or named_like_entry(name):
+        return (
+            " If it is the time at which the patient came under observation, dropping it is no cure: declare it "
+            f"({how_to_declare('entry', name)})."
+        )
+    return ""
+
+
 def leak_doubts(columns: dict[str, Values], outcomes: Outcomes) -> list[Doubt]:
     """One doubt for each column that seems to have been recorded after the patient entered."""
     sample = np.random.default_rng(0).permutation(len(outcomes))[:_MOST_ROWS]
@@ -138,13 +189,14 @@ def leak_doubts(columns: dict[str, Values], outcomes: Outcomes) -> list[Doubt]:
     periods, doubts = early_periods(outcomes), []
     found = _findings(columns, outcomes, periods)
     for name, values in columns.items():
-        if finding := (found[name], True) if name in found else named_like_outcome(name, values, periods):
+        if finding := (found[name], True) if name in found else _by_name(name, values, periods):
+            reason, voids = finding
             text = (
-                f"Column {name!r} may give the outcome away: {finding[0]}. If it was recorded after the patient "
+                f"Column {name!r} may give the outcome away: {reason}. If it was recorded after the patient "
                 f"entered, the promise will not hold for new patients. Leave it out ({how_to_drop(name)}) or, if it "
-                f"was known at entry, say so ({how_to_trust(name)})."
+                f"was known at entry, say so ({how_to_trust(name)}).{_other_remedy(name, values, outcomes, reason)}"
             )
-            doubts.append(Doubt(text, finding[1], name))
+            doubts.append(Doubt(text, voids, name))
     return doubts
 
 

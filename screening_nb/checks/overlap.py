@@ -18,6 +18,10 @@ from ..core.errors import InputError
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/overlap.ipynb #718feb24
+_STANDARD_ERRORS = 3  # added to the count of doubles, which is itself an estimate
+_LEVEL = 1e-6  # of the Poisson test; tiny, because a refusal cannot be overruled
+
+
 def fingerprints(X: Any, outcomes: Outcomes, columns: list[str]) -> Ints:
     """A hash of each patient's outcome and of those of `columns` that `X` has."""
     table = named_table(X)
@@ -38,8 +42,8 @@ def refuse_overlap(training: Ints, calibration: Ints) -> None:
     patterns, counts = np.unique(training, return_counts=True)
     matches = int(np.isin(patterns[counts == 1], calibration).sum())
     doubles = np.sum(counts == 2)
-    by_chance = len(calibration) * 2 * (doubles + 3 * np.sqrt(doubles) + 1) / len(training)
-    too_many = matches > 0 and pdtrc(matches - 1, by_chance) < 1e-6
+    by_chance = len(calibration) * 2 * (doubles + _STANDARD_ERRORS * np.sqrt(doubles) + 1) / len(training)
+    too_many = matches > 0 and pdtrc(matches - 1, by_chance) < _LEVEL
     if too_many or np.array_equal(np.sort(training), np.sort(calibration)):
         raise InputError(
             f"{np.isin(calibration, training).sum():,} of the {len(calibration):,} calibration rows are training rows "

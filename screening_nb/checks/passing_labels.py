@@ -20,6 +20,7 @@ _UNKNOWN = re.compile(
 )
 _NUMERALS = {"i": "1", "ii": "2", "iii": "3", "iv": "4", "v": "5"}
 _NEGATIONS = {"no", "non", "not", "never", "without"}
+_PREFIX = 2  # letters; "un" or "in" at the start changes the meaning, and is no typing error
 _TYPING_ERROR = 0.88  # the likeness of two words of nine letters that differ in one
 
 # %% ../../nbs/checks/passing_labels.ipynb #07892895
@@ -38,7 +39,8 @@ def _look_alike(label: str, excluded: str) -> bool:
 
 
 def _same_word(one: str, other: str) -> bool:
-    mistyped = one.isalpha() and one[:2] == other[:2] and SequenceMatcher(None, one, other).ratio() >= _TYPING_ERROR
+    same_start = one[:_PREFIX] == other[:_PREFIX]
+    mistyped = one.isalpha() and same_start and SequenceMatcher(None, one, other).ratio() >= _TYPING_ERROR
     return one == other or mistyped
 
 

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from .copies import above_chance, copied_rows, joint_levels
+from .copies import above_chance, copied_rows, joint_levels, varied_columns
 from .doubts import Doubt, how_to_trust
 from .ids import could_be_id, is_id, name_hint
 from .values import Values
@@ -19,38 +19,55 @@ from ..core.curves import Ints
 from ..core.errors import listing
 from ..core.outcomes import Outcomes
 
-_MOST_COLUMNS, _MOST_KEYS = 60, 20
+_MOST_COLUMNS = 60  # compared; more would add time and no evidence
+_MOST_KEYS = 20  # tried, the likeliest first
+_MOST_LISTED = 4  # columns in a message
 _REMEDY = "Keep one row for each patient, the one at entry (filter the table in Python, --where on the command line)"
 
 # %% ../../nbs/checks/repeats.ipynb #78a4b6dd
+_FEWEST_GROUPS = 10  # values of a key; a column with fewer is a category
+_FEWEST_REPEATED_EVENTS = 4  # different ones; up to three can be coincidences
+_MOSTLY = 0.6  # the kappa of the outcome, or the share of columns that are fixed; some of a patient's rows may differ
+_MOST_ROWS_EACH = 30  # on average; larger groups are hospitals, not patients
+_DOMINANT_SHARE = 0.9  # where one value holds this share of the rows, most strangers agree too
+_FIXED_KAPPA = 0.9  # one person's sex and height agree but for typing errors
+_DETAILED = 10  # levels beyond the first; strangers seldom agree on such a column
+_FEWEST_FIXED_IF_NAMED = 2  # coarse columns, under a key that is named like an id
+_FEWEST_FIXED = 3  # under any other key; a set matched on age and sex shares two
+
+
 def _shared_by_key(key: Values, hint: str | None, others: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> str:
     """What the rows with one value of `key` share that only one patient's rows would, or ""."""
     rows = np.flatnonzero(key.known)
     rows = rows[np.argsort(key.numbers[rows], kind="stable")]
     paired = key.numbers[rows[1:]] == key.numbers[rows[:-1]]
     first, second = rows[:-1][paired], rows[1:][paired]
-    n_groups = len(np.unique(key.numbers[first]))
+
     with_event = outcomes.event[first] | outcomes.event[second]
     same = (outcome[first] == outcome[second])[with_event]
     repeated_events = len(np.unique(outcome[first][with_event][same]))
-    if repeated_events >= 4 and above_chance(same.mean(), outcome[outcomes.event]) > 0.6:
+    if repeated_events >= _FEWEST_REPEATED_EVENTS and above_chance(same.mean(), outcome[outcomes.event]) > _MOSTLY:
         return "the same outcome"
-    if hint == "group" or n_groups < 10 or len(rows) > 30 * (len(rows) - len(first)):
+
+    n_values, n_repeated = len(rows) - len(first), len(np.unique(key.numbers[first]))
+    if hint == "group" or n_repeated < _FEWEST_GROUPS or len(rows) > _MOST_ROWS_EACH * n_values:
         return ""
-    varied = {name: levels for name, levels in others.items() if np.bincount(levels).max() < 0.9 * len(levels)}
-    fixed = [
-        name for name, levels in varied.items() if above_chance(np.mean(levels[first] == levels[second]), levels) > 0.9
-    ]
-    detailed = any(varied[name].max() >= 10 for name in fixed)
-    enough = (detailed or len(fixed) >= 2) if hint else (detailed and len(fixed) >= max(3, 0.6 * len(varied)))
-    return f"the same {listing(fixed, 4)}" if enough else ""
+    varied = varied_columns(others, _DOMINANT_SHARE)
+    kappa = {name: above_chance(np.mean(levels[first] == levels[second]), levels) for name, levels in varied.items()}
+    fixed = [name for name in varied if kappa[name] > _FIXED_KAPPA]
+    detailed = any(varied[name].max() >= _DETAILED for name in fixed)
+    if hint:
+        enough = detailed or len(fixed) >= _FEWEST_FIXED_IF_NAMED
+    else:
+        enough = detailed and len(fixed) >= max(_FEWEST_FIXED, _MOSTLY * len(varied))
+    return f"the same {listing(fixed, _MOST_LISTED)}" if enough else ""
 
 
 def _repeated_key(keys: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> Doubt | None:
     sizes = {name: (int(v.known.sum()), len(np.unique(v.numbers[v.known]))) for name, v in keys.items()}
     hints = {name: name_hint(name) if could_be_id(values) else None for name, values in keys.items()}
     has_unique_id = any(hints[name] == "patient" and n == distinct for name, (n, distinct) in sizes.items())
-    repeated = [name for name, (n, distinct) in sizes.items() if 10 <= distinct < n]
+    repeated = [name for name, (n, distinct) in sizes.items() if _FEWEST_GROUPS <= distinct < n]
     repeated.sort(key=lambda name: (hints[name] != "patient", hints[name] != "other", -sizes[name][1]))
     for name in repeated[:_MOST_KEYS]:
         others = {other: column for other, column in levels.items() if other != name}
@@ -69,18 +86,30 @@ def _repeated_key(keys: dict[str, Values], levels: dict[str, Ints], outcome: Int
     return None
 
 # %% ../../nbs/checks/repeats.ipynb #c910de36
+_MOST_PAIRED = 5  # the most detailed columns, which make ten pairs
+_MOST_ROWS_PAIRED = 20_000  # among more, strangers share any two columns
+_LEAST_PAIRED_SHARE = 0.1  # of the rows; second events and second endpoints are commoner than this
+
+
 def _paired_key(levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> tuple[int, list[str]]:
     """The number of rows that repeat two columns which together identify patients, and those columns."""
-    detailed = sorted((name for name in levels if levels[name].max() >= 10), key=lambda name: -levels[name].max())
-    for pair in combinations(detailed[:5], 2) if len(outcome) <= 20_000 else ():
+    detailed = sorted(
+        (name for name in levels if levels[name].max() >= _DETAILED), key=lambda name: -levels[name].max()
+    )
+    for pair in combinations(detailed[:_MOST_PAIRED], 2) if len(outcome) <= _MOST_ROWS_PAIRED else ():
         key = joint_levels(*(levels[name] for name in pair))
         others = {name: column for name, column in levels.items() if name not in pair}
         surplus = len(key) - int(key.max()) - 1
-        if surplus >= 0.1 * len(key) and _shared_by_key(Values(key.astype(float)), None, others, outcome, outcomes):
+        if surplus >= _LEAST_PAIRED_SHARE * len(key) and _shared_by_key(
+            Values(key.astype(float)), None, others, outcome, outcomes
+        ):
             return surplus, list(pair)
     return 0, []
 
 # %% ../../nbs/checks/repeats.ipynb #97f3e09a
+_VOIDING_SHARE = 0.02  # of the rows; fewer copies narrow a bound by about 2% at most
+
+
 def repeat_doubts(
     columns: dict[str, Values], outcomes: Outcomes, index: dict[str, Values] | None = None
 ) -> list[Doubt]:
@@ -94,7 +123,7 @@ def repeat_doubts(
     if doubt := _repeated_key((index or {}) | keys, levels, outcome, outcomes):
         return [doubt]
     surplus, names = copied_rows(columns, levels, outcome, outcomes) if levels else (0, [])
-    shared = f"outcome and its {listing(names, 4)}" if names else "outcome"
+    shared = f"outcome and its {listing(names, _MOST_LISTED)}" if names else "outcome"
     if not surplus:
         surplus, names = _paired_key(levels, outcome, outcomes)
         shared = f"{listing(names)} and more"
@@ -105,4 +134,4 @@ def repeat_doubts(
         f"{shared}, far more than chance gives. The promise counts each row as a patient. {_REMEDY} or, if they are "
         f"different patients, say so ({how_to_trust('rows')})."
     )
-    return [Doubt(text, surplus >= 0.02 * len(outcome), "rows")]
+    return [Doubt(text, surplus >= _VOIDING_SHARE * len(outcome), "rows")]

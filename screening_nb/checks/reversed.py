@@ -11,7 +11,9 @@ from .expected import count_ends
 from .values import Values
 from ..core.outcomes import Outcomes
 
-_CAP = 25  # on one covariate's squared statistic
+_CAP = 25  # on one covariate's squared statistic: five standard errors already leave no doubt
+_CLEAR_RATIO = 1.5  # between the two sums; illness often predicts leaving too, but less well
+_CLEAR_MARGIN = _CAP / 2  # so that two sums of mere noise are never told apart
 
 # %% ../../nbs/checks/reversed.ipynb #677b521e
 def _predictability(columns: dict[str, Values], outcomes: Outcomes, *, censoring: bool) -> float:
@@ -20,7 +22,7 @@ def _predictability(columns: dict[str, Values], outcomes: Outcomes, *, censoring
 
 
 def _clearly_over(larger: float, smaller: float) -> bool:
-    return larger > 1.5 * smaller + _CAP / 2
+    return larger > _CLEAR_RATIO * smaller + _CLEAR_MARGIN
 
 
 def reversed_doubts(columns: dict[str, Values], outcomes: Outcomes, name: str) -> list[Doubt]:

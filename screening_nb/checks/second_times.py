@@ -6,188 +6,138 @@
 __all__ = ['second_time', 'event_time_doubts']
 
 # %% ../../nbs/checks/second_times.ipynb #dcee3f1a
-import re
-import shlex
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from .doubts import Doubt, how_to_trust
-from .expected import Ends
-from .values import Values, read_columns, words_of
-from ..core.curves import Bools, Floats
+from .doubts import Doubt
+from .expected import CLEAR_TREND, Ends
+from .values import read_columns
+from screening_nb.checks.wrong_clock import (
+    FEWEST_VALUES,
+    TIMES_CHANCE,
+    UNIT_ERROR,
+    clock_doubts,
+    passing_by_chance,
+    rounding_step,
+)
+from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/second_times.ipynb #1be77677
-def _step(numbers: Floats) -> float:
-    """The rounding of a column: the smallest usual gap between its values."""
-    return float(np.quantile(np.diff(np.unique(numbers)), 0.1))
+@dataclass(frozen=True, eq=False)
+class _Clocks:
+    """A column beside the follow-up, for the patients in whom both are positive."""
+
+    x: Floats
+    time: Floats
+    others: Ints  # for each patient, the position of another
+
+# %% ../../nbs/checks/second_times.ipynb #1ce11e0d
+_CROWD_ONE_IN = 10  # patients; two clocks that end together less often are not looked for
+_SMALLEST_CROWD = 3  # so that a window has a middle
 
 
-def _crowded_ratio(x: Floats, time: Floats) -> float:
-    later = time >= np.median(time)  # rounding distorts the ratio of short times
-    ratios = np.sort(np.log(x[later] / time[later]))
-    crowd = max(3, len(ratios) // 10)
-    start = np.argmin(ratios[crowd:] - ratios[:-crowd])
-    return float(np.exp(ratios[start + crowd // 2]))
+def _unit(clocks: _Clocks) -> float:
+    """The ratio of the column to the follow-up around which the patients crowd most."""
+    later = clocks.time >= np.median(clocks.time)  # rounding distorts the ratio of short times
+    log_ratios = np.sort(np.log(clocks.x[later] / clocks.time[later]))
+    crowd = max(_SMALLEST_CROWD, len(log_ratios) // _CROWD_ONE_IN)
+    widths = log_ratios[crowd:] - log_ratios[:-crowd]
+    middle = np.argmin(widths) + crowd // 2
+    return float(np.exp(log_ratios[middle]))
+
+# %% ../../nbs/checks/second_times.ipynb #60cd6176
+_MOST_ROUNDING = 0.1  # of a value; with more, a coarse column would agree with anything
+_UNIT_NOISE = 0.003  # of a value, for the error in the estimated unit
+
+
+def _agreement(clocks: _Clocks, unit: float) -> tuple[Bools, Bools]:
+    """Whose value agrees with their own follow-up, and whose with another patient's."""
+    x, converted = clocks.x, unit * clocks.time
+    coarser_step = max(rounding_step(x), unit * rounding_step(clocks.time))
+    tolerance = np.minimum(coarser_step, _MOST_ROUNDING * x) + _UNIT_NOISE * x
+    return np.abs(x - converted) <= tolerance, np.abs(x - converted[clocks.others]) <= tolerance
+
+# %% ../../nbs/checks/second_times.ipynb #f5cf1518
+_FEWEST_AGREEING = 12  # the unit was chosen to make a few agree
+_STANDARD_ERRORS = 7  # far out, because the unit is the best of many and every column is tried
 
 
 def _beyond_chance(agree: Bools, by_chance: Bools) -> bool:
-    count, expected = agree.sum(), by_chance.sum() + 1
-    return bool(count >= max(12, 0.1 * len(agree), 3 * expected, expected + 7 * np.sqrt(expected)))
+    count = agree.sum()
+    expected = by_chance.sum() + 1  # never zero, however lucky the shuffle
+    many = count >= max(_FEWEST_AGREEING, len(agree) / _CROWD_ONE_IN)
+    unlikely = count >= max(TIMES_CHANCE * expected, expected + _STANDARD_ERRORS * np.sqrt(expected))
+    return bool(many and unlikely)
 
-# %% ../../nbs/checks/second_times.ipynb #1ce11e0d
-def _bounded(inner: Floats, outer: Floats, other: Floats, sharpness: float) -> bool:
-    """Whether a multiple of `outer` bounds `inner`, and the same multiple of the shuffled `other` does not."""
-    near, edge = np.quantile(inner / outer, [0.95, 0.99])
-    expected = np.sum(inner / other > edge)
-    return bool(near > sharpness * edge > 0 and expected >= max(20, 0.08 * len(inner)))
+# %% ../../nbs/checks/second_times.ipynb #f74033d5
+_NEAR_EDGE, _EDGE = 0.95, 0.99  # quantiles of the ratio; the last 1% may be typing errors
+_FEWEST_CROSSING = 20  # by chance; a bound that holds back fewer is luck
+_LEAST_CROSSING_SHARE = 0.08  # by chance, where 1% do by the edge's definition
+_SHARP_FOR_COLUMN = 0.75  # a time spread evenly over the follow-up gives 0.96, and a noisy dose less
+_SHARP_FOR_FOLLOW_UP = 0.9  # stricter, because survival times thin out quickly by themselves
+
+
+def _bounded(inner: Floats, outer: Floats, others: Ints, sharpness: float) -> bool:
+    """Whether a multiple of `outer` bounds `inner`, and the same multiple of another patient's does not."""
+    least_inner = inner - rounding_step(inner)
+    most_outer = outer + rounding_step(outer)
+    near, edge = np.quantile(least_inner / most_outer, [_NEAR_EDGE, _EDGE])
+    is_edge = near > sharpness * edge > 0
+    crossing_by_chance = np.sum(least_inner / most_outer[others] > edge)
+    return bool(is_edge and crossing_by_chance >= max(_FEWEST_CROSSING, _LEAST_CROSSING_SHARE * len(inner)))
 
 # %% ../../nbs/checks/second_times.ipynb #3b5522f0
-def _fits_inside(x: Floats, time: Floats) -> bool:
-    largest = np.max(x / time)
-    if not any(0.8 * unit < largest <= unit for unit in (1, 7, 1 / 7, 30.5, 1 / 30)):
+_CALENDAR_FACTORS = (1, 7, 1 / 7, 30.5, 1 / 30)  # between days, weeks and months, each rounded up
+_JUST_SHORT = 0.8  # of a factor; among 30 patients, somebody's clock runs for this much of the follow-up
+_FEWEST_PASSING = 13  # by chance; then none does about twice in a million times
+_LEAST_PASSING_SHARE = 0.15  # by chance; in a large history, a strong predictor can hold back fewer
+
+
+def _fits_inside(clocks: _Clocks) -> bool:
+    """Whether the column, in some unit of the calendar, never passes the follow-up although it often could."""
+    largest = np.max(clocks.x / clocks.time)
+    if not any(_JUST_SHORT * factor < largest <= factor for factor in _CALENDAR_FACTORS):
         return False
-    expected = np.searchsorted(np.sort(time), x / largest).sum() / len(x)
-    return bool(expected >= max(13, 0.15 * len(x)))
+    expected = passing_by_chance(clocks.x / largest, clocks.time)
+    return expected >= max(_FEWEST_PASSING, _LEAST_PASSING_SHARE * len(clocks.x))
 
 # %% ../../nbs/checks/second_times.ipynb #97854b77
+FEWEST_TIMES = 5  # different follow-up times; fewer are a schedule of visits
+RAN_DURING = "it is large only where the follow-up is long, like a time or a count that ran during it"
+_FEWEST_PATIENTS = 30  # fewer show neither a crowd nor an edge
+_FEWEST_AGREEING_VALUES = 8  # different ones; a heap at one year in both columns is no evidence
+
+# %% ../../nbs/checks/second_times.ipynb #65fda47a
 def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str, Floats] | None:
     """How a column was measured on the follow-up, if it was, and a 0/1 column for where the two agree."""
     usable = (numbers > 0) & (outcomes.time > 0)
     x, time, event = numbers[usable], outcomes.time[usable], outcomes.event[usable]
-    if len(x) < 30 or len(np.unique(x)) < 3 or len(np.unique(time)) < 5:
+    if len(x) < _FEWEST_PATIENTS or len(np.unique(x)) < FEWEST_VALUES or len(np.unique(time)) < FEWEST_TIMES:
         return None
-    shuffle = np.random.default_rng(0).permutation(len(x))
-    x_step, time_step, unit = _step(x), _step(time), _crowded_ratio(x, time)
-    rounding = np.minimum(max(x_step, unit * time_step), 0.1 * x) + 0.003 * x
-    agree, by_chance = (np.abs(x - unit * times) <= rounding for times in (time, time[shuffle]))
+    clocks = _Clocks(x, time, others=np.random.default_rng(0).permutation(len(x)))
+
+    def protects() -> bool:
+        return events.trend(np.where(usable, numbers, np.nan)) < -CLEAR_TREND
+
+    unit = _unit(clocks)
+    agree, by_chance = _agreement(clocks, unit)
     agreement = np.full(len(numbers), np.nan)
     agreement[usable] = agree
 
-    def protects() -> bool:
-        return events.trend(np.where(usable, numbers, np.nan)) < -4
-
-    many_values = len(np.unique(x[agree])) >= 8
+    at_many_times = len(np.unique(x[agree])) >= _FEWEST_AGREEING_VALUES
     among_events = _beyond_chance(agree[event], by_chance[event])
-    if many_values and (among_events or (_beyond_chance(agree, by_chance) and protects())):
-        scale = "" if abs(unit - 1) < 0.02 else f", times {unit:.3g},"
+    among_all = _beyond_chance(agree, by_chance)
+    if at_many_times and (among_events or (among_all and protects())):
+        scale = "" if abs(unit - 1) < UNIT_ERROR else f", times {unit:.3g},"
         return f"it equals the follow-up{scale} for {agree.sum():,} of {len(numbers):,} patients", agreement
-    if _fits_inside(x, time) or _bounded(x - x_step, time + time_step, time[shuffle] + time_step, 0.75):
-        return "it is large only where the follow-up is long, like a time or a count that ran during it", agreement
-    if _bounded(time - time_step, x + x_step, x[shuffle] + x_step, 0.9) and protects():
+    if _fits_inside(clocks) or _bounded(x, time, clocks.others, _SHARP_FOR_COLUMN):
+        return RAN_DURING, agreement
+    if _bounded(time, x, clocks.others, _SHARP_FOR_FOLLOW_UP) and protects():
         return "it is small only where the follow-up is short, like the time to a later endpoint", agreement
     return None
-
-# %% ../../nbs/checks/second_times.ipynb #5f7de0db
-_FEWEST_VALUES = 3  # two values are a flag
-_TIMES_CHANCE = 3  # a pattern must be this many times as strong as chance would make it
-_STRAY_SHARE = 0.02  # of a column's values may break its pattern, as typing errors do
-_FEWEST_TIMES = 5  # fewer patients can show any pattern by accident
-_LEAST_EVENTS_DATED = 0.3  # a composite endpoint has one column for each kind of event
-_LEAST_EARLY = 0.05  # of the events; up to this share, last contacts after a death are taken for slips
-_SMALLER_UNITS = (1, 30.44 / 7, 7, 12, 30.44, 365.25 / 7, 365.25)  # among days, weeks, months and years
-_UNIT_ERROR = 0.02  # a month may be taken as 30 days, and a year as 360
-_MOST_CODES = 20  # a list of causes or of organs is seldom longer
-_NEAR_ZERO = 0.2  # of the largest value; durations reach down to here, ages and years do not
-_TIME_WORDS = {"time", "day", "days", "dy", "week", "weeks", "month", "months", "years", "date", "dt"}
-
-
-def within_follow_up(numbers: Floats, time: Floats) -> bool:
-    """Whether numbers without blanks could be moments of the same patients' follow-up."""
-    outside = (numbers < 0) | (numbers > time * (1 + _UNIT_ERROR))
-    return bool(len(np.unique(numbers)) >= _FEWEST_VALUES and outside.mean() <= _STRAY_SHARE)
-
-
-def _held_by_follow_up(numbers: Floats, time: Floats) -> bool:
-    """Whether numbers that lie within the follow-up would often pass another patient's."""
-    return _passing_by_chance(numbers, time) >= max(_FEWEST_TIMES, 2 * _STRAY_SHARE * len(time))
-
-
-def _passing_by_chance(x: Floats, time: Floats) -> float:
-    """How many values of `x` would exceed the follow-up if they were dealt out at random."""
-    return float(np.searchsorted(np.sort(time), x).sum() / len(x))
-
-
-def _repeats_follow_up(x: Floats, time: Floats) -> bool:
-    """Whether `x` is the follow-up again, but for rounding and perhaps in a larger unit."""
-    for factor in _SMALLER_UNITS:
-        rounding = min(_step(x), 1) + _UNIT_ERROR * time / factor
-        if np.mean(np.abs(x - time / factor) > rounding) <= _LEAST_EARLY:
-            return True
-    return False
-
-
-def event_times(name: str, values: Values, outcomes: Outcomes) -> Bools | None:
-    """Who has a value, if a column holds times within the follow-up, and only for patients with the event."""
-    filled, event = values.known, outcomes.event
-    if not (values.numbers[~event] > 0).any():  # 0 or -9 may stand for "no event"
-        filled = filled & event & (values.numbers >= 0)
-    dated, strays = filled & event, filled & ~event
-    enough = dated.sum() >= max(_FEWEST_TIMES, _LEAST_EVENTS_DATED * event.sum())
-    only_events = strays.sum() <= _STRAY_SHARE * min(filled.sum(), (~event).sum())
-    if values.labels is not None or (~event).sum() < _FEWEST_TIMES or not (enough and only_events):
-        return None
-    x, time = values.numbers[dated], outcomes.time[dated]
-    if not within_follow_up(x, time):
-        return None
-    spread_like_times = len(np.unique(x)) > _MOST_CODES and x.min() < _NEAR_ZERO * x.max()
-    named_like_time = bool(_TIME_WORDS & set(words_of(name)))
-    return dated if named_like_time or spread_like_times or _held_by_follow_up(x, time) else None
-
-
-def _event_time_doubt(name: str, values: Values, outcomes: Outcomes) -> Doubt | None:
-    dated = event_times(name, values, outcomes)
-    if dated is None or _repeats_follow_up(values.numbers[dated], outcomes.time[dated]):
-        return None
-    n_early = np.sum(values.numbers[dated] < outcomes.time[dated])
-    text = (
-        f"Column {name!r} looks like the time of the event: it is filled for {dated.sum():,} patients with the event, "
-        f"and comes before the end of follow-up for {n_early:,} of them. If so, events were counted too late, and "
-        f"every risk is too low. Declare it ({_how_to_declare('event_time', name)}). If the follow-up does end at the "
-        f"event, keep the column out of the covariates and say so ({how_to_trust(name)})."
-    )
-    return Doubt(text, voids=True, column=name)
-
-
-def _how_to_declare(role: str, name: str) -> str:
-    flag = role.replace("_", "-")
-    return f"{role}={name!r} in read_history, --{flag} {shlex.quote(name)} on the command line"
-
-# %% ../../nbs/checks/second_times.ipynb #8097623c
-_ENTRY_WORDS = re.compile(r"entry|enter(ed)?|enroll?(ed|ment)?|trunc(ated|ation)?|referr(al|ed)|recruit(ed|ment)?")
-_ENTRY_NAMES = re.compile(r"(t|time)?(start|begin|entry)(time|days?|months?)?|(t|time)0|delay|left")
-
-
-def _late_entry_doubt(name: str, values: Values, outcomes: Outcomes) -> Doubt | None:
-    words = words_of(name)
-    named = any(map(_ENTRY_WORDS.fullmatch, words)) or _ENTRY_NAMES.fullmatch("".join(words))
-    if not named or values.labels is not None:
-        return None
-    entry = np.where(values.known, values.numbers, 0)  # a blank may mean "from the start"
-    late = entry > 0
-    if not late.any() or not within_follow_up(entry[late], outcomes.time[late]):
-        return None
-    by_chance = np.searchsorted(np.sort(outcomes.time), entry[late]).sum() / len(entry)
-    passing = np.sum(entry > outcomes.time)
-    if by_chance < max(_FEWEST_TIMES, _TIMES_CHANCE * passing):
-        return None
-    text = (
-        f"Column {name!r} looks like the time at which patients came under observation: it is after 0 for "
-        f"{late.sum():,} of them, and within their follow-up. If so, those who had the event sooner are missing, and "
-        f"every risk is too low. Declare it ({_how_to_declare('entry', name)}). If everyone was observed from time 0, "
-        f"say so ({how_to_trust(name)})."
-    )
-    return Doubt(text, voids=True, column=name)
-
-
-def clock_doubts(columns: dict[str, Values], outcomes: Outcomes) -> list[Doubt]:
-    """At most one doubt for each column: that it holds the time of the event, or of a late entry."""
-    found = (
-        _event_time_doubt(name, values, outcomes) or _late_entry_doubt(name, values, outcomes)
-        for name, values in columns.items()
-    )
-    return [doubt for doubt in found if doubt]
 
 # %% ../../nbs/checks/second_times.ipynb #7f641bcc
 def event_time_doubts(columns: pd.DataFrame, outcomes: Outcomes) -> list[Doubt]:

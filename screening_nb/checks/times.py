@@ -9,15 +9,21 @@ __all__ = ['follow_up_doubts']
 import numpy as np
 from scipy.special import pdtrc
 
-from .codes import CLEAR_CODES, is_code, stray_codes
+from .codes import CLEAR_CODES, SINGLE_PRECISION, is_code, stray_codes
 from .doubts import Doubt, how_to_trust
 from ..core.curves import Floats
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/times.ipynb #0d15bfaa
-_CALENDARS = [
-    (1900, 2100, "calendar years"),
-    (3650, 30_000, "day numbers as in SAS, Stata or R"),
+_FIRST_YEAR = 1900  # no calendar's numbers are smaller
+_TEN_YEARS = 3650  # in days; hardly any study's shortest follow-up is longer
+_SPREAD_OVER_SMALLEST = 3  # the most for dates; durations spread over many times their smallest
+_BUNCHED = 0.5  # of the largest time; durations do not all lie above it
+_JUMP = 2.5  # from one time to the next; the tail of true times has no such gap
+_FEWEST_DATES = 5  # different ones; fewer are outliers or codes
+_CALENDARS = [  # the first and last plausible number in each
+    (_FIRST_YEAR, 2100, "calendar years"),
+    (_TEN_YEARS, 30_000, "day numbers as in SAS, Stata or R"),
     (20_000, 60_000, "Excel's day numbers"),
     (190_001, 210_012, "months written as yyyymm"),
     (19_000_101, 21_001_231, "dates written as yyyymmdd"),
@@ -27,18 +33,18 @@ _CALENDARS = [
 
 def _calendar(times: Floats) -> str | None:
     """The kind of date that the sorted `times` look like, if any."""
-    if times[0] < 1900 or times[0] < (times[-1] - times[0]) / 3:
+    if times[0] < _FIRST_YEAR or times[0] < (times[-1] - times[0]) / _SPREAD_OVER_SMALLEST:
         return None
     kinds = (kind for first, last, kind in _CALENDARS if first <= times[0] and times[-1] <= last)
-    return next(kinds, "counted from a distant origin" if times[0] > max(3650, times[-1] / 2) else None)
+    return next(kinds, "counted from a distant origin" if times[0] > max(_TEN_YEARS, _BUNCHED * times[-1]) else None)
 
 
 def _dates(time: Floats) -> str | None:
     ordered = np.sort(time)
-    jumps = np.flatnonzero(ordered[1:] > 2.5 * ordered[:-1]) + 1
+    jumps = np.flatnonzero(ordered[1:] > _JUMP * ordered[:-1]) + 1
     for start in (0, *jumps):
         group = ordered[start:]
-        if len(np.unique(group)) >= 5 and (kind := _calendar(group)):
+        if len(np.unique(group)) >= _FEWEST_DATES and (kind := _calendar(group)):
             rows = f" in {len(group):,} of {len(time):,} rows" if start else ""
             return (
                 f"looks like dates, not durations{rows}: it runs from {group[0]:.10g} to {group[-1]:.10g} ({kind}). "
@@ -47,14 +53,22 @@ def _dates(time: Floats) -> str | None:
     return None
 
 # %% ../../nbs/checks/times.ipynb #f465433d
+_SMALLEST_CODE = 99  # smaller ones are everyday times
+_NEIGHBOURS = 10  # recorded times on each side, which show how often a time is shared
+_HEAP = 2  # times the commonest of them, since visits make heaps of their own
+_HEAP_LEVEL = 1e-4  # of the Poisson test; dozens of codes are tried
+_FEWEST_FAR_EVENTS = 3  # at one time far beyond all others; two can be a coincidence
+
+
 def _heaped_codes(time: Floats) -> list[float]:
     distinct, counts = np.unique(time, return_counts=True)
     found = []
-    for code in CLEAR_CODES[CLEAR_CODES >= 99]:
-        for place in map(int, np.flatnonzero(np.abs(distinct - code) <= 1e-7 * code)):
-            around = np.delete(counts[max(0, place - 10) : place + 11], min(place, 10))
+    for code in CLEAR_CODES[CLEAR_CODES >= _SMALLEST_CODE]:
+        for place in map(int, np.flatnonzero(np.abs(distinct - code) <= SINGLE_PRECISION * code)):
+            before, after = counts[max(0, place - _NEIGHBOURS) : place], counts[place + 1 :][:_NEIGHBOURS]
+            around = np.append(before, after)
             usual = around.mean() if len(around) else np.inf
-            if counts[place] >= 2 * around.max(initial=0) and pdtrc(counts[place] - 1, usual) < 1e-4:
+            if counts[place] >= _HEAP * around.max(initial=0) and pdtrc(counts[place] - 1, usual) < _HEAP_LEVEL:
                 found.append(float(distinct[place]))
     return found
 
@@ -62,7 +76,9 @@ def _heaped_codes(time: Floats) -> list[float]:
 def _codes(outcomes: Outcomes) -> str | None:
     time, codes = outcomes.time, _heaped_codes(outcomes.time)
     for code in stray_codes(time):
-        far_events = outcomes.event[time == code].sum() >= 3 and code > 2.5 * time[time != code].max()
+        far_events = (
+            outcomes.event[time == code].sum() >= _FEWEST_FAR_EVENTS and code > _JUMP * time[time != code].max()
+        )
         if code > time.min() and (is_code(code, CLEAR_CODES) or far_events):
             codes.append(code)
     if not codes:

@@ -126,16 +126,26 @@ def learn_coverage(X: Any) -> Coverage:
     return Coverage(conditions, tuple(table.columns), may_be_empty=had_empty_row)
 
 # %% ../../nbs/coverage/coverage.ipynb #ea8f438c
+_DIGITS = 9  # to which a stored mean or variance can be trusted
+_ROUNDING = 10.0**-_DIGITS
+_COVERED_DEVIATIONS = 15  # by Chebyshev's inequality, under 0.5% of any distribution lies further out
+_FAR_FROM_ZERO = 5  # standard deviations; such a quantity falls to a fifth only in another unit
+_SUSPECT_DEVIATIONS = 4  # a code further from the mean is likelier a code than a measurement
+_NEARLY_ALL = 0.99  # of the patients had a stored label, so a new one is unusual
+
+
 def _numbers_from_moments(mean: float, variance: float) -> Span | Labels:
     spread = np.sqrt(variance)
-    if spread <= 1e-9 * abs(mean):
-        return Labels((value_key(round(mean, 9), numeric=True),), numeric=True)
-    if np.isclose(variance, mean * (1 - mean), rtol=1e-9, atol=0):
+    if spread <= _ROUNDING * abs(mean):
+        return Labels((value_key(round(mean, _DIGITS), numeric=True),), numeric=True)
+    if np.isclose(variance, mean * (1 - mean), rtol=_ROUNDING, atol=0):
         return Labels(("0", "1"), numeric=True)
-    low, high = round_outward(mean - 15 * spread, spread, up=False), round_outward(mean + 15 * spread, spread, up=True)
-    if mean > 5 * spread:
-        low = max(low, round_outward(mean / 5, mean / 5, up=False))
-    suspect = (low <= CLEAR_CODES) & (high >= CLEAR_CODES) & (np.abs(CLEAR_CODES - mean) > 4 * spread)
+    low = round_outward(mean - _COVERED_DEVIATIONS * spread, spread, up=False)
+    high = round_outward(mean + _COVERED_DEVIATIONS * spread, spread, up=True)
+    if mean > _FAR_FROM_ZERO * spread:
+        floor = mean / _FAR_FROM_ZERO
+        low = max(low, round_outward(floor, floor, up=False))
+    suspect = (low <= CLEAR_CODES) & (high >= CLEAR_CODES) & (np.abs(CLEAR_CODES - mean) > _SUSPECT_DEVIATIONS * spread)
     return Span(low, high, tuple(CLEAR_CODES[suspect].tolist()))
 
 
@@ -145,7 +155,7 @@ def coverage_from_encoding(columns: Sequence[Column], moments: Sequence[Floats] 
     for column, moment in zip_longest(columns, moments or ()):
         values: Span | Labels | None = None
         if column.levels is not None:
-            few_are_rare = moment is not None and moment[0].sum() >= 0.99
+            few_are_rare = moment is not None and moment[0].sum() >= _NEARLY_ALL
             values = Labels(column.levels) if few_are_rare or not column.had_rare else None
         elif moment is not None:
             values = _numbers_from_moments(float(moment[0, 0]), float(moment[1, 0]))

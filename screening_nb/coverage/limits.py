@@ -13,12 +13,17 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..checks.codes import CLEAR_CODES, CODES, stray_codes
+from ..checks.codes import CLEAR_CODES, CODES, SINGLE_PRECISION, stray_codes
 from ..core.curves import Bools, Floats
 from ..core.encoding import label_key
 from ..core.errors import listing
 
-_LEAST_SHARED, _MOST_LABELS = 3, 100
+# %% ../../nbs/coverage/limits.ipynb #4a66cab0
+LEAST_SHARED = 3  # patients; a value that fewer have could point to a person, and is never stored
+MOST_LABELS = 100  # spelt out in a rule file, to keep it small
+_ONE_IN_HUNDRED = 0.01  # of the patients; what so many have is ordinary, and withholding them would be felt
+_DIGEST_LENGTH = 4  # hexadecimal digits: enough to tell labels apart, too few to identify one
+_MOST_LISTED = 5  # labels in a reason
 
 # %% ../../nbs/coverage/limits.ipynb #68ccf503
 def value_key(value: object, numeric: bool) -> str:
@@ -33,7 +38,7 @@ def value_key(value: object, numeric: bool) -> str:
 
 
 def _digest(key: str) -> str:
-    return sha256(key.encode(errors="replace")).hexdigest()[:4]
+    return sha256(key.encode(errors="replace")).hexdigest()[:_DIGEST_LENGTH]
 
 # %% ../../nbs/coverage/limits.ipynb #05be8211
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ class Labels:
         """What is wrong with a refused value."""
         if not self.common and not self.rare:
             return "but it was always blank in the history"
-        known = listing(map(_bare, self.common) if self.numeric else self.common, 5)
+        known = listing(map(_bare, self.common) if self.numeric else self.common, _MOST_LISTED)
         if len(self.common) == 1 and not self.rare:
             return f"but the history has only {known}"
         return f"which the history does not have (it has {known or 'only rare labels'})"
@@ -83,12 +88,18 @@ def _bare(label: str) -> object:
         return label
 
 # %% ../../nbs/coverage/limits.ipynb #c990e714
+_FEWEST_SINGLES = 10  # labels that occur once; fewer are typing errors
+_FEW_LABELS = 10  # as many as a category or a scale usually has
+_DOMINANT_SHARE = 0.9  # of the patients; if a few labels hold so many, the rest are stray spellings
+
+
 def learn_labels(counts: pd.Series, *, numeric: bool = False) -> Labels | None:
     """The labels covered by a history that has each `counts` times, or None if any label is."""
     n, singles = counts.sum(), (counts == 1).sum()
-    if singles >= max(10, 0.01 * n) and counts.nlargest(10).sum() < 0.9 * n:
+    often_new = singles >= max(_FEWEST_SINGLES, _ONE_IN_HUNDRED * n)
+    if often_new and counts.nlargest(_FEW_LABELS).sum() < _DOMINANT_SHARE * n:
         return None
-    common = counts[counts >= _LEAST_SHARED].nlargest(_MOST_LABELS).index
+    common = counts[counts >= LEAST_SHARED].nlargest(MOST_LABELS).index
     rare = {_digest(value_key(label, numeric)) for label in counts.index.difference(common)}
     return Labels(tuple(sorted(common)), tuple(sorted(rare)), numeric)
 
@@ -115,7 +126,11 @@ class Span:
             return "but the history has numbers"
         if self.low <= number <= self.high:
             return "which looks like a code for a missing value"
-        return f"outside the range that the history supports ({self.low:.10g} to {self.high:.10g})"
+        if number > self.high:
+            return f"above the range that the rule covers (past patients' range plus a margin, up to {self.high:.10g})"
+        if number <= 0 < self.low < 1:  # the only case in which the limit of a count is a fraction
+            return "below the range that the rule covers, which holds only positive values"
+        return f"below the range that the rule covers (past patients' range plus a margin, down to {self.low:.10g})"
 
 
 def as_floats(values: pd.Series) -> Floats:
@@ -127,15 +142,23 @@ def as_floats(values: pd.Series) -> Floats:
 
 def _among(numbers: Floats, codes: tuple[float, ...]) -> Bools:
     """Which numbers are among the codes, also after storage in single precision."""
-    found: Bools = (np.abs(numbers[:, None] - codes) <= 1e-7 * np.abs(codes)).any(axis=1)
+    found: Bools = (np.abs(numbers[:, None] - codes) <= SINGLE_PRECISION * np.abs(codes)).any(axis=1)
     return found
 
 # %% ../../nbs/coverage/limits.ipynb #17d2ffed
+_ONE_SLIP_IN = 200  # values at each end may be a typing error
+_FEWEST_FOR_A_SLIP = 100  # patients; among fewer, a far value may be the tail itself
+_FAR_RANGES = 3  # a gap of this many ranges is more than a skewed measurement leaves
+_MOST_STRETCH = 5  # beyond it the table is so wide that some column is positive by luck
+_LEAST_FALL = 0.5  # half of the smallest value is always covered
+_NEXT_TO_ZERO = 1e-3  # of the range; a lower limit under this is taken as zero
+
+
 def _without_slips(ordered: Floats, stretch: float) -> Floats:
     """Sorted values without the few at either end, 0.5% at most, that lie far from all the others."""
-    few = len(ordered) // 200 + (len(ordered) >= 100)
+    few = len(ordered) // _ONE_SLIP_IN + (len(ordered) >= _FEWEST_FOR_A_SLIP)
     core = ordered[few : len(ordered) - few]
-    far = 3 * stretch * (core[-1] - core[0])
+    far = _FAR_RANGES * stretch * (core[-1] - core[0])
     gaps = np.flatnonzero(np.diff(ordered) > far) + 1 if far else np.array([], dtype=int)
     return ordered[gaps[gaps <= few].max(initial=0) : gaps[gaps > few].min(initial=len(ordered))]
 
@@ -151,20 +174,30 @@ def _range(ordered: Floats, stretch: float) -> tuple[float, float]:
     width = largest - smallest or abs(largest) or 1
     low = round_outward(smallest - stretch * width, width, up=False)
     high = round_outward(largest + stretch * width, width, up=True)
-    if smallest >= 0 and stretch < 5:  # in a very wide table, some column is positive by luck
-        floor = smallest * min(0.5, (smallest / median) ** stretch) if smallest else 0
-        low = max(low, round_outward(floor, floor, up=False) if floor > 1e-3 * width else 0.0)
+    if smallest >= 0 and stretch < _MOST_STRETCH:
+        floor = smallest * min(_LEAST_FALL, (smallest / median) ** stretch) if smallest else 0
+        low = max(low, round_outward(floor, floor, up=False) if floor > _NEXT_TO_ZERO * width else 0.0)
     return low, high
 
 # %% ../../nbs/coverage/limits.ipynb #966c3a00
+_ALL_NINES = (999, 9999, 99999)  # the commonest codes, suspect even among real values
+_TAIL_ONE_IN = 100  # patients; further in, a 999 has too many real neighbours
+_MARGIN_PATIENTS = 15  # over n, as a share of the range: the fewer patients, the further the next extreme
+_LEAST_MARGIN, _MOST_MARGIN = 0.03, 0.25  # of the range; the least refuses 99 where ages end in the mid-nineties
+_ONE_WITHHELD_IN = 200  # ordinary patients at most, which turns a rate of 10% into 10.05%
+_TAIL_POWER = 3  # a heavy tail, so that skewed laboratory values pass
+_MOST_GRADES, _PATIENTS_PER_GRADE = 5, 5  # so few numbers, each so often, are codes even with decimals
+
+
 def _suspect_codes(ordered: Floats, low: float, high: float) -> tuple[float, ...]:
-    smallest, largest, hundredth = ordered[0], ordered[-1], len(ordered) // 100
+    smallest, largest, n_tail = ordered[0], ordered[-1], len(ordered) // _TAIL_ONE_IN
     codes = CODES[(low <= CODES) & (high >= CODES)]
     beyond = np.maximum(smallest - codes, codes - largest)
     clear = np.isin(codes, CLEAR_CODES)
-    in_tail = (codes < ordered[hundredth]) | (codes > ordered[-1 - hundredth])
-    all_nines = np.isin(np.abs(codes), [999, 9999, 99999])
-    margin = np.where(clear, np.clip(15 / len(ordered), 0.03, 0.25), 0.25) * (largest - smallest)
+    in_tail = (codes < ordered[n_tail]) | (codes > ordered[-1 - n_tail])
+    all_nines = np.isin(np.abs(codes), _ALL_NINES)
+    clear_margin = np.clip(_MARGIN_PATIENTS / len(ordered), _LEAST_MARGIN, _MOST_MARGIN)
+    margin = np.where(clear, clear_margin, _MOST_MARGIN) * (largest - smallest)
     ordinary = ~clear & (codes < 0) & (smallest < 0)  # -2 is nothing special where others are negative
     suspect = ((beyond > margin) & ~ordinary) | (all_nines & in_tail)
     return tuple(codes[suspect].tolist())
@@ -174,13 +207,14 @@ def learn_numbers(numbers: Floats, n_columns: int) -> Span | Labels | None:
     """The numbers that a history's finite `numbers` cover, in a table with `n_columns` covariates."""
     distinct, counts = np.unique(numbers, return_counts=True)
     n, whole = len(numbers), bool((distinct % 1 == 0).all())
-    all_seen = whole and len(distinct) <= 10 and (counts == 1).sum() <= 0.005 * n
-    if all_seen or (len(distinct) <= 5 and n >= 5 * len(distinct)):
+    all_seen = whole and len(distinct) <= _FEW_LABELS and (counts == 1).sum() <= n / _ONE_WITHHELD_IN
+    few_and_shared = len(distinct) <= _MOST_GRADES and n >= _PATIENTS_PER_GRADE * len(distinct)
+    if all_seen or few_and_shared:
         keys = [value_key(number, numeric=True) for number in distinct]
         return learn_labels(pd.Series(counts, keys).groupby(level=0).sum(), numeric=True)
     codes = stray_codes(numbers)
-    stretch = max(1, (200 * n_columns / n) ** (1 / 3) - 1)
+    stretch = max(1, (_ONE_WITHHELD_IN * n_columns / n) ** (1 / _TAIL_POWER) - 1)
     ordered = _without_slips(np.sort(numbers[~np.isin(numbers, codes)]), stretch)
     low, high = _range(ordered, stretch)
-    usual = tuple(code for code in codes if (numbers == code).sum() >= max(_LEAST_SHARED, 0.01 * n))
+    usual = tuple(code for code in codes if (numbers == code).sum() >= max(LEAST_SHARED, _ONE_IN_HUNDRED * n))
     return Span(low, high, _suspect_codes(ordered, low, high), usual)

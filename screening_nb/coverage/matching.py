@@ -16,6 +16,7 @@ from ..checks.doubts import Doubt
 from ..checks.values import Values, read_columns
 from ..core.encoding import holds_numbers, named_table
 from ..core.errors import InputError, listing
+from .limits import LEAST_SHARED
 
 # %% ../../nbs/coverage/matching.ipynb #5a6b77f5
 @dataclass(frozen=True)
@@ -81,7 +82,6 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
 
 # %% ../../nbs/coverage/matching.ipynb #83cbc26c
 _LEAST_REMARKS = 20  # fewer could be the rare labels of a real covariate
-_LEAST_SHARING = 3  # patients, for a label to be encoded
 _MOSTLY = 0.9  # of the entries; the rest may be stock phrases such as "seen in clinic"
 
 
@@ -89,7 +89,7 @@ def _is_free_text(values: Values) -> bool:
     if values.labels is None or values.known.sum() < _LEAST_REMARKS:
         return False
     _, counts = np.unique(values.numbers[values.known], return_counts=True)
-    unshared = counts[counts < _LEAST_SHARING].sum()
+    unshared = counts[counts < LEAST_SHARED].sum()
     return bool(unshared > _MOSTLY * counts.sum())
 
 

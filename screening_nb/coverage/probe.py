@@ -17,25 +17,29 @@ import pandas as pd
 from ..core.curves import Floats, Record
 from ..core.encoding import take_rows
 from ..core.errors import InputError
+from .limits import LEAST_SHARED, MOST_LABELS
 from ..models.protocol import CurveModel
 
-_PATIENTS, _LEAST_SHARED, _MOST_CATEGORIES = 32, 3, 100
+_PATIENTS = 32  # enough that a refitted model differs on some, and few enough to store
+_INNER = (0.05, 0.95)  # quantiles; the values beyond belong to a few patients
+_QUARTILES = (0.25, 0.5, 0.75)  # stand in where no number is shared
+_EXTRA_DIGITS = 2  # kept after the first digit of a column's range
 _TOLERANCE = 1e-5  # single precision, or another version of the model's library
 
 # %% ../../nbs/coverage/probe.ipynb #5474ec86
 def _made_up_column(values: pd.Series, rng: np.random.Generator) -> Record:
     """A column of the probe: its name, its type and its values."""
     counts = values.value_counts()
-    shared = counts.index[counts >= _LEAST_SHARED].tolist()
+    shared = counts.index[counts >= LEAST_SHARED].tolist()
     categories = values.cat.categories.tolist() if isinstance(values.dtype, pd.CategoricalDtype) else None
     if values.dtype.kind == "f" and len(counts) > _PATIENTS:
-        low, high = values.quantile([0.05, 0.95])
-        digits = 2 - int(np.floor(np.log10(high - low or 1)))
-        shared = values.quantile(np.linspace(0.05, 0.95, _PATIENTS)).astype(float).round(digits).tolist()
+        low, high = values.quantile(list(_INNER))
+        digits = _EXTRA_DIGITS - int(np.floor(np.log10(high - low or 1)))
+        shared = values.quantile(np.linspace(*_INNER, _PATIENTS)).astype(float).round(digits).tolist()
     elif not shared and values.dtype.kind in "iuf":
-        shared = [float(f"{number:.2g}") for number in values.quantile([0.25, 0.5, 0.75])]
+        shared = [float(f"{number:.2g}") for number in values.quantile(list(_QUARTILES))]
     plain = all(isinstance(value, str | int | float) and value == value for value in [values.name, *shared])
-    if not shared or not plain or len(categories or ()) > _MOST_CATEGORIES:
+    if not shared or not plain or len(categories or ()) > MOST_LABELS:
         raise InputError(f"No values can be made up for column {values.name!r}.")
     return {
         "name": values.name,

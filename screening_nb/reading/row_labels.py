@@ -13,7 +13,8 @@ from dataclasses import replace
 import pandas as pd
 
 from ..checks.doubts import Doubt
-from ..checks.ids import name_hint
+from ..checks.ids import NEARLY_UNIQUE, name_hint
+from ..checks.leaks import leak_doubts
 from ..checks.repeats import repeat_doubts
 from ..checks.values import read_columns
 from ..core.errors import InputError, listing
@@ -51,14 +52,25 @@ def _suggest_filter(table: Table, ids: pd.Series) -> str | None:
     return None
 
 # %% ../../nbs/reading/row_labels.ipynb #635d22ce
+def _measures_outcome(name: str, text: pd.Series, outcomes: Outcomes) -> bool:
+    """Whether a column is a time or a date of the outcome, so that strangers who share it share the outcome too."""
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    readings = (text, numbers if numbers.count() >= dates.count() else dates)
+    return any(leak_doubts(read_columns(pd.DataFrame({name: column})), outcomes) for column in readings)
+
+
 def repeated_id_doubts(table: Table, X: pd.DataFrame, outcomes: Outcomes, left_out: Collection[str]) -> list[Doubt]:
     """A doubt if one of the columns `left_out` of `X` shows several rows for one patient."""
     keys = {}
     for name in left_out:
         n_values, n_filled = table.cells[name].nunique(), table.cells[name].count()
-        like_an_id = name_hint(name) in ("patient", "other") or n_values > 0.9 * n_filled
-        if like_an_id and 1 < n_values < n_filled:
-            keys[name] = ordinary(table.text(name, labelled=False))
+        named_like_id = name_hint(name) in ("patient", "other")
+        if not 1 < n_values < n_filled or not (named_like_id or n_values > NEARLY_UNIQUE * n_filled):
+            continue
+        text = ordinary(table.text(name, labelled=False))
+        if named_like_id or not _measures_outcome(name, text, outcomes):
+            keys[name] = text
     if not keys:
         return []
     ids = {str(X.index.name): X.index.to_numpy(), **{name: key.to_numpy() for name, key in keys.items()}}

@@ -1,0 +1,153 @@
+"""Columns that show a wrong clock, or that are known by their names: later records, and hospitals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from screening_nb.checks.history import check_history
+from screening_nb.checks.ids import site_columns
+from screening_nb.checks.later_names import recorded_later
+from screening_nb.checks.second_times import event_time_doubts
+from screening_nb.core.outcomes import Outcomes
+from screening_nb.reading.patients import read_history
+
+N = 600
+rng = np.random.default_rng(0)
+ALBUMIN = rng.normal(3.8, 0.5, N).round(1)
+ONSET, END = np.ceil(rng.exponential(2500 * np.exp(ALBUMIN - 3.8))), np.ceil(rng.uniform(30, 4000, N))
+DAYS, EVENT = np.minimum(ONSET, END), ONSET <= END
+EVENT_DAY = np.where(EVENT, DAYS, np.nan)
+RIGHT, LAST_CONTACT = Outcomes(DAYS, EVENT), Outcomes(DAYS + EVENT * rng.integers(30, 900, N), EVENT)
+LUCK = rng.random(N)
+
+
+def kept(outcomes, **columns):
+    return check_history(pd.DataFrame({"albumin": ALBUMIN, **columns}), outcomes, 365)
+
+
+def dropped(outcomes, **columns):
+    return event_time_doubts(pd.DataFrame(columns), outcomes)
+
+
+EVENT_TIMES = {
+    "blank without the event": EVENT_DAY,
+    "zero without the event": np.nan_to_num(EVENT_DAY),
+    "a code without the event": np.nan_to_num(EVENT_DAY, nan=-9),
+    "one part of a composite": np.where(LUCK < 0.6, EVENT_DAY, np.nan),
+    "in months": EVENT_DAY / 30.44,
+    "with a slip": np.where(np.arange(N) == np.argmin(EVENT), 50, EVENT_DAY),
+}
+
+
+@pytest.mark.parametrize("check", [kept, dropped])
+@pytest.mark.parametrize("kind", EVENT_TIMES)
+def test_the_time_of_the_event_beside_the_last_contact(kind, check):
+    (doubt,) = check(LAST_CONTACT, v1=EVENT_TIMES[kind])
+    assert doubt.voids and doubt.column == "v1" and "--event-time v1" in doubt.text
+
+
+HARMLESS = {
+    "days_to_death": EVENT_DAY,
+    "days counted from 0": EVENT_DAY - 1,
+    "months to death": np.round(EVENT_DAY / 30.44, 1),
+    "years to death": EVENT_DAY // 365,
+    "cause": np.where(EVENT, np.ceil(4 * LUCK), np.nan),
+    "age at death": np.where(EVENT, np.round(50 + 40 * LUCK), np.nan),
+    "days to relapse, also in the living": np.where(ALBUMIN < 3.8, np.ceil(DAYS * LUCK), np.nan),
+    "days on treatment": np.ceil(DAYS * LUCK),
+    "age at entry": np.round(50 + 40 * LUCK),
+    "days from diagnosis to entry": np.ceil(2000 * LUCK),
+    "text": np.where(EVENT, "dead", None),
+    "empty": np.full(N, np.nan),
+}
+
+
+@pytest.mark.parametrize("name", HARMLESS)
+def test_dropped_columns_that_leave_the_follow_up_right(name):
+    assert dropped(RIGHT, **{name: HARMLESS[name]}) == []
+
+
+def test_a_kept_copy_of_the_event_time_is_a_leak():
+    (doubt,) = kept(RIGHT, v1=EVENT_DAY)
+    assert doubt.voids and "--drop v1" in doubt.text and "--event-time v1" in doubt.text
+
+
+@pytest.mark.parametrize(("check", "name"), [(kept, "v1"), (kept, "entry"), (dropped, "entry"), (dropped, "tstart")])
+def test_late_entry(check, name):
+    entry = np.ceil(2000 * LUCK) * (np.arange(N) % 4 > 0)
+    seen = entry < DAYS
+    table = pd.DataFrame({name: entry})[seen]
+    (doubt,) = check_history(table, RIGHT[seen], 365) if check is kept else event_time_doubts(table, RIGHT[seen])
+    assert doubt.voids and f"--entry {name}" in doubt.text
+
+
+LATER = """best_response; BestOverallResponse; BOR; BESTRESP; OVRLRESP; Tumor response; responder; RECIST_response
+new_tumor_event_after_initial_treatment; New Neoplasm Event Post Initial Therapy Indicator; new tumour event
+PERSON_NEOPLASM_CANCER_STATUS; primary_therapy_outcome_success; treatment_outcome_first_course; DFS_STATUS; OS.time
+Overall Survival (Months); diagnoses.progression_or_recurrence; days_to_last_follow_up; demographic.vital_status
+cycles_received; n_cycles; Number of chemo cycles; NCYCLES; completed cycles; cycles; TRTDURD; EOTSTT; DCSREAS; TR01EDT
+cause_of_death; causeofdeath; DTHCAUS; DTHFL; DTHCGR1; LSTALVDT; death_cause; COD to site recode; Survival months
+SEER cause-specific death classification; SEER other cause of death classification; Year of death recode"""
+KNOWN = """prior best response; best_response_to_previous_therapy; PriorCycles; planned cycles; baseline_tumor_status
+donor cause of death; father_age_at_death; recurrence_score; labor; born; cod_liver_oil; cycle_length; os; PFI; DFI
+disease_free_interval; performance_status; glasgow_motor_response; Year of diagnosis; TRT01P; dose; tumor_size
+history_of_neoadjuvant_treatment; predicted_survival_months; months from diagnosis to treatment; new_patient"""
+
+
+def names(text):
+    return text.replace("\n", "; ").split("; ")
+
+
+def test_standard_names():
+    assert [name for name in names(LATER) if not recorded_later(name)] == []
+    assert [name for name in names(KNOWN) if recorded_later(name)] == []
+
+
+def test_a_standard_name_voids_without_help_from_the_data():
+    response = np.where(LUCK < 0.3, "PR", "SD")
+    (doubt,) = kept(RIGHT, best_response=response, prior_best_response=response, cause_of_death="none")
+    assert doubt.voids and doubt.column == "best_response" and "--trust best_response" in doubt.text
+
+
+DEATH_DATE = (pd.Timestamp("2015-01-01") + pd.to_timedelta(EVENT_DAY, "D")).strftime("%Y-%m-%d")
+COPIES_OF_TIME = {
+    "days_to_death": EVENT_DAY,
+    "v1": EVENT_DAY,
+    "v2": DAYS,
+    "v3": np.round(DAYS / 30.44, 2),
+    "v4": DEATH_DATE,
+}
+
+
+def warnings_with_dropped(folder, name, column, rows=slice(None)):
+    table = pd.DataFrame({"albumin": ALBUMIN, "days": DAYS, "died": EVENT * 1, name: column})
+    table.iloc[rows].to_csv(folder / "history.csv", index=False)
+    return read_history(folder / "history.csv", time="days", event="died", drop=[name]).warnings
+
+
+@pytest.mark.parametrize("name", COPIES_OF_TIME)
+def test_a_dropped_copy_of_the_time_is_no_repeated_id(name, tmp_path):
+    assert 0.9 < pd.Series(COPIES_OF_TIME[name]).nunique() / pd.Series(COPIES_OF_TIME[name]).count() < 1
+    assert warnings_with_dropped(tmp_path, name, COPIES_OF_TIME[name]) == []
+
+
+def test_a_dropped_code_still_shows_repeated_patients(tmp_path):
+    rows = np.append(np.arange(N), np.arange(40))
+    assert any("'v1' has 600 values" in text for text in warnings_with_dropped(tmp_path, "v1", np.arange(N), rows))
+
+
+SITES = "site; SITEID; SITEGR1; Centre; study_center; hospital_id; inst; tissue_source_site; COUNTRY; Treating hospital"
+NO_SITES = """primary site; tumor_site; number of metastatic sites; n_sites; site_of_metastasis; Site recode ICD-O-3
+hospital_days; in_hospital; country_of_birth; clinical_stage; percent; instability; biopsy_site"""
+
+
+def test_sites_by_name():
+    table = pd.DataFrame(dict.fromkeys(names(SITES) + names(NO_SITES), np.arange(N) % 12))
+    assert site_columns(table) == names(SITES)
+
+
+@pytest.mark.parametrize(
+    "values", [np.where(LUCK < 0.5, "Lung", "Left colon"), np.where(LUCK < 0.5, "yes", "no"), LUCK < 0.5, LUCK, 1]
+)
+def test_values_that_are_no_sites(values):
+    assert site_columns(pd.DataFrame({"albumin": ALBUMIN, "site": values})) == []
