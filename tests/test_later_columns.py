@@ -81,7 +81,7 @@ def test_late_entry(check, name):
     assert doubt.voids and f"--entry {name}" in doubt.text
 
 
-LATER = """best_response; BestOverallResponse; BOR; BESTRESP; OVRLRESP; Tumor response; responder; RECIST_response
+LATER = """best_response; BestOverallResponse; BOR; BESTRESP; OVRLRESP; Tumor response; responder; response_6m
 new_tumor_event_after_initial_treatment; New Neoplasm Event Post Initial Therapy Indicator; new tumour event
 PERSON_NEOPLASM_CANCER_STATUS; primary_therapy_outcome_success; treatment_outcome_first_course; DFS_STATUS; OS.time
 Overall Survival (Months); diagnoses.progression_or_recurrence; days_to_last_follow_up; demographic.vital_status

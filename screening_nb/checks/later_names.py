@@ -23,8 +23,9 @@ LATER_NAMES = {
         "best (overall |objective |confirmed |clinical |tumou?r |recist )*resp(onse)?",
         f"(overall|objective|confirmed|tumou?r|recist|radiologic(al)?|{_THERAPY}) resp(onse)?",
         f"response (to|after) {_THERAPY}|(duration of|time to) response|response (duration|status|category)",
+        r"response (at |after )?((week|month|day|cycle) \d+|\d+ (w|m|weeks?|months?|cycles))|best overall$",
         "^(response|responder|orr)$|(durable )?clinical benefit|best (percent |pct )?change",
-        "[ciu]?bor(c|n|fl)?|bestrsp|ovrl?resp|n?trgresp|rs(orres|stresc)|rspfl",
+        "[ciu]?bor(c|fl)?|bestrsp|ovrl?resp|n?trgresp|rs(orres|stresc)|rspfl",
         f"{_THERAPY} outcome|measure of response|disease response",
     ),
     "a later tumour event": (
