@@ -249,6 +249,23 @@ def test_the_readers_account_survives_taking_rows(take):
     assert any("without an outcome" in doubt.text for doubt in rule.standing) and rule.competing
 
 
+def test_a_rule_quotes_no_cell_of_a_single_patient():
+    table = TABLE.assign(
+        patient_id=TABLE.index + 7000,
+        last=TABLE["last"].astype(object).mask(TABLE.index == 3, "moved to Oslo"),
+        ward=["Hill top.", "HILL  top", *["Hill top", "Vale"] * 449],
+        code=["0042", *["11", "12", "13"] * 299, "11", "12"],
+    )
+    more = pd.DataFrame({"patient_id": [f"0{number}" for number in table.patient_id], "sex": ["F", "M"] * 450})
+    more.to_csv("more.csv", index=False)
+    summary = calibrate(table, *FLAGS, "--join", "more.csv", "--drop-missing-outcomes")
+    rule = sn.Screener.load("rule/rule.zip").calibrated_rule()
+    told = " ".join(summary["notes"] + summary["warnings"])
+    kept = " ".join([*rule.source.notes, *(doubt.text for doubt in rule.doubts)])
+    for cell in ("Oslo", "Hill top.", "HILL", "0042", "07000"):
+        assert cell in told and cell not in kept
+
+
 def test_rows_of_x_and_y_in_different_orders_are_refused():
     X, y = sn.read_history(TABLE, **TO_RELAPSE)
     with pytest.raises(sn.InputError, match="another order"):

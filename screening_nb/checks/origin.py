@@ -54,13 +54,23 @@ def origin_of(y: Any) -> Origin:
     return next((origin for origin in found if origin is not None), Origin())
 
 # %% ../../nbs/checks/origin.ipynb #939e5345
-_ROWS = r" \(data rows [^)]*\)"
-_CELLS = r"""('[^']*'|"[^"]*") in data row \d+.*?(?=[:.] |\.?$)"""  # from the first cell to the end of its clause
+_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
+_CITATIONS = {  # each way in which the readers cite patients, and what stands for it
+    r" \(data rows [^)]*\)": "",
+    rf"{_QUOTED} in data row \d+.*?(?=[:.] |\.?$)": "certain cells",  # to the end of the clause
+    rf",? as in {_QUOTED}": "",
+    rf"{_QUOTED} is misspelt": "a word is misspelt",
+    rf"the rare label {_QUOTED}": "a rare label",
+    rf"(?<=look alike): {_QUOTED}(, {_QUOTED})*( and [\d,]+ more)?": "",
+    rf"(?<=, ){_QUOTED}(, {_QUOTED})*( and [\d,]+ more)?(?= counts as missing)": "a word such as Unknown",
+}
 
 
 def without_patients(remark: str) -> str:
     """A reader's remark, less the rows and the cells that it cites."""
-    return re.sub(_CELLS, "certain cells", re.sub(_ROWS, "", remark))
+    for citation, stand_in in _CITATIONS.items():
+        remark = re.sub(citation, stand_in, remark)
+    return remark
 
 
 def with_full_remarks(full: list[str], kept: list[str]) -> list[str]:
