@@ -104,7 +104,14 @@ BODY = ["P1,M,3.8,<2,90,1", "P2,F,4.1,7,12,0"]
 
 
 @pytest.mark.parametrize(
-    "units", [",,g/dL,,,", ",,[g/dL],10^9/L,d,1=dead", "-,M/F,(g/L),mL/min/1.73m2,days,-", "text,,µmol/L,%,months,flag"]
+    "units",
+    [
+        ",,g/dL,,,",
+        ",,-,,-,-",
+        ",,[g/dL],10^9/L,d,1=dead",
+        "-,M/F,(g/L),mL/min/1.73m2,days,-",
+        "text,,µmol/L,%,months,flag",
+    ],
 )
 def test_a_row_of_units_is_set_aside(save, units):
     path = save("id,sex,a,b,time,event", units, *BODY)
@@ -114,7 +121,17 @@ def test_a_row_of_units_is_set_aside(save, units):
 
 
 @pytest.mark.parametrize(
-    "patient", ["P0,M,,,,", ",M,,,,", "Smith,,n/d,(pending),,", ",,g/dL,,30,1", "P0,,g/dL,,,", ",F,g/dL,,,", ",,U,,,"]
+    "patient",
+    [
+        "P0,M,,,,",
+        "P0,,-,-,-,-",
+        ",M,,,,",
+        "Smith,,n/d,(pending),,",
+        ",,g/dL,,30,1",
+        "P0,,g/dL,,,",
+        ",F,g/dL,,,",
+        ",,U,,,",
+    ],
 )
 def test_a_patient_is_never_taken_for_units(patient):
     frame = pd.DataFrame([row.split(",") for row in (patient, *BODY)], columns=list("uvwxyz"))

@@ -168,7 +168,7 @@ def frame_from_rows(
 # %% ../../nbs/reading/layout.ipynb #0f6000e7
 _MEASURE = (
     r"(?:x? ?10[\^*eE]?[\d⁰-⁹²³]+ ?)?(?:[kdcmµμunpf]?(?:g|l|m|mol|eq|iu|u|kat|gy)[23²³]?|cells|copies|beats)"
-    r"|1[.,]73 ?m[2²]"
+    r"|1[.,]73 ?m[2²]|24 ?h|100 ?ml|score|count"
     r"|x? ?10[\^*eE]?[\d⁰-⁹²³]+|mm ?hg|kpa|bpm|lbs?|°[cf]|%|percent|points|ratio"
     r"|(?:day|week|wk|month|mo|year|yr|hour|hr|min|sec)s?|[dhsy]"
     r"|tage|wochen|monate|jahre|jours|mois|ans|días|meses|años"
@@ -184,33 +184,42 @@ def _holds_measurements(text: pd.Series) -> bool:
     return bool(n_numbers >= _MOSTLY * text.count() > 0 or holds_dates(text))
 
 
+def _are_units(first: pd.Series, frame: pd.DataFrame) -> bool:
+    """Whether the filled cells of the first row, indexed by the position of their column, are units."""
+    is_dash = matches(first, "[-\u2013\u2014]+")
+    if is_dash.all():
+        return any(_holds_measurements(as_text(frame.iloc[1:200, at])) for at in first.index)
+    words = first[~is_dash]
+    is_unit, is_coding = matches(words, _KNOWN_UNIT), matches(words, _CODING)
+    has_digit = words.str.contains(r"\d") & ~is_unit & ~is_coding
+    if not is_unit.any() or has_digit.any() or matches(words, _NUMBER).any():
+        return False
+    below = {at: as_text(frame.iloc[1:200, at]) for at in words.index}
+    measured = [at for at, text in below.items() if _holds_measurements(text)]
+    recurs = any(text.str.lower().isin([words[at].lower()]).any() for at, text in below.items())
+    telling = is_unit[measured] & ~matches(words[measured], "(?i:[a-z]|n/.)")  # a lone letter could be a code
+    return bool(not recurs and telling.any() and (is_unit | is_coding)[measured].mean() >= 0.5)
+
+
 def without_units(frame: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     """The table without its first row, if that holds units."""
     if len(frame) < 2:
         return frame
-    first = as_text(frame.iloc[0].reset_index(drop=True)).dropna()
-    first = first[~matches(first, "[-\u2013\u2014]+")].str.replace(r"^[(\[](.*)[)\]]$", r"\1", regex=True)
-    is_unit, is_coding = matches(first, _KNOWN_UNIT), matches(first, _CODING)
-    has_digit = first.str.contains(r"\d") & ~is_unit & ~is_coding
-    if not is_unit.any() or has_digit.any() or matches(first, _NUMBER).any():
+    first = as_text(frame.iloc[0].astype(object).reset_index(drop=True)).dropna()
+    if not _are_units(first.str.replace(r"^[(\[](.*)[)\]]$", r"\1", regex=True), frame):
         return frame
-    below = {at: as_text(frame.iloc[1:200, at]) for at in first.index}
-    measured = [at for at, text in below.items() if _holds_measurements(text)]
-    recurs = any(text.str.lower().isin([first[at].lower()]).any() for at, text in below.items())
-    telling = is_unit[measured] & ~matches(first[measured], "(?i:[a-z]|n/.)")  # a lone letter could be a code
-    if recurs or not telling.any() or (is_unit | is_coding)[measured].mean() < 0.5:
-        return frame
-    remarks.notes.append(f"Data row 1 holds units ({listing(first[measured], 4)}) and no patient, so it was set aside.")
+    remarks.notes.append(f"Data row 1 holds units ({listing(first.unique(), 4)}) and no patient, so it was set aside.")
     return frame.iloc[1:]
 
 # %% ../../nbs/reading/layout.ipynb #f6222e47
 def refuse_second_header(cells: pd.DataFrame) -> None:
     """Refuse a table, as tidy text, in whose first rows words stand over the numbers."""
+    value = f"({LIMIT_SIGN})?{_NUMBER}"
     for at in range(min(len(cells) - 1, 10)):
         row, below = cells.iloc[at].dropna(), cells.iloc[at + 1 : 200]
         if not all(isinstance(cell, str) for cell in row) or matches(row.astype(TEXT), _NUMBER).any():
             continue
-        numeric = [name for name in row.index if matches(below[name], _NUMBER).sum() == below[name].count() > 0]
+        numeric = [name for name in row.index if matches(below[name], value).sum() == below[name].count() > 0]
         words = row[numeric].astype(TEXT)
         words = words[~matches(words, rf"[<>≤≥]=? ?[\d.,]+|\d+[A-Za-z+]+|{UNKNOWN}")]  # such as a patient could have
         if words.nunique() > 1 or matches(words, _UNIT).any():
