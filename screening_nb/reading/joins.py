@@ -68,7 +68,8 @@ def join_tables(
     **reading
         `sheet`, `encoding`, `separator` and `decimal`, for a joined file that does not show its own.
     """
-    sources = [others] if isinstance(others, str | os.PathLike) or hasattr(others, "columns") else list(others)
+    is_single = isinstance(others, str | os.PathLike) or hasattr(others, "columns")
+    sources: list[Any] = [others] if is_single else list(others)
     id, where = None if id is None else table.find(id, "--id"), several(where)
     joined = Joined(table)
     for file, source in zip(_names(sources), sources, strict=True):
