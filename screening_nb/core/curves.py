@@ -48,6 +48,11 @@ def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
 
+# %% ../../nbs/core/curves.ipynb #cbe98fc8
+def some_rows(n_rows: int, most: int = 100_000) -> slice | Ints:
+    """All the rows or, if there are more than `most`, a fixed sample: enough for a figure that only describes."""
+    return slice(None) if n_rows <= most else np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
+
 # %% ../../nbs/core/curves.ipynb #d3245056
 def check_probabilities(values: ArrayLike) -> Floats:
     """Return curve values that lie in [0, 1] and never rise along the last axis."""

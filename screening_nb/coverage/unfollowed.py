@@ -17,7 +17,7 @@ from scipy.special import pdtrc
 from ..checks.censoring import RARELY_FOLLOWED
 from ..checks.doubts import Doubt, how_to_drop
 from ..checks.values import Values, read_columns
-from ..core.curves import Bools, Floats
+from ..core.curves import Bools, Floats, some_rows
 from ..core.encoding import named_table
 from ..core.outcomes import Outcomes, kaplan_meier, risk_sets
 from ..core.round_numbers import plain_number, roundest
@@ -91,7 +91,7 @@ def _candidates(name: str, values: Values, lost: Bools, followed: Bools, ratio: 
 
 def _left_early(rows: Bools, outcomes: Outcomes, horizon: float, ratio: float) -> bool:
     """Whether follow-up ran out for these patients, and sooner than chance allows."""
-    inside, others = outcomes[rows], outcomes[~rows]
+    inside, others = (group[some_rows(len(group))] for group in (outcomes[rows], outcomes[~rows]))
     if not len(others) or kaplan_meier(inside, censoring=True).before(horizon) > max(ratio, RARELY_FOLLOWED):
         return False
     sets = risk_sets(others, censoring=True)

@@ -8,6 +8,7 @@ __all__ = ['TreeArrays', 'Trees', 'join_trees']
 # %% ../../nbs/models/trees.ipynb #26241cda
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +18,9 @@ from ..core.curves import Floats, Ints, row_chunks
 TreeArrays: TypeAlias = tuple[Ints, Floats, Ints, Ints]  # feature, threshold, left and right child of each node
 
 # %% ../../nbs/models/trees.ipynb #1a1fa3d7
+_STEPS_AT_ONCE = 4  # dropping walkers costs more than a step does
+
+
 @dataclass(frozen=True, eq=False)
 class Trees:
     """Decision trees with their nodes numbered in one run, each child after its parent."""
@@ -33,21 +37,27 @@ class Trees:
             found[rows] = self._descend(features[rows])
         return found
 
+    @cached_property
+    def _steps(self) -> tuple[Ints, Ints]:
+        """Each node's feature and two children, with a leaf as its own child, so that a step from it is harmless."""
+        is_leaf, itself = self.feature[:, None] < 0, np.arange(len(self.feature))[:, None]
+        return self.feature.clip(0).astype(np.intp), np.where(is_leaf, itself, self.children).ravel()
+
     def _descend(self, features: Floats | Ints) -> Ints:
-        """Walk every patient down every tree at once, a level at a time."""
+        """Walk every patient down every tree at once, and now and then drop those who have arrived."""
         (n_patients, width), n_trees = features.shape, len(self.roots)
-        values, children = features.ravel(), self.children.ravel()
-        leaf = np.empty(n_patients * n_trees, dtype=np.int32)
-        walker = np.arange(len(leaf))  # one for each pair of a patient and a tree
+        values, (feature, children) = features.ravel(), self._steps
+        walker = np.arange(n_patients * n_trees)  # one for each pair of a patient and a tree
         row_start, node = walker // n_trees * width, np.tile(self.roots, n_patients)
+        reached = np.empty_like(walker)
         while walker.size:
-            feature = self.feature[node]
-            leaf[walker] = -1 - feature  # right for those at a leaf, and overwritten later for the others
-            going = np.flatnonzero(feature >= 0)
-            walker, row_start, node = walker[going], row_start[going], node[going]
-            goes_right = values[row_start + feature[going]] > self.threshold[node]
-            node = children[2 * node + goes_right]
-        return leaf.reshape(n_patients, n_trees)
+            for _ in range(_STEPS_AT_ONCE):
+                goes_right = values.take(row_start + feature.take(node)) > self.threshold.take(node)
+                node = children.take(2 * node + goes_right)
+            reached[walker] = node
+            going = np.flatnonzero(self.feature.take(node) >= 0)
+            walker, row_start, node = walker.take(going), row_start.take(going), node.take(going)
+        return -1 - self.feature.take(reached).reshape(n_patients, n_trees)
 
 # %% ../../nbs/models/trees.ipynb #f1ca1ad6
 def join_trees(trees: Sequence[TreeArrays]) -> Trees:

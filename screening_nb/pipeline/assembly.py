@@ -17,6 +17,7 @@ from ..calibration.population import Reweighting, reweighted
 from ..calibration.rules import Rule, calibrate_rule
 from ..calibration.search import RankedRule, calibrate_ranking
 from ..checks.doubts import Doubt
+from ..core.curves import some_rows
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
 from ..core.outcomes import check_horizon
@@ -67,7 +68,9 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
         covariates=history.covariates,
         coverage=history.restrict(_coverage(trained, history)),
         model=model,
-        probe=make_probe(model, history.X, settings.horizon) if is_users else None,
+        probe=make_probe(model, take_rows(history.X, some_rows(len(history.X))), settings.horizon)
+        if is_users
+        else None,
         competing=history.outcomes.competing is not None,
         source=history.source,
         wording=request.wording,

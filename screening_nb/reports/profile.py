@@ -51,9 +51,12 @@ def baseline_table(baseline: Sequence[BaselineRow], n_selected: int, n_others: i
 # %% ../../nbs/reports/profile.ipynb #55ecc3fd
 def _baselines(contents: Contents) -> str:
     cohort, portrait, tables = contents.cohort, contents.calibrated.portrait, []
+    audit = contents.calibrated.audit
     if portrait is not None and portrait.baseline:
         sizes = portrait.selected.n_patients, portrait.others.n_patients
-        tables.append(("The calibration patients at baseline", baseline_table(portrait.baseline, *sizes)))
+        is_sample = audit is not None and sum(sizes) < audit.n_patients
+        title = f"{'A sample of the' if is_sample else 'The'} calibration patients at baseline"
+        tables.append((title, baseline_table(portrait.baseline, *sizes)))
     if cohort is not None and cohort.baseline and cohort.n_screened - cohort.n_withheld >= 2 * FEWEST:
         n_others = cohort.n_screened - cohort.n_withheld - cohort.n_selected
         title = "The new patients at baseline" + (", without the withheld" if cohort.n_withheld else "")
@@ -145,6 +148,42 @@ def _selected_list(calibrated: CalibratedRule, cohort: CohortFacts) -> str:
     return fold(title, journal_table(["Patient", head], rows, "text"), kind="listing")
 
 
+def _site_row(name: str, n_selected: int | str | None, rate: Estimate | None, alpha: float, kind: str = "") -> Row:
+    cells: list[object] = [name, f"<{FEWEST}" if n_selected is None else n_selected]
+    if rate is None:
+        return Row([*cells, "-"], kind)
+    width = min(1, 3 * alpha)
+    drawn = interval_bar(rate.value / width, rate.lower / width, rate.upper / width, alpha / width)
+    return Row([*cells, _with_range(rate), drawn], kind)
+
+
+def _sites(calibrated: CalibratedRule, portrait: Portrait) -> str:
+    """A forest plot of the sites, over the rate of all together and the range for one new site."""
+    sites, alpha = portrait.sites, calibrated.settings.alpha
+    if sites is None or not portrait.selected.n_patients:
+        return ""
+    rows = []
+    for one in sites.rates:
+        name = one.label if one.n_sites == 1 else f"{one.label} ({one.n_sites})"
+        rows.append(_site_row(name, one.n_selected, one.rate, alpha))
+    rows.append(
+        _site_row("All sites together", f"{portrait.selected.n_patients:,}", portrait.selected.rate, alpha, "marked")
+    )
+    if sites.new_site is not None:
+        rows.append(_site_row("Range for one new site", "", sites.new_site, alpha, "marked"))
+    lead = (
+        "Any promise is for the patients of other such sites, taken together: one site may lie above the limit. "
+        f"The {sites.n_sites} sites count as {sites.effective:.3g} of equal size, and their differences multiply the "
+        f"variance of the rate by {sites.design_effect:.2g}."
+    )
+    key = (
+        f"The {rate_words(calibrated)} among each site's selected patients, corrected for censoring, with 95% "
+        "confidence intervals. The range for one new site is a 95% prediction interval for its true rate."
+    )
+    table = journal_table(["Site", "Selected", "Their rate", f"Against {percent(alpha)}"], rows, "third-first")
+    return tag("h3", "Sites") + tag("p", lead, "lead-in") + table + note(key)
+
+
 def profile_section(contents: Contents) -> str:
     """Who is selected."""
     calibrated, cohort, portrait = contents.calibrated, contents.cohort, contents.calibrated.portrait
@@ -164,4 +203,11 @@ def profile_section(contents: Contents) -> str:
         )
     if portrait.n_columns > MOST_COLUMNS:
         remarks.append(f"Of {portrait.n_columns:,} covariates, the {MOST_COLUMNS} closest to the score are shown.")
-    return section("Who is selected", note(*remarks), *pieces, _drivers(portrait), _subgroups(calibrated, portrait))
+    return section(
+        "Who is selected",
+        note(*remarks),
+        *pieces,
+        _drivers(portrait),
+        _subgroups(calibrated, portrait),
+        _sites(calibrated, portrait),
+    )

@@ -24,7 +24,9 @@ from threadpoolctl import threadpool_limits
 
 from ..algorithms.conformal import conformal_pvalues
 from ..algorithms.fdr import benjamini_hochberg, selection_probability
-from ..calibration.rules import predict_at
+from ..calibration.fitting import Models
+from ..calibration.rules import calibrate_rule, decide, predict_at
+from ..calibration.settings import Settings
 from ..core.curves import Curves, Floats
 from ..core.encoding import learn_encoder
 from ..core.outcomes import Outcomes, as_outcomes, kaplan_meier
@@ -32,6 +34,7 @@ from ..estimators.bands import upper_band
 from ..estimators.pseudo_outcomes import pseudo_outcomes
 from ..estimators.risk import Evidence, SelectedSets, quantile_thresholds
 from ..examples import load_example
+from ..models.adapters import UserModel
 from ..models.protocol import fit_model
 from ..screener import Screener
 from ..simulation.populations import KnownCensoring, KnownSurvival, Population
@@ -197,6 +200,33 @@ def _built_in(model: str, n: int) -> Job:
     return lambda: {"answer": screener.fit_calibrate(table, outcomes).select(table[:1000]).n_selected}
 
 
+def _default(n: int) -> Job:
+    population, rng = Population(censoring="covariate", width=20), np.random.default_rng(0)
+    later, (X, outcomes) = population.draw(20_000, rng)[0], population.draw(n, rng)
+
+    def job() -> dict[str, float]:
+        selected = Screener(3).fit_calibrate(X, outcomes).select(later).selected
+        return {
+            "answer": selected.mean(),
+            "true_rate": np.sum(population.risk(later, 3)[selected]) / max(selected.sum(), 1),
+        }
+
+    return job
+
+
+def _bare_arithmetic(n: int) -> Job:
+    """What ready models cannot do without: curves, pseudo-outcomes, the threshold and the cohort's scores."""
+    population, rng = Population(censoring="covariate"), np.random.default_rng(0)
+    (X, outcomes), cohort = population.draw(n, rng), population.draw(n, rng)[0]
+    models = Models(UserModel(KnownSurvival(population)), UserModel(KnownCensoring(population)))
+
+    def job() -> dict[str, float]:
+        rule = calibrate_rule(Settings(3), models.hold_out(X, outcomes))
+        return {"answer": decide(rule, models.survival, cohort).selected.sum()}
+
+    return job
+
+
 def _start_up(code: str, _: int) -> Job:
     command = [sys.executable, "-c", code]
     return lambda: {"answer": subprocess.run(command, capture_output=True, check=True).returncode}
@@ -217,6 +247,8 @@ def run_benchmarks() -> pd.DataFrame:
     plan.append(("conformal, horizon score", "ours", partial(_algorithm, "conformal, horizon score", False), 10_000, 3))
     for method in ("ltt", "conformal"):
         plan += [(f"ready models, {method}", "ours", partial(_ready_models, method), n, 1) for n in (10**5, 10**6)]
+    plan.append(("ready models, ltt", "yardstick", _bare_arithmetic, 10**6, 1))
+    plan += [("20 covariates, the default", "ours", _default, n, 1) for n in (10**5, 10**6)]
     for model in ("ensemble", "additive", "cox"):
         plan += [(f"50 covariates, {model}", "ours", partial(_built_in, model), n, 1) for n in (10**4, 10**5)]
     rows = [

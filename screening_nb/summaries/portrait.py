@@ -7,14 +7,15 @@ __all__ = ['MOST_COLUMNS', 'GroupPortrait', 'Portrait', 'portray']
 
 # %% ../../nbs/summaries/portrait.ipynb #ece6732d
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..calibration.held_out import HeldOut
 from ..calibration.settings import Settings
-from ..core.curves import Bools, Floats
+from ..core.curves import Bools, Floats, some_rows
+from ..core.encoding import take_rows
 from ..core.outcomes import Outcomes, kaplan_meier
 from ..estimators.risk import orient
 from .baseline_table import BaselineRow, Covariate, baseline_rows, read_covariates, round_value
@@ -103,8 +104,15 @@ def portray(
     """Summarize the calibration patients, of whom the rule selects those marked in `selected`.
 
     If their ranking was learned from them, `tested_scores` rank each by one learned without them, for the AUC.
-    If it reads only the columns `scored_by`, no other is named as driving it.
+    If it reads only the columns `scored_by`, no other is named as driving it. Of more than 100,000 patients, a sample
+    is summarized.
     """
+    rows = some_rows(len(selected))
+    if not isinstance(rows, slice):
+        sample = replace(held_out, ranking=held_out.evidence(settings).scores, deployed=None).take(rows)
+        tested = None if tested_scores is None else tested_scores[rows]
+        return portray(take_rows(X, rows), sample, settings, selected[rows], tested_scores=tested, scored_by=scored_by)
+
     outcomes, horizon, terms = held_out.outcomes, settings.horizon, held_out.terms(settings)[0]
     scores, risks = held_out.evidence(settings).scores, 1 - terms["survival"]
     ranking_risks = -orient(scores if tested_scores is None else tested_scores, settings.target)
