@@ -10,10 +10,7 @@ from screening_nb.pipeline import training
 from screening_nb.simulation.departures import Departures
 
 CLINIC, RNG = Departures(), np.random.default_rng(0)
-X, LATER = (
-    CLINIC.covariates(6000, RNG).assign(arm=RNG.choice(["a", "b"], 6000)),
-    CLINIC.covariates(4000, RNG).assign(arm="a"),
-)
+X, LATER = (CLINIC.covariates(n, RNG).assign(arm=RNG.choice(["a", "b"], n)) for n in (6000, 4000))
 Y = CLINIC.follow(X, RNG)
 
 

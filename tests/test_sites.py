@@ -51,19 +51,17 @@ def test_the_variance_and_the_number_of_sites_match_a_plain_loop(weighted):
             squares += share**2
         assert (sets.sites.variance[place], sets.sites.effective[place]) == pytest.approx((variance, 1 / squares))
         by_t = rate + student.ppf(0.9, 1 / squares - 1) * np.sqrt(variance)
-        assert upper_bound(sets, "delta", 0.1)[place] == pytest.approx(by_t)
         assert upper_bound(sets, "binomial", 0.1)[place] > by_t
 
 
-@pytest.mark.parametrize("bound", ["binomial", "delta"])
 @pytest.mark.parametrize("band", ["multiplier", "bonferroni"])
-def test_the_band_holds_for_other_sites_where_the_band_by_patient_does_not(band, bound):
+def test_the_band_holds_for_other_sites_where_the_band_by_patient_does_not(band):
     fails = []
     for seed in range(120):
         evidence = random_evidence(seed, 1500, 10)
         grid = np.linspace(0, 0.8, 9)
         both = SelectedSets(evidence, grid), SelectedSets(replace(evidence, site=None), grid)
-        fails.append([(upper_band(sets, band, bound, 0.1) < 0.16).any() for sets in both])
+        fails.append([(upper_band(sets, band, "binomial", 0.1) < 0.16).any() for sets in both])
     by_site, by_patient = np.mean(fails, axis=0)
     assert by_site <= 0.1 < by_patient
 
@@ -107,7 +105,6 @@ def test_a_split_keeps_sites_whole():
     [
         {},
         {"method": "uniform"},
-        {"bound": "delta"},
         {"rank_by": sn.Criteria("albumin >= 4", "liver = 0")},
         {"rank_by": sn.Score("albumin", higher_is_safer=True)},
         {"rank_by": sn.Points(3)},
@@ -184,6 +181,7 @@ def test_two_steps_need_other_sites():
     [
         ({"method": "conformal"}, "conformal.*independent"),
         ({"bound": "bootstrap"}, "bootstrap.*site"),
+        ({"bound": "delta"}, "delta.*site"),
         ({"site": "centre"}, "not a column.*hospital"),
         ({"site": ["a", "b"]}, "one label for each"),
         ({"site": X.hospital.where(X.index != 7)}, "missing for 1 .* 7"),

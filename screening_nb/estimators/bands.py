@@ -37,8 +37,7 @@ def _from_top(values: Floats) -> Floats:
 def critical_value(sets: SelectedSets, error: Floats, delta: float, rng: np.random.Generator) -> float:
     """The `1 - delta` quantile of the largest multiplier fluctuation, in units of `error`."""
     varied = sets.residual_variance > 1e-12
-    drawn_share = quotient(sets.residual_variance, sets.variance * sets.design_effect)  # 1 without a shift or sites
-    drawn_error = error * np.sqrt(drawn_share)
+    drawn_error = error * np.sqrt(quotient(sets.residual_variance, sets.variance))  # all of it, without a shift
     unit = np.where(varied, sets.mass * drawn_error, np.sqrt(sets.squared.mass))
     scale = quotient(_covered(sets).astype(float), unit)
     on_xi_psi, on_xi = varied * scale, np.where(varied, -sets.mean_residual, 1) * scale
@@ -61,7 +60,7 @@ def upper_band(sets: SelectedSets, band: str, bound: str, delta: float, seed: in
     rng, error = np.random.default_rng(seed), standard_error(sets)
     if band == "bonferroni":
         upper = upper_bound(sets, bound, delta / covered.sum(), seed)
-    elif bound == "delta" and sets.sites is None:
+    elif bound == "delta":
         freedom = np.maximum(sets.effective_count - 1, 1)
         error = error * np.sqrt(sets.effective_count / chdtri(freedom, 0.95))
         upper = (sets.risk + critical_value(sets, error, delta, rng) * error).clip(0, 1)

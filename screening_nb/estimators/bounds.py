@@ -99,7 +99,7 @@ def _binomial_bound(sets: SelectedSets, delta: float) -> Floats:
 # %% ../../nbs/estimators/bounds.ipynb #1968c29c
 def standard_error(sets: SelectedSets) -> Floats:
     """The delta-method standard error of each selected set's risk."""
-    error: Floats = np.sqrt(quotient(sets.variance * sets.design_effect, sets.effective_count))
+    error: Floats = np.sqrt(quotient(sets.variance, sets.effective_count))
     return error
 
 
@@ -125,7 +125,7 @@ def bernstein_bound(sets: SelectedSets, delta: float) -> Floats:
     """The empirical Bernstein bound on the numerator, over the Clopper-Pearson bound on the denominator."""
     values = sets.evidence.pseudo_outcomes if sets.evidence.nonnegative is None else sets.evidence.nonnegative
     n, selected = len(values), np.maximum(sets.count, 1)
-    if n < 2 or sets.evidence.shift is not None or sets.sites is not None:  # it needs independent, unweighted patients
+    if n < 2 or sets.evidence.shift is not None:  # estimated weights have no finite-sample bound
         return np.ones(len(selected))
     mean = sets.total(values) / n
     variance = np.maximum(sets.total(values**2) - n * mean**2, 0) / (n - 1)
@@ -143,8 +143,7 @@ def upper_bound(sets: SelectedSets, bound: str, delta: float, seed: int = 0) -> 
         upper = bernstein_bound(sets, delta)
     else:
         if bound == "delta":
-            critical = ndtri(1 - delta) if sets.sites is None else sets.sites.critical_value(delta)
-            upper = sets.risk + critical * standard_error(sets)
+            upper = sets.risk + ndtri(1 - delta) * standard_error(sets)
         else:
             upper = bootstrap_bound(sets, delta, np.random.default_rng(seed))
         upper = np.where(sets.effective_count < FEW_SELECTED, bernstein_bound(sets, delta), upper)

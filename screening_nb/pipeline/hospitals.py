@@ -95,11 +95,8 @@ def refuse_with_sites(settings: Settings) -> None:
             "method='conformal' needs independent patients, so it cannot make a promise for other sites. "
             "Use method='ltt', or leave the site out for a promise about the same hospitals."
         )
-    if settings.bound in ("bernstein", "bootstrap"):
-        raise InputError(
-            f"bound={settings.bound!r} needs independent patients, so it cannot be combined with site. "
-            "Use bound='binomial'."
-        )
+    if settings.bound != "binomial":
+        raise InputError(f"bound={settings.bound!r} does not allow for sites. Use bound='binomial', the default.")
 
 
 def seen_site_doubts(seen: tuple[str, ...], sites: SiteLabels) -> list[Doubt]:
