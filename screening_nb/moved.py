@@ -97,26 +97,46 @@ MOVED = {
     "reports.screening": "commands.screening",
     "reports.summary": "commands.summary",
     "reports.tables": "reports.comparisons",
+    "storage.models": "legacy.parts",
     "wording": "text.wording",
 }
 
 # %% ../nbs/moved.ipynb #af9c87ab
 RENAMED = {
     "calibration.audit.follow_up_warnings": "legacy.warning_lists.follow_up_warnings",
+    "calibration.audit.RARELY_FOLLOWED": "checks.censoring.RARELY_FOLLOWED",
     "calibration.audit.rarely_followed_share": "legacy.warning_lists.rarely_followed_share",
     "calibration.audit.weight_warnings": "legacy.warning_lists.weight_warnings",
+    "calibration.cards.out_of_fold_scores": "legacy.calls.out_of_fold_scores",
     "calibration.held_out.Population": "calibration.held_out.NewPatients",
+    "calibration.messages.percent": "text.wording.percent",
+    "calibration.messages.promise": "text.wording.promise",
+    "calibration.messages.small_print": "text.wording.small_print",
+    "calibration.messages.small_selection_warnings": "legacy.warning_lists.small_selection_warnings",
+    "calibration.messages.unwanted_outcome": "text.wording.unwanted_outcome",
     "calibration.portrait.Group": "summaries.portrait.GroupPortrait",
     "checks.conditions.Condition": "coverage.requirements.Requirement",
-    "models.ranking.ranking_from_record": "storage.records.ranking_from_record",
+    "data.formats.read_statistical": "reading.statistical.read_statistical",
+    "data.formats.read_xls": "reading.excel.read_xls",
+    "data.formats.read_xlsx": "reading.excel.read_xlsx",
+    "models.protocol.MODELS": "models.catalogue.MODELS",
+    "models.ranking.ranking_from_record": "legacy.parts.ranking_from_record",
     "outcomes.outcome_index": "legacy.calls.outcome_index",
+    "plots.BLUE": "reports.style.BLUE",
+    "plots.GREY": "reports.style.GREY",
+    "plots.new_axes": "reports.style.new_axes",
+    "plots.ORANGE": "reports.style.ORANGE",
     "reading.covariates.Covariates": "reading.covariates.ReadCovariates",
-    "calibration.messages.small_selection_warnings": "legacy.warning_lists.small_selection_warnings",
     "reports.screening.APPLY_OUTPUTS": "legacy.runs.APPLY_OUTPUTS",
     "reports.screening.Report": "legacy.runs.Report",
+    "storage.models.known_coverage": "storage.format_1.known_coverage",
     "storage.RECORDS": "legacy.saved.RECORDS",
+    "storage.records.rule_record": "legacy.parts.rule_record",
     "storage.Saved": "legacy.saved.Saved",
 }
+
+# Names that stand where they were, but are no longer in their module's `__all__`.
+UNLISTED = ("calibration.calibrated.PROMISING", "calibration.held_out.HeldOut", "reading.excel.NoSuchSheetError")
 
 # A module and a function or method in it, with what to call if the arguments do not fit today's.
 RESHAPED = {
@@ -125,6 +145,33 @@ RESHAPED = {
     ("reports.screening", "run_apply"): "legacy.runs.run_apply",
     ("reports.screening", "run_screen"): "legacy.runs.run_screen",
     ("selection", "Selection.__init__"): "legacy.calls.init_selection",
+}
+
+# The classes that wrote and read their own records, by their released module and today's name.
+_RECORDED = """
+    calibration.baseline.BaselineRow calibration.courses.Estimate calibration.courses.Course
+    calibration.findings.Findings calibration.performance.RiskGroup calibration.population.Reweighting
+    calibration.portrait.GroupPortrait calibration.portrait.Portrait calibration.subgroups.Driver
+    calibration.subgroups.Subgroup calibration.tipping.Tipping checks.columns.Covariates
+    checks.conditions.Requirement checks.coverage.Coverage checks.doubts.Doubt checks.limits.Labels
+    checks.limits.Span checks.probe.Probe checks.shift.Profile models.additive.Additive models.baseline.Baseline
+    models.bins.Bins models.boosting.Boosting models.conditions.Condition models.cox.Cox models.criteria.Checklist
+    models.encoding.Column models.encoding.Encoder models.ensemble.Ensemble models.features.Feature
+    models.forest.Forest models.membership.DensityRatio models.points.Card models.protocol.BuiltIn
+    models.rate_forest.RateForest models.score.Scale models.trees.Trees
+"""
+
+# A method that its class has lost, with how it was bound (None for a plain method) and what stands in for it.
+RETIRED: dict[str, tuple[Any, str]] = {
+    **{f"{cls}.to_record": (None, "legacy.parts.part_record") for cls in _RECORDED.split()},
+    **{f"{cls}.from_record": (classmethod, "legacy.parts.part_from_record") for cls in _RECORDED.split()},
+    "models.catalogue.Kind.from_record": (None, "legacy.parts.kind_from_record"),
+    "models.competing.CompetingRisks.from_record": (classmethod, "legacy.parts.pair_from_record"),
+    "models.competing.CompetingRisks.predict_event_free": (None, "legacy.parts.predict_event_free"),
+    "models.competing.CompetingRisks.to_record": (None, "legacy.parts.pair_record"),
+    "models.criteria.Checklist.label_columns": (property, "legacy.parts.label_columns"),
+    "models.points.Card.label_columns": (property, "legacy.parts.label_columns"),
+    "models.score.Scale.label_columns": (property, "legacy.parts.label_columns"),
 }
 
 # %% ../nbs/moved.ipynb #b96a7efd
@@ -151,6 +198,27 @@ def _lost_names(module: str) -> dict[str, str]:
 def _reshaped(module: str) -> dict[str, str]:
     """This module's functions that took other arguments, and what takes those now."""
     return {name: former for (old_module, name), former in RESHAPED.items() if _home(old_module) == module}
+
+
+def _unlisted(module: str) -> list[str]:
+    """This module's released names that its `__all__` has dropped."""
+    return [name for old_module, name in (path.rsplit(".", 1) for path in UNLISTED) if _home(old_module) == module]
+
+
+def _retired(module: str) -> list[tuple[str, str, Any, str]]:
+    """The methods that this module's classes have lost: the class, the name, its binding and its stand-in."""
+    rows = ((*old.rsplit(".", 2), *heir) for old, heir in RETIRED.items())
+    return [(cls, name, bind, new) for old_module, cls, name, bind, new in rows if _home(old_module) == module]
+
+
+def _stand_in(name: str, new: str) -> Callable[..., Any]:
+    """A method that warns, and only then loads the function that does its work."""
+
+    def retired(*args: Any, **kwargs: Any) -> Any:
+        warnings.warn(f"{name} is retired. Use {_PACKAGE}{new}.", DeprecationWarning, stacklevel=2)
+        return _fetch(new)(*args, **kwargs)
+
+    return retired
 
 
 def _find_lost(module: str, name: str) -> Any:
@@ -195,6 +263,11 @@ class _WithOldNames:
     def exec_module(self, module: ModuleType) -> None:
         self.loader.exec_module(module)
         vars(module)["__getattr__"] = partial(_find_lost, module.__name__)
+        released = [*_lost_names(module.__name__), *_unlisted(module.__name__)]
+        vars(module)["__all__"] = list(dict.fromkeys([*module.__all__, *released]))
+        for class_name, name, bind, new in _retired(module.__name__):
+            method = _stand_in(f"{class_name}.{name}", new)
+            setattr(getattr(module, class_name), name, bind(method) if bind else method)
         for path, former in _reshaped(module.__name__).items():
             class_name, _, name = path.rpartition(".")
             owner = getattr(module, class_name) if class_name else module
@@ -220,7 +293,7 @@ class OldNames:
         if spec is None:
             is_emptied_folder = any(old.startswith(f"{name}.") for old in _NEW_NAMES)
             return ModuleSpec(name, None, is_package=True) if is_emptied_folder else None
-        if not (_lost_names(name) or _reshaped(name)):
+        if not (_lost_names(name) or _unlisted(name) or _retired(name) or _reshaped(name)):
             return None
         spec.loader = _WithOldNames(spec.loader)  # type: ignore[assignment]
         return spec

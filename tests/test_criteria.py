@@ -189,6 +189,44 @@ def test_any_text_is_read_or_refused(pieces):
         assert set(values) <= {0, 1}
 
 
+# Each way to write a criterion, with what it means in Python. The limits are values that patients have.
+ON_NUMBERS = {
+    **{f"{{x}} {sign} {{a}}": "x >= a" for sign in (">=", "≥", "⩾", "≧", "=>", "at least")},
+    **{f"{{x}} {sign} {{a}}": "x <= a" for sign in ("<=", "≤", "⩽", "≦", "=<", "at most")},
+    **{f"{{x}} {sign} {{a}}": "x > a" for sign in (">", "more than", "greater than")},
+    **{f"{{x}} {sign} {{a}}": "x < a" for sign in ("<", "less than")},
+    **{f"{{x}} {sign} {{a}}": "x == a" for sign in ("=", "==", "is")},
+    **{f"{{x}} {sign} {{a}}": "x != a" for sign in ("!=", "≠", "<>", "is not")},
+    **{f"{{a}} {sign} {{x}}": f"a {sign} x" for sign in ("<", "<=", ">", ">=")},
+    **{f"{{x}} {{a}} or {word}": "x >= a" for word in ("more", "greater", "higher", "above", "over", "older")},
+    **{f"{{x}} {{a}} or {word}": "x <= a" for word in ("less", "fewer", "lower", "below", "under", "younger")},
+    **dict.fromkeys(["{x} between {a} and {b}", "{x} {a} to {b}", "{x} >= {a} and <= {b}"], "a <= x <= b"),
+    **dict.fromkeys(["{a} < {x} <= {b}", "{b} >= {x} > {a}", "{x} > {a} & {x} <= {b}"], "a < x <= b"),
+    **dict.fromkeys(["{x} in {a}, {b}", "{x} ∈ {{{a}, {b}}}", "{x} = {a} or {b}"], "x == a or x == b"),
+    **dict.fromkeys(["{x} not in {a}, {b}", "{x} ∉ {{{a}, {b}}}"], "x != a and x != b"),
+}
+ON_LABELS = {
+    **dict.fromkeys(["{x} = {a}", "{x} is {a}"], "x == a"),
+    **dict.fromkeys(["{x} != {a}", "{x} is not {a}"], "x != a"),
+    **dict.fromkeys(["{x} in {a}, {b}", "{x} in ({a}, {b})", "{x} = {a} or {b}"], "x == a or x == b"),
+    **dict.fromkeys(["{x} not in {a}, {b}", "{x} != {a} and {x} != {b}"], "x != a and x != b"),
+}
+
+
+@settings(max_examples=6, deadline=None, derandomize=True, database=None)
+@given(data=st.data(), case=st.sampled_from([str, str.upper, str.title]), space=st.sampled_from([" ", "  ", "\xa0"]))
+@pytest.mark.parametrize("column", ["albumin", "base excess", "PaO2/FiO2", "site"])
+def test_a_criterion_selects_whom_it_means_however_it_is_written(column, data, case, space):
+    values, forms = X[column].to_numpy(), ON_LABELS if column == "site" else ON_NUMBERS
+    a, b = sorted(data.draw(st.lists(st.sampled_from(sorted(set(values))), min_size=2, max_size=2, unique=True)))
+    written = [f'"{one}"' if column == "site" else plain_number(one) for one in (a, b)]
+    patients = pd.DataFrame({column: [*values[:40], a, b]})
+    for form, meaning in forms.items():
+        text = case(form.format(x=column, a=written[0], b=written[1])).replace(" ", space)
+        expected = [eval(meaning, {"x": x, "a": a, "b": b}) for x in patients[column]]
+        assert match_criteria(Criteria(text), X[[column]]).values(patients).tolist() == expected, text
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32", "float16", "Float32", "Float64", "float32[pyarrow]", "object"])
 def test_a_patient_on_the_cut_off_is_judged_by_the_number_that_is_seen(dtype):
     patients = pd.DataFrame({"albumin": pd.Series([3.6, 3.7, 3.8, None]).astype(dtype)})
@@ -204,7 +242,7 @@ def test_a_blank_gives_no_value_unless_another_criterion_fails():
     checklist = match_criteria(Criteria("age < 50", "stage != IV"), X)
     patients = pd.DataFrame({"AGE": [40, 70, 40, 40, None], "stage": ["i", None, " ", "iv", "I"]})
     np.testing.assert_array_equal(checklist.oriented(checklist.values(patients)), [1, 0, -np.inf, 0, -np.inf])
-    assert checklist.blanks_open == ("age", "stage") and checklist.label_columns == ("stage",)
+    assert checklist.blanks_open == ("age", "stage")
 
 
 def doubts_about(excluded, *others):
@@ -296,6 +334,9 @@ def test_the_users_objects_are_values(spec):
         lambda: Score(X.age),
         lambda: Score(" "),
         lambda: Score("age", "no"),
+        *(lambda order=order: Score("stage", order=order) for order in ("I II", {"I", "II"}, ["I"], 3, [["I"], "II"])),
+        *(lambda order=order: Score("stage", order=order) for order in (["I", "i "], ["I", None], ["I", " "])),
+        lambda: Score("stage", higher_is_safer=True, order=["I", "II"]),
         lambda: Points(0),
         lambda: Points(2.5),
         lambda: Points(True),

@@ -5,18 +5,22 @@ import json
 import pickle
 import subprocess
 import sys
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from functools import cache
 from importlib import import_module
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
 import pytest
+from released_0_2 import CASES
+from released_0_2 import FOLDER as RULES
 from released_python import COHORT, FOLDER, HISTORY, LATER, SPLIT, Ours
 from sklearn.base import clone
 
 import screening_nb as sn
-from screening_nb.moved import MOVED, RENAMED
+from screening_nb.moved import MOVED, RENAMED, RESHAPED, RETIRED
+from screening_nb.storage.archive import read_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning", "ignore::DeprecationWarning")
 RELEASES = ("0.1.0", "0.2.0")
@@ -41,9 +45,31 @@ def screener():
 @pytest.mark.parametrize("version", RELEASES)
 def test_every_released_name_imports_from_where_it_was(version):
     released = json.loads((FOLDER / f"names-{version}.json").read_text())
-    modules = {path: import_module(path) for path in released}
-    pairs = [(path, name) for path, names in released.items() for name in names.split()]
-    assert len(pairs) > 200 and [(path, name) for path, name in pairs if not hasattr(modules[path], name)] == []
+    assert len(" ".join(released.values()).split()) > 200
+    for path, names in released.items():
+        starred = {}
+        exec(f"from {path} import *", starred)
+        assert set(names.split()) <= set(starred), path
+        assert all(starred[name] is getattr(import_module(path), name) for name in names.split())
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_class_and_function_has_its_methods_and_arguments(version):
+    """A name that imports could still be the wrong thing: the heir of another, or a class stripped of a method."""
+    lost = {}
+    for path, released in json.loads((FOLDER / f"members-{version}.json").read_text()).items():
+        module, name = path.rsplit(".", 1)
+        found = getattr(import_module(f"screening_nb.{module}"), name)
+        if isinstance(found, type):
+            members = {*dir(found), *(one for cls in found.__mro__ for one in vars(cls).get("__annotations__", ()))}
+        else:
+            members = set(signature(found).parameters)
+            former = RESHAPED.get((module, name))
+            if former:
+                home, function = former.rsplit(".", 1)
+                members |= set(signature(getattr(import_module(f"screening_nb.{home}"), function)).parameters)
+        lost[path] = set(released.split()) - members
+    assert {path: names for path, names in lost.items() if names} == {}
 
 
 @pytest.mark.parametrize(("old", "new"), RENAMED.items())
@@ -51,7 +77,8 @@ def test_a_renamed_name_gives_its_heir_and_says_so(old, new):
     (old_module, old_name), (new_module, new_name) = old.rsplit(".", 1), new.rsplit(".", 1)
     module = import_module(f"screening_nb.{old_module}")
     with pytest.warns(DeprecationWarning, match=f"moved to screening_nb.{new}") as heard:
-        found = getattr(module, old_name)
+        found = module.__getattr__(old_name)
+    assert found is getattr(module, old_name)  # if the module has the name too, it means the same by it
     assert found is vars(import_module(f"screening_nb.{new_module}"))[new_name] and heard[0].filename == __file__
     assert new_module not in MOVED and not hasattr(module, "never_released")
 
@@ -170,3 +197,59 @@ def test_the_retired_warnings_still_warn(screener):
     bad = replace(audit, weights=replace(audit.weights, cap=50.0), rarely_followed=audit.share)
     assert rarely_followed_share(bad, 0.5) == pytest.approx(0.5, abs=0.02)
     assert len(weight_warnings(bad)) == len(follow_up_warnings(bad, 0.5)) == 1 and follow_up_warnings(bad, 0) == []
+
+
+def parts_of(value):
+    """Every dataclass within a value."""
+    if is_dataclass(value):
+        yield value
+        value = [getattr(value, one.name) for one in fields(value)]
+    for item in value if isinstance(value, tuple | list) else ():
+        yield from parts_of(item)
+
+
+def records_in(value):
+    if isinstance(value, dict):
+        yield value
+        value = list(value.values())
+    for item in value if isinstance(value, list) else ():
+        yield from records_in(item)
+
+
+def same(first, second):
+    return len({json.dumps(one, sort_keys=True, default=np.ndarray.tolist) for one in (first, second)}) == 1
+
+
+def test_the_record_methods_give_what_the_second_release_wrote_in_its_files():
+    recorded = {path.split(".")[-2] for path, (_, heir) in RETIRED.items() if heir.endswith(".part_record")}
+    tried = set()
+    for name in CASES:
+        stored = list(records_in(read_record(RULES / f"{name}.zip")))
+        for part in parts_of(sn.Screener.load(RULES / f"{name}.zip").calibrated_rule()):
+            if type(part).__name__ not in recorded - tried:
+                continue
+            with pytest.warns(DeprecationWarning, match="to_record is retired") as heard:
+                record = part.to_record()
+            alike = [one for one in stored if set(record) <= set(one)]
+            assert any(same(record, {key: one[key] for key in record}) for one in alike), type(part)
+            read = type(part).from_record(record)
+            assert type(read) is type(part) and same(read.to_record(), record) and heard[0].filename == __file__
+            tried.add(type(part).__name__)
+    assert recorded - tried <= {"Probe", "Doubt", "Forest", "Boosting"}  # which these files need not hold
+
+
+def test_the_other_retired_methods_answer_as_they_did():
+    from screening_nb.models.catalogue import MODELS
+    from screening_nb.models.competing import CompetingRisks
+    from screening_nb.models.criteria import match_criteria
+    from screening_nb.models.protocol import fit_model
+    from screening_nb.outcomes import as_outcomes
+    from screening_nb.storage.models import model_from_record, model_record
+
+    X, y = sn.load_example("gbsg2")
+    assert match_criteria(sn.Criteria("age < 50", "tgrade != III"), X).label_columns == ("tgrade",)
+    cox, km, times = fit_model("cox", X, as_outcomes(y)), fit_model("km", X, as_outcomes(y)), np.array([700.0])
+    assert np.array_equal(MODELS["cox"].from_record(cox.model.to_record()).coefficients, cox.model.coefficients)
+    record = CompetingRisks(cox, km, times).to_record(model_record)
+    neither = CompetingRisks.from_record(record, model_from_record).predict_event_free(X, times)
+    np.testing.assert_allclose(neither, cox.predict_curves(X, times) * km.predict_curves(X, times))

@@ -3,10 +3,12 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import beta
 
 import screening_nb as sn
+from screening_nb.core.encoding import label_key
 from screening_nb.simulation.running_example import running_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
@@ -82,3 +84,76 @@ def test_only_the_columns_that_criteria_read_are_said_to_drive_them():
     portrait = screener.fit_calibrate(X, y).calibrated_rule().portrait
     assert {driver.column for driver in portrait.drivers} == {"pnodes", "age"}
     assert {subgroup.column for subgroup in portrait.subgroups} == set(X.columns)
+
+
+STAGES = ["I", "II", "III B", "IV"]
+
+
+def staged(clinic):
+    return clinic.X.assign(stage=pd.cut(-clinic.X.albumin, [-np.inf, -4.3, -3.9, -3.4, np.inf], labels=STAGES))
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"method": "uniform"}, {"method": "pointwise"}, {"target": "high_risk", "alpha": 0.75}],
+    ids=str,
+)
+def test_ordered_labels_select_as_their_places_do(keywords, tmp_path):
+    X, new = staged(PAST), staged(NEW)[["stage"]]
+    keywords = {"alpha": 0.15, **COX, **keywords}
+    places = sn.Screener(3, rank_by=sn.Score("place"), **keywords).fit_calibrate(
+        X.assign(place=X.stage.cat.codes + 1), PAST.y
+    )
+    expected = places.select(new.assign(place=new.stage.cat.codes + 1))
+    screener = sn.Screener(3, rank_by=sn.Score("stage", order=["i", " II", "iiib", "IV"]), **keywords)
+    screener.fit_calibrate(X, PAST.y).save(tmp_path / "rule.zip")
+    loaded = sn.Screener.load(tmp_path / "rule.zip")
+    assert loaded.rank_by == screener.rank_by and 0 < expected.n_selected < len(new)
+    for rule in (screener, loaded):
+        selection = rule.select(new.astype(str))
+        assert (selection.selected == expected.selected).all() and (selection.scores == expected.scores).all()
+
+    whole, passing = loaded.calibrated_rule(), {label_key(label) for label in new.stage[expected.selected]}
+    table = whole.ranking.table(whole.rule.threshold)
+    stated = re.search(r"eligible if stage (?:in|=) (.+?), and not", loaded.describe())[1]
+    assert set(map(label_key, table.label[table.eligible])) == set(map(label_key, stated.split(","))) == passing
+    if "method" not in keywords:
+        sn.write_report(loaded, tmp_path / "report.html")
+        assert stated in (tmp_path / "report.html").read_text()
+
+
+def test_an_order_holds_every_label_of_the_history_and_withholds_any_other():
+    def fitted(*order):
+        return sn.Screener(3, 0.15, rank_by=sn.Score("stage", order=order), **COX).fit_calibrate(staged(PAST), PAST.y)
+
+    with pytest.raises(sn.InputError, match=r"holds 'III B', which the order .* lacks"):
+        fitted("I", "II", "IV")
+    selection = fitted("0", *STAGES).select(pd.DataFrame({"stage": ["i", "0", "V", None, "IV"]}))
+    assert selection.selected.tolist() == [True] + [False] * 4 and selection.withheld.index.tolist() == [1, 2, 3]
+
+
+def test_ordered_codes_that_look_like_a_range_withhold_a_code_between_them():
+    codes = PAST.X.albumin.rank(method="first", ascending=False) // 150 * 2
+    score = sn.Score("code", order=range(0, 28, 2))
+    screener = sn.Screener(3, 0.15, rank_by=score, **COX).fit_calibrate(PAST.X.assign(code=codes), PAST.y)
+    selection = screener.select(pd.DataFrame({"code": [2.0, 3.0, 26.0]}))
+    assert selection.selected.tolist() == [True, False, False] and selection.withheld.index.tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("score", "keywords", "hint"),
+    [
+        (sn.Score("albumin"), {}, "say so (higher_is_safer=True in Python, --higher-is-safer"),
+        (sn.Score("albumin"), {"target": "high_risk"}, "patients with higher values had fewer events"),
+        (sn.Score("ecog", higher_is_safer=True), {}, "leave out higher_is_safer=True"),
+        (sn.Score("stage", order=STAGES[::-1]), {}, "reverse the order"),
+        (sn.Score("albumin", higher_is_safer=True), {"alpha": 0.02}, None),
+        (sn.Score("age"), {}, None),
+    ],
+    ids=str,
+)
+def test_a_score_that_selects_nobody_is_called_reversed_only_if_it_is(score, keywords, hint):
+    screener = sn.Screener(3, rank_by=score, **COX | keywords).fit_calibrate(staged(PAST), PAST.y)
+    selection = screener.select(staged(NEW))
+    assert selection.n_selected == 0 and ("wrong way round" in selection.message) == (hint is not None)
+    assert hint is None or hint in selection.message

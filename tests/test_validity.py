@@ -1,5 +1,7 @@
 """A quick slice of the validity study."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -50,5 +52,26 @@ def test_the_default_models_keep_the_promise_when_any_selection_is_a_failure():
     assert (table.fails[["default", "uniform"]] <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 50)).all()
 
 
-def test_the_adversarial_cohort_gets_no_silent_failure():
-    assert not run_scenario(None, ("the paper's adversarial cohort", 0, 1)).query("arm == 'default'").silent.any()
+BLIND = {"survival_model": "km", "censoring_model": "cox"}  # cannot tell the risky patients from the others
+
+
+def test_the_adversarial_cohorts_unfollowed_half_is_withheld_and_the_rest_selected():
+    scenario = replace(SCENARIOS["the paper's adversarial cohort"], arms={"default": {}, "blind": BLIND})
+    draw = scenario.draw(np.random.default_rng(0))
+    risky = draw.risk > 0.5
+    assert draw.risk.mean() > 4 * scenario.alpha
+    for _, selection in selections(scenario, draw, seed=0):
+        assert selection.guaranteed and draw.risk[selection.selected].mean() <= scenario.alpha
+        assert draw.later.index[risky].isin(selection.withheld.index).all() and selection.selected[~risky].mean() > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
+def test_an_unfollowed_half_that_no_column_marks_voids_the_false_promise():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 12))
+    risky = X.sum(axis=1) > 0
+    event, lost = rng.exponential(np.where(risky, 1, 40)), rng.exponential(np.where(risky, 0.02, 20))
+    screener = sn.Screener(2, 0.15, **BLIND).fit_calibrate(X, (np.minimum(event, lost), event < lost))
+    selection = screener.select(X)
+    assert np.mean(event[selection.selected] <= 2) > 0.3
+    assert not selection.guaranteed and "followed to the horizon" in selection.message

@@ -11,11 +11,16 @@ from typing import Any
 import pandas as pd
 
 from ..calibration.rules import Decision, Rule
+from ..calibration.search import Refit, dealt_out, out_of_fold_order
+from ..calibration.settings import Settings
 from ..checks.doubts import Doubt
+from ..core.curves import Floats
 from ..core.encoding import Encoder
+from ..core.outcomes import Outcomes
 from .saved import Saved
 from ..models.protocol import BuiltIn
 from ..pipeline.application import Screened
+from ..rankings.points import Card
 from ..selection import Selection
 from ..summaries.audit import Audit
 from ..text.messages import selection_message as message_of
@@ -51,3 +56,8 @@ def outcome_index(y: Any) -> pd.Index | None:
     """The index of the Series in `y`, if it has any; labels are preferred to row numbers."""
     indexes = [part.index for part in y if isinstance(part, pd.Series)] if isinstance(y, tuple | list) else []
     return min(indexes, key=lambda index: index.equals(pd.RangeIndex(len(index))), default=None)
+
+
+def out_of_fold_scores(card: Card, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Floats:
+    """The card's oriented totals, dealt out again in the order that cards learned without each patient give."""
+    return dealt_out(card.oriented(card.values(X)), out_of_fold_order(card.spec, refit, X, outcomes, settings, seed))

@@ -22,7 +22,7 @@ from ..models.forest import Forest
 from ..models.protocol import Average, BuiltIn, CurveModel, encoder_of
 from ..models.trees import Trees
 from ..pipeline.calibrated import CalibratedRule, Design
-from ..storage.models import known_coverage
+from ..storage.format_1 import known_coverage
 from ..summaries.audit import Audit
 
 # %% ../../nbs/legacy/saved.ipynb #c1e44060

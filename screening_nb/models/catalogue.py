@@ -22,10 +22,8 @@ class Kind:
 
     def fit(self, *arguments: Any, **options: Any) -> Any:
         """Fit a model of this kind."""
-        return self._find(self.fit_function)(*arguments, **options)
-
-    def _find(self, name: str) -> Any:
-        return getattr(import_module(f"screening_nb.models.{self.module}"), name)
+        module = import_module(f"screening_nb.models.{self.module}")
+        return getattr(module, self.fit_function)(*arguments, **options)
 
 
 MODELS = {

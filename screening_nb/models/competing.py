@@ -83,7 +83,3 @@ class CompetingRisks:
             event, competing = (partial(m.predict_curves, take_rows(X, rows)) for m in (self.event, self.competing))
             curves[rows] = one_minus_incidence(event, competing, self.knots, times)
         return curves
-
-    def predict_event_free(self, X: Any, times: Floats) -> Floats:
-        """Each patient's chance of having had neither event by each time."""
-        return self.event.predict_curves(X, times) * self.competing.predict_curves(X, times)

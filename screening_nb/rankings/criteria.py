@@ -139,11 +139,6 @@ class Checklist:
         return tuple(dict.fromkeys(part.column for criterion in self.criteria for part in criterion))
 
     @property
-    def label_columns(self) -> tuple[str, ...]:
-        """The columns that hold labels."""
-        return tuple(dict.fromkeys(part.column for criterion in self.criteria for part in criterion if part.on_labels))
-
-    @property
     def blanks_withheld(self) -> tuple[str, ...]:
         """The columns in which a blank withholds the patient."""
         return self.columns if self.any_blank_withholds else ()

@@ -89,11 +89,6 @@ class Card:
         return tuple(dict.fromkeys(item.condition.column for item in self.items))
 
     @property
-    def label_columns(self) -> tuple[str, ...]:
-        """The columns that hold labels."""
-        return tuple(dict.fromkeys(item.condition.column for item in self.items if item.condition.on_labels))
-
-    @property
     def blanks_withheld(self) -> tuple[str, ...]:
         """The columns in which a blank withholds the patient."""
         return tuple(dict.fromkeys(item.condition.column for item in self.items if item.blank == "withheld"))

@@ -32,11 +32,6 @@ class Ranking(Protocol):
         ...
 
     @property
-    def label_columns(self) -> tuple[str, ...]:
-        """Those of the columns that hold labels."""
-        ...
-
-    @property
     def blanks_withheld(self) -> tuple[str, ...]:
         """Those of the columns in which a blank withholds the patient."""
         ...

@@ -93,11 +93,6 @@ class Scale:
         return (self.column,)
 
     @property
-    def label_columns(self) -> tuple[str, ...]:
-        """None: a score is a number."""
-        return ()
-
-    @property
     def blanks_withheld(self) -> tuple[str, ...]:
         """The columns in which a blank withholds the patient."""
         return self.columns
