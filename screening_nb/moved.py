@@ -140,11 +140,13 @@ UNLISTED = ("calibration.calibrated.PROMISING", "calibration.held_out.HeldOut", 
 
 # A module and a function or method in it, with what to call if the arguments do not fit today's.
 RESHAPED = {
+    ("calibration.audit", "audit_rule"): "legacy.calls.audit_rule",
     ("calibration.messages", "selection_message"): "legacy.calls.selection_message",
     ("models.protocol", "BuiltIn.__init__"): "legacy.calls.init_built_in",
     ("reports.screening", "run_apply"): "legacy.runs.run_apply",
     ("reports.screening", "run_screen"): "legacy.runs.run_screen",
     ("selection", "Selection.__init__"): "legacy.calls.init_selection",
+    ("storage", "write_rule"): "legacy.calls.write_rule",
 }
 
 # The classes that wrote and read their own records, by their released module and today's name.
@@ -231,14 +233,16 @@ def _find_lost(module: str, name: str) -> Any:
 
 def _either_form(function: Callable[..., Any], former: str) -> Callable[..., Any]:
     """`function`, which passes a call on to `former` if only that takes the arguments."""
+    from dataclasses import is_dataclass
     from inspect import signature
 
     def takes(candidate: Callable[..., Any], args: Any, kwargs: Any) -> bool:
         try:
-            signature(candidate).bind(*args, **kwargs)
+            bound = signature(candidate).bind(*args, **kwargs)
         except TypeError:
             return False
-        return True
+        wanted = ((value, bound.signature.parameters[name].annotation) for name, value in bound.arguments.items())
+        return all(isinstance(value, cls) for value, cls in wanted if isinstance(cls, type) and is_dataclass(cls))
 
     @wraps(function)
     def either(*args: Any, **kwargs: Any) -> Any:

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from screening_nb.checks.passing_labels import passing_label_doubts
@@ -213,7 +213,7 @@ ON_LABELS = {
 }
 
 
-@settings(max_examples=6, deadline=None, derandomize=True, database=None)
+@settings(max_examples=6, phases=[Phase.generate], deadline=None, derandomize=True, database=None)
 @given(data=st.data(), case=st.sampled_from([str, str.upper, str.title]), space=st.sampled_from([" ", "  ", "\xa0"]))
 @pytest.mark.parametrize("column", ["albumin", "base excess", "PaO2/FiO2", "site"])
 def test_a_criterion_selects_whom_it_means_however_it_is_written(column, data, case, space):

@@ -63,7 +63,9 @@ def test_every_released_class_and_function_has_its_methods_and_arguments(version
         if isinstance(found, type):
             members = {*dir(found), *(one for cls in found.__mro__ for one in vars(cls).get("__annotations__", ()))}
         else:
-            members = set(signature(found).parameters)
+            parameters = signature(found).parameters
+            passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+            members = set(released.split() if passes_on else parameters)
             former = RESHAPED.get((module, name))
             if former:
                 home, function = former.rsplit(".", 1)
@@ -180,6 +182,7 @@ def test_the_storage_and_the_commands_take_the_arguments_of_the_first_release(sc
     whole = screener.calibrated_rule()
     saved = Saved(whole.rule, whole.audit, BuiltIn(whole.model.encoder, whole.model.model), asdict(whole.design))
     write_rule(saved, tmp_path / "rule.zip")
+    write_rule(saved=saved, path=tmp_path / "rule.zip", overwrite=True)
     X_NEW.to_csv(tmp_path / "new.csv", index_label="id")
     summary = run_apply(tmp_path / "rule.zip", tmp_path / "new.csv", tmp_path / "applied", {}, overwrite=False)
     assert summary["n_selected"] == screener.select(X_NEW).n_selected > 0
@@ -187,6 +190,19 @@ def test_the_storage_and_the_commands_take_the_arguments_of_the_first_release(sc
     unfitted, history = sn.Screener(**SPLIT | {"horizon": 365}), example_history("gbsg2")
     summary, _ = run_screen(unfitted, history, None, tmp_path, {"history": "gbsg2"}, report=False, overwrite=True)
     assert summary["n_cohort"] == 686 // 4 and Path(tmp_path, "selection.csv").is_file()
+
+
+def test_an_audit_takes_the_covariates_as_in_the_first_release():
+    from screening_nb.calibration.audit import audit_rule
+    from screening_nb.calibration.fitting import cross_fit_models
+    from screening_nb.calibration.rules import calibrate_rule
+    from screening_nb.calibration.settings import Settings
+    from screening_nb.outcomes import as_outcomes
+
+    X, y = sn.load_example("gbsg2")
+    held_out = cross_fit_models("cox", "km", X, as_outcomes(y), 3)[1]
+    audit = audit_rule(calibrate_rule(Settings(730, 0.2), held_out, None, 0), held_out, None, X)
+    assert audit.profile.n == len(X) and [column.name for column in audit.profile.columns] == list(X)
 
 
 def test_the_retired_warnings_still_warn(screener):

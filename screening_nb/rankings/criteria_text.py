@@ -208,7 +208,7 @@ def parse_criterion(text: str) -> tuple[Clause, ...]:
         quoted.append(match[0][1:-1])
         return f"\x00{len(quoted) - 1}\x00"
 
-    bare = _QUOTED.sub(hide, text.replace("\x00", ""))
+    bare = re.sub(r"\s", " ", _QUOTED.sub(hide, text.replace("\x00", "")))
     for sign, plain in _SIGNS.items():
         bare = bare.replace(sign, plain)
     try:
