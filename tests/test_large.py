@@ -5,6 +5,7 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.calibration.fitting import Direct, cross_fit_models
+from screening_nb.checks import history
 from screening_nb.core import encoding
 from screening_nb.pipeline import training
 from screening_nb.simulation.departures import Departures
@@ -46,3 +47,10 @@ def test_the_fits_of_a_run_share_one_encoding(monkeypatch):
     monkeypatch.setattr(encoding, "learn_encoder", lambda X: calls.append(len(X)) or learn(X))
     cross_fit_models("additive", "additive", X[:600], Y[:600], "auto", horizon=3)
     assert calls == [600]
+
+
+def test_copies_in_a_large_history_are_found_through_a_sample_and_counted_in_full(monkeypatch):
+    monkeypatch.setattr(history, "_MOST_SCREENED", 1000)
+    rows = np.append(np.arange(6000), np.arange(600))
+    (doubt,) = history.check_history(X.iloc[rows].reset_index(drop=True), Y[rows], 3)
+    assert doubt.voids and "600 of the 6,600" in doubt.text and history.check_history(X, Y, 3) == []

@@ -196,3 +196,8 @@ def test_refusals(keywords, message):
 def test_a_rule_without_sites_says_so():
     with pytest.raises(sn.InputError, match="without sites"):
         made(X.drop(columns="hospital"), site=None).sites()
+
+
+def test_an_undeclared_site_gets_a_note():
+    assert any("--site hospital" in note for note in made(site=None).select(X).notes)
+    assert not any("--site" in note for note in made().select(X).notes)

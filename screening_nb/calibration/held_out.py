@@ -6,6 +6,7 @@
 __all__ = ['Source', 'Terms', 'NewPatients']
 
 # %% ../../nbs/calibration/held_out.ipynb #361ef5de
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -17,11 +18,11 @@ from ..algorithms.conformal import Jumps, score_jumps, shift_jumps
 from ..algorithms.time_shift import candidate_shifts, tune_shift
 from .settings import Settings
 from .ties import in_cells, stand_ins
-from ..core.curves import Bools, Curves, Floats, Ints
+from ..core.curves import Bools, Curves, Floats, Ints, some_rows
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
 from ..estimators.dropout import allow_for_dropout
-from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, join_terms, patient_terms
+from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, patient_terms
 from ..estimators.risk import Evidence, Shift, evidence_from, orient, unwanted
 from ..estimators.time_grid import read_censoring, read_shifted, read_survival, time_knots
 
@@ -98,6 +99,13 @@ class HeldOut:
             population=population and replace(population, weights=population.weights[kept]),
         )
 
+    def sample(self, settings: Settings) -> tuple["HeldOut", Ints] | None:
+        """Of very many patients, enough to describe them, ranked as they are among all; and their rows."""
+        rows = some_rows(len(self.outcomes))
+        if isinstance(rows, slice):
+            return None
+        return replace(self, ranking=self.evidence(settings).scores, deployed=None).take(rows), rows
+
     def ranked(self, scores: Floats, population_scores: Floats | None = None) -> "HeldOut":
         """The same patients under other scores: the highest is selected first, and minus infinity never."""
         ranking = np.asarray(scores, dtype=float)
@@ -132,19 +140,14 @@ class HeldOut:
 
         followed = [followed_so_far(self.outcomes[rows], horizon, censoring(i)) for i, rows in enumerate(blocks)]
         weights = cap_weights(np.concatenate(followed), winsorize)
-        parts = (
-            patient_terms(
-                self.outcomes[rows],
-                horizon,
-                read_survival(partial(self.survival, rows), knots),
-                censoring(i),
-                weights.floor,
-                self.event_free and read_survival(partial(self.event_free, rows), knots),
-                dropout=dropout,
-            )
-            for i, rows in enumerate(blocks)
-        )
-        return join_terms(parts), weights
+        terms: dict[str, Floats] = defaultdict(lambda: np.empty(len(self.outcomes)))
+        for block, rows in enumerate(blocks):
+            survival = read_survival(partial(self.survival, rows), knots)
+            event_free = self.event_free and read_survival(partial(self.event_free, rows), knots)
+            curves = survival, censoring(block), weights.floor, event_free
+            for name, values in patient_terms(self.outcomes[rows], horizon, *curves, dropout=dropout).items():
+                terms[name][rows] = values
+        return dict(terms), weights
 
     def scoring(self, settings: Settings) -> Scoring:
         """The model's scores. They are the held-out predictions, unless cross-fitting has met cells."""

@@ -84,6 +84,11 @@ def stray_codes(numbers: ArrayLike) -> list[float]:
     """The values among `numbers` that look like codes for "unknown" and stand apart from the rest."""
     values = np.asarray(numbers, dtype=float)
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return stray_among(distinct, counts)
+
+# %% ../../nbs/checks/codes.ipynb #488cb508
+def stray_among(distinct: Floats, counts: Ints) -> list[float]:
+    """The same, from the increasing distinct values and how often each stands."""
     if len(distinct) < _FEWEST_VALUES:
         return []
     found: list[float] = []

@@ -30,6 +30,23 @@ def _index_columns(X: Any) -> dict[str, Values]:
     return read_columns(pd.DataFrame({name: X.index.get_level_values(level) for level, name in enumerate(names)}))
 
 # %% ../../nbs/checks/history.ipynb #80449776
+_MOST_SCREENED = 100_000  # rows; enough to show any repeats that could move a bound
+_LEAST_TIMES = 100  # in such a sample; among fewer, the chance of a twin cannot be judged
+
+
+def _repeats(columns: dict[str, Values], outcomes: Outcomes, index: dict[str, Values]) -> list[Doubt]:
+    """A large history is searched whole only if a sample shows repeats. Copies share a time, so times are sampled."""
+    if len(outcomes) > _MOST_SCREENED:
+        lots = pd.util.hash_array(outcomes.time)
+        rows = np.flatnonzero(lots <= np.partition(lots, _MOST_SCREENED)[_MOST_SCREENED])
+        some_columns, some_index = (
+            {name: values[rows] for name, values in table.items()} for table in (columns, index)
+        )
+        if len(np.unique(lots[rows])) >= _LEAST_TIMES and not repeat_doubts(some_columns, outcomes[rows], some_index):
+            return []
+    return repeat_doubts(columns, outcomes, index)
+
+# %% ../../nbs/checks/history.ipynb #1219f0ae
 def check_history(
     X: Any,
     outcomes: Outcomes,
@@ -57,7 +74,7 @@ def check_history(
     clocks = clock_doubts(columns, outcomes)
     leaking = {doubt.column for doubt in leaks + clocks if doubt.voids}
     honest = {name: values for name, values in columns.items() if name not in leaking}
-    repeats = repeat_doubts(honest, outcomes, _index_columns(X))
+    repeats = _repeats(honest, outcomes, _index_columns(X))
     if leaks and any(doubt.voids for doubt in repeats):
         rows = np.flatnonzero(~pd.DataFrame({"time": outcomes.time, "event": outcomes.event}).duplicated())
         leaks = leak_doubts({name: values[rows] for name, values in covariates.items()}, outcomes[rows])

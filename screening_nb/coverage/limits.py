@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..checks.codes import CLEAR_CODES, CODES, SINGLE_PRECISION, stray_codes
+from ..checks.codes import CLEAR_CODES, CODES, SINGLE_PRECISION, stray_among
 from ..core.curves import Bools, Floats
 from ..core.encoding import label_key
 from ..core.errors import listing
@@ -206,15 +206,15 @@ def _suspect_codes(ordered: Floats, low: float, high: float) -> tuple[float, ...
 def learn_numbers(numbers: Floats, n_columns: int) -> Span | Labels | None:
     """The numbers that a history's finite `numbers` cover, in a table with `n_columns` covariates."""
     distinct, counts = np.unique(numbers, return_counts=True)
-    n, whole = len(numbers), bool((distinct % 1 == 0).all())
+    n, whole = len(numbers), bool((distinct == np.floor(distinct)).all())
     all_seen = whole and len(distinct) <= _FEW_LABELS and (counts == 1).sum() <= n / _ONE_WITHHELD_IN
     few_and_shared = len(distinct) <= _MOST_GRADES and n >= _PATIENTS_PER_GRADE * len(distinct)
     if all_seen or few_and_shared:
         keys = [value_key(number, numeric=True) for number in distinct]
         return learn_labels(pd.Series(counts, keys).groupby(level=0).sum(), numeric=True)
-    codes = stray_codes(numbers)
+    codes = stray_among(distinct, counts)
     stretch = max(1, (_ONE_WITHHELD_IN * n_columns / n) ** (1 / _TAIL_POWER) - 1)
-    ordered = _without_slips(np.sort(numbers[~np.isin(numbers, codes)]), stretch)
+    ordered = _without_slips(np.repeat(distinct, counts * ~np.isin(distinct, codes)), stretch)
     low, high = _range(ordered, stretch)
     usual = tuple(code for code in codes if (numbers == code).sum() >= max(LEAST_SHARED, _ONE_IN_HUNDRED * n))
     return Span(low, high, _suspect_codes(ordered, low, high), usual)

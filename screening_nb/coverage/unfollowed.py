@@ -152,7 +152,7 @@ def _if_a_calendar(column: str) -> str:
 def unfollowed_doubt(kinds: list[PatientKind], outcomes: Outcomes, horizon: float) -> Doubt:
     """The warning that these kinds, all of one column, are left out."""
     column, rows = kinds[0].column, np.any([kind.rows for kind in kinds], axis=0)
-    n_followed = np.sum(outcomes.time[rows] >= horizon)
+    n_followed = int(np.sum(outcomes.time[rows] >= horizon))
     followed = {0: "nobody was", 1: "only 1 was"}.get(n_followed, f"only {n_followed} were")
     text = (
         f"Of the {rows.sum():,} past patients whose {column!r} is {' or '.join(kind.words for kind in kinds)}, "

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/pipeline/hospitals.ipynb #3cef38b6
+import shlex
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,9 @@ import pandas as pd
 
 from ..calibration.settings import Settings
 from ..checks.doubts import Doubt
+from ..checks.ids import site_columns
 from ..core.curves import Ints
-from ..core.encoding import check_covariates, label_codes, label_counts, label_key
+from ..core.encoding import check_covariates, label_codes, label_counts, label_key, named_table
 from ..core.errors import InputError, listing
 from ..core.outcomes import require_aligned
 
@@ -97,6 +99,18 @@ def refuse_with_sites(settings: Settings) -> None:
         )
     if settings.bound != "binomial":
         raise InputError(f"bound={settings.bound!r} does not allow for sites. Use bound='binomial', the default.")
+
+
+def undeclared_site_notes(X: Any) -> list[str]:
+    """A note that offers `site`, if a column looks like one."""
+    columns = site_columns(named_table(X)) if hasattr(X, "columns") else []
+    if not columns:
+        return []
+    return [
+        f"Column {columns[0]!r} looks like a site. As it stands, the promise is for these same hospitals. For one that "
+        f"holds at others, declare it: site={columns[0]!r} in Python, "
+        f"--site {shlex.quote(columns[0])} on the command line."
+    ]
 
 
 def seen_site_doubts(seen: tuple[str, ...], sites: SiteLabels) -> list[Doubt]:

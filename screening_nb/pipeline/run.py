@@ -14,7 +14,13 @@ import numpy as np
 from ..core.errors import InputError
 from .assembly import assemble
 from .calibrated import CalibratedRule
-from .hospitals import SiteLabels, refuse_with_sites, seen_site_doubts, split_off_sites
+from screening_nb.pipeline.hospitals import (
+    SiteLabels,
+    refuse_with_sites,
+    seen_site_doubts,
+    split_off_sites,
+    undeclared_site_notes,
+)
 from .intake import Admitted, admit, without_unfollowed
 from .request import Request
 from .training import Testing, Trained, train, train_and_hold_out
@@ -56,6 +62,6 @@ def checked_history(
     if trained is not None:
         trained.refuse_seen(history)
     if sites is None:
-        return history, None
+        return replace(history, notes=(*history.notes, *undeclared_site_notes(X))), None
     doubts = (*history.doubts, *seen_site_doubts(trained.sites if trained else (), sites))
     return replace(history, outcomes=replace(history.outcomes, site=sites.codes), doubts=doubts), sites

@@ -24,7 +24,7 @@ def keeps_the_promise(results: pd.DataFrame) -> pd.Series:
     """For each row, whether its method's own promise held within Monte Carlo error."""
     on_average = results.rate <= results.alpha + 2 * results.rate_se
     mostly = results.fails <= _DELTA + results.allowance
-    return mostly.where(results.arm != "conformal", on_average)
+    return mostly.where(~results.arm.str.startswith("conformal"), on_average)
 
 
 def scenario_table(results: pd.DataFrame) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def failure_plot(results: pd.DataFrame) -> Any:
     for number, (arm, colour) in enumerate(zip(arms, sns.color_palette("colorblind", len(arms)), strict=True)):
         rows = results[results.arm == arm]
         place = rows.scenario.map(scenarios.index) + 0.6 * (number + 0.5) / len(arms) - 0.3
-        axes.errorbar(rows.fails, place, xerr=2 * rows.fails_se, fmt="os^D"[number], color=colour, ms=4, label=arm)
+        axes.errorbar(rows.fails, place, xerr=2 * rows.fails_se, fmt="os^Dv<>"[number], color=colour, ms=4, label=arm)
     axes.axvline(_DELTA, color="black", linestyle="--", linewidth=1)
     axes.set_yticks(range(len(scenarios)), scenarios)
     axes.set(xlabel="Chance that the true rate is over the limit", ylim=(len(scenarios) - 0.5, -0.5))

@@ -13,7 +13,7 @@ from ..calibration.held_out import HeldOut
 from ..calibration.rules import Rule, calibrate_rule
 from ..calibration.search import widest_cut_off
 from ..checks.doubts import Doubt
-from ..core.curves import Floats, some_rows
+from ..core.curves import Floats
 from ..core.encoding import take_rows
 from ..coverage.unfollowed import RARELY, rarely_followed_doubt, thinly_followed
 from .audit import selected_among
@@ -29,11 +29,9 @@ def hindrance_doubts(rule: Rule, held_out: HeldOut, X: Any, cut_offs: Floats | N
     rule selects are named whatever they cost.
     """
     settings, outcomes = replace(rule.settings, gamma="horizon"), held_out.outcomes
-    rows = some_rows(len(outcomes))
-    if not isinstance(rows, slice) and not thinly_followed(
-        take_rows(X, rows), outcomes[rows], settings.horizon, RARELY
-    ):
-        return []  # a kind that a sample misses holds nothing back
+    sampled = held_out.sample(settings)
+    if sampled and not hindrance_doubts(rule, sampled[0], take_rows(X, sampled[1]), cut_offs, voided):
+        return []  # what does not hold a sample back does not hold back all
     kinds = thinly_followed(X, outcomes, settings.horizon, RARELY)
     selected, doubts = selected_among(rule, held_out), []
     for kind in sorted(kinds, key=lambda kind: -kind.rows.sum())[:_MOST_TRIED]:

@@ -7,14 +7,14 @@ __all__ = ['MOST_COLUMNS', 'GroupPortrait', 'Portrait', 'portray']
 
 # %% ../../nbs/summaries/portrait.ipynb #ece6732d
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..calibration.held_out import HeldOut
 from ..calibration.settings import Settings
-from ..core.curves import Bools, Floats, some_rows
+from ..core.curves import Bools, Floats
 from ..core.encoding import take_rows
 from ..core.outcomes import Outcomes, kaplan_meier
 from ..estimators.risk import orient
@@ -107,9 +107,8 @@ def portray(
     If it reads only the columns `scored_by`, no other is named as driving it. Of more than 100,000 patients, a sample
     is summarized.
     """
-    rows = some_rows(len(selected))
-    if not isinstance(rows, slice):
-        sample = replace(held_out, ranking=held_out.evidence(settings).scores, deployed=None).take(rows)
+    if sampled := held_out.sample(settings):
+        sample, rows = sampled
         tested = None if tested_scores is None else tested_scores[rows]
         return portray(take_rows(X, rows), sample, settings, selected[rows], tested_scores=tested, scored_by=scored_by)
 
