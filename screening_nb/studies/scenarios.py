@@ -191,7 +191,7 @@ _REGISTRIES = {
     "12 labels, just unsafe": (graded([1] * 12, 0.105, labelled=True), 1000),
 }
 COARSE = tuple(
-    Scenario(name + suffix, registry, n, _COARSE_ARMS, target=target, replicates=100)
+    Scenario(name + suffix, registry, n, _COARSE_ARMS, target=target, replicates=300 if "just unsafe" in name else 100)
     for name, (registry, n) in _REGISTRIES.items()
     for target, suffix in {"low_risk": "", "high_risk": "; high risk"}.items()
 )
