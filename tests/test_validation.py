@@ -3,6 +3,7 @@
 import json
 import warnings
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,14 @@ from browser import opened, overflowing
 from conftest import patients
 from released import HISTORY
 from scipy import stats
+from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import cumulative_incidence_competing_risks
 
 import screening_nb as sn
 from screening_nb.calibration.settings import Settings
 from screening_nb.core.outcomes import check_outcomes
 from screening_nb.pipeline.calibrated import Source
+from screening_nb.simulation.running_example import running_example
 from screening_nb.text.follow_up_messages import worded
 from screening_nb.validation.rate_limits import rate_limits
 from screening_nb.validation.verdict import validate_rule
@@ -127,13 +130,25 @@ def test_overlap_is_caught_by_rows_and_by_file(screener, history):
         ((TIME / 365, EVENT), "one time unit"),
         ((TIME + 40_000, EVENT), "looks like dates"),
         ((TIME, ~EVENT), "wrong way round"),
-        ((TIME, np.zeros(2000)), "that the event happened"),
+        ((TIME, np.zeros(2000)), "1 marks the event"),
         ((np.minimum(TIME, 60), EVENT & (TIME <= 60)), "followed to the horizon"),
     ],
 )
 def test_a_slip_in_the_follow_up_gives_no_verdict(screener, y, told):
     result = validate(screener, X, y)
     assert result.verdict == "undecided" and told in result.message
+
+
+def test_informative_censoring_is_not_taken_for_a_slip():
+    past = running_example()
+    screener = sn.Screener(3, 0.15, **QUICK).fit_calibrate(past.X, past.y)
+    for seed, (n, ratio) in enumerate(product((60, 150, 600), (0.4, 0.7, 1, 1.5, 2.5))):
+        later = running_example(n, seed + 1)
+        death, leaving = (
+            later.event_time / ratio,
+            np.random.default_rng(seed).exponential(1 / later.censoring.rate(later.X)),
+        )
+        assert validate(screener, later.X, (np.minimum(death, leaving), death <= leaving)).obstacle is None
 
 
 def test_rows_out_of_step_are_refused_or_told(screener):
@@ -166,6 +181,25 @@ def test_sites_widen_the_limits_by_the_design_effect(screener, eligible):
     for labels, scope in ((["Leeds"] * 600, "this one site"), (site % 3, "these 3 sites only")):
         few = validate(screener, eligible[:600], y, site=labels)
         assert few.verdict == "confirmed" and scope in few.message and not few.summary()["for_other_sites"]
+
+
+def test_an_own_model_on_arrays(history):
+    numbers, later = history[0][["age"]].to_numpy(), X[["age"]].to_numpy()
+    screener = sn.Screener(90, survival_model=CoxPHSurvivalAnalysis(), censoring_model="km", random_state=0)
+    result = validate(screener.fit_calibrate(numbers, history[1]), later, (TIME, EVENT), site=np.arange(2000) % 2)
+    chosen = screener.select(later).selected
+    assert result.n_events == np.sum(chosen & EVENT & (TIME <= 90)) > 0 and result.warnings == ()
+    assert validate(screener, numbers, history[1]).obstacle is not None
+
+
+def test_competing_events_must_be_given_as_they_were_in_development(history):
+    def with_competing(time, event):
+        return time, event, ~event & (np.arange(len(time)) % 2 == 0)
+
+    screener = sn.Screener(90, **QUICK).fit_calibrate(history[0], with_competing(*history[1]))
+    result, without = validate(screener, X, with_competing(TIME, EVENT)), validate(screener, X, (TIME, EVENT))
+    assert result.warnings == () and "competing event" in result.message and result.rate < without.rate
+    assert "made with competing events" in without.warnings[0] and "Read the warnings" in without.message
 
 
 def test_a_cohort_that_the_rule_does_not_cover_is_undecided(screener, tmp_path):

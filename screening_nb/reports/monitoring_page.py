@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .html import Row, journal_table, links, note, picture, section
+from .html import Row, box, journal_table, links, note, picture, section, tag
 from .style import BLUE, ORANGE, label, legend_above, page_axes
 from .validation_page import method_section, result_header
 from ..text.follow_up_messages import counted_outcome
@@ -57,8 +57,12 @@ def boundary_tables(boundary: pd.DataFrame, alpha: float) -> str:
         "The chances are exact for independent patients who are all followed to the horizon. The last column gives the "
         "median (quartiles) among trials with an alarm; more will have enrolled by the time that outcome is known."
     )
-    steps_table = journal_table(["Among the first enrolled", "Count that raises the alarm"], steps, "card")
-    return steps_table + journal_table(["True rate", "Chance of an alarm", "Raised at patient"], chances) + key
+    middle = (len(steps) + 1) // 2
+    halves = [
+        journal_table(["Patients enrolled", "Alarm at"], half) for half in (steps[:middle], steps[middle:]) if half
+    ]
+    chances_table = journal_table(["True rate", "Chance of an alarm", "Raised at patient"], chances)
+    return box("div", *halves, kind="flows") + tag("h3", "How likely an alarm is, and how soon") + chances_table + key
 
 
 def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]]) -> str:

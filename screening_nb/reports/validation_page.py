@@ -82,9 +82,9 @@ def _header(result: Validation) -> str:
 
 # %% ../../nbs/reports/validation_page.ipynb #8fad5494
 def _interval(estimate: Estimate | None, form: str = ".1%") -> str:
-    return (
-        _NONE if estimate is None else f"{estimate.value:{form}} ({estimate.lower:{form}} to {estimate.upper:{form}})"
-    )
+    if estimate is None:
+        return _NONE
+    return f"{estimate.value:{form}} ({estimate.lower:{form}}\u00a0to\u00a0{estimate.upper:{form}})"
 
 
 def _comparison(rows: Mapping[str, tuple[str, str]]) -> str:
@@ -197,7 +197,7 @@ def _sites(result: Validation) -> str:
         cells: list[object] = [site.Index, f"{site.n_events:,} of {site.n_selected:,}", _NONE]
         if not np.isnan(site.rate):
             bar = interval_bar(*(value / width for value in (site.rate, site.lower, site.upper, settings.alpha)))
-            cells[2:] = [_interval(Estimate(site.rate, site.lower, site.upper), ".0%"), bar]
+            cells[2:] = [f"{site.rate:.0%} ({100 * site.lower:.0f}\u00a0to\u00a0{100 * site.upper:.0f})", bar]
         rows.append(Row(cells))
     key = note(
         f"The count is of eligible patients {counted_outcome(result.calibrated)}. Each site has one-sided "

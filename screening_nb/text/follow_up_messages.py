@@ -90,7 +90,7 @@ def _what_next(result: Validation) -> str:
 def _scope(result: Validation) -> str:
     limits = result.limits
     if result.sites is None or limits.effective_sites is None:
-        return "The result is for patients like these, at the same hospitals."
+        return "The result is for patients like these, at the hospitals that they came from."
     n_sites = int((result.sites["n_selected"] > 0).sum())
     if limits.for_other_sites:
         return (
@@ -185,4 +185,6 @@ def worded(result: _Result) -> _Result:
         headline, caveats = _verdict_headline(result), _verdict_caveats(result)
     else:
         headline, explanation, caveats = _status_headline(result), _status_explanation(result), _status_caveats(result)
+    if any(text not in explanation for text in result.warnings):
+        explanation = f"{explanation} Read the warnings before acting on this.".strip()
     return replace(result, headline=headline, explanation=explanation, caveats=caveats)

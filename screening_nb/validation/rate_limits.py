@@ -72,7 +72,7 @@ def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, de
 def _site_allowance(values: Bools, weights: Floats, site: Ints, delta: float) -> tuple[float, float, float]:
     """The effective number of sites, the design effect and the level."""
     departures = weights * (values - np.average(values, weights=weights)) / weights.mean()
-    spread = site_spread(np.bincount(site)[None].astype(float), np.bincount(site, departures)[None])
+    spread = site_spread(np.bincount(site)[None].astype(float), np.bincount(site, departures)[None].astype(float))
     effective, by_patient = float(spread.effective[0]), np.sum(departures**2) / len(values) ** 2
     if round(effective, 6) < LEAST_SITES:
         return effective, 1.0, delta

@@ -51,27 +51,29 @@ def unit_doubts(calibrated: CalibratedRule, outcomes: Outcomes, expected: float,
     text += (
         f". Check that time is in {unit}, and that 1 marks the event. If both are right, say so ({how_to_trust(name)})."
     )
-    return [Doubt(text, bool(slipped or outcomes.time.min() > horizon), name)]
+    return [Doubt(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
 
 # %% ../../nbs/validation/slips.ipynb #32964113
-_CLEAR_TREND = 3.5  # a z statistic
+_CLEAR_TREND = 3  # a z statistic
 _USEFUL_AUC = 0.6
 
 
 def flag_doubts(outcomes: Outcomes, risks: Floats, expected: float, horizon: float) -> list[Doubt]:
     """A doubt if the patients marked as censored behave like those with the event. High `risks` mean early events."""
     turned = Outcomes(outcomes.time, outcomes.censored, outcomes.competing)
-    of_events, of_censoring = (count_ends(one).trend(risks) for one in (outcomes, turned))
+    roots = np.sqrt([max(one.event.sum(), 1) for one in (outcomes, turned)])
+    of_events, of_censoring = np.array([count_ends(one).trend(risks) for one in (outcomes, turned)]) / roots
+    excess = (of_censoring - of_events) / np.hypot(*(1 / roots))
+    if excess < _CLEAR_TREND:
+        return []
     rates = (float(incidence_interval(one, np.array([horizon]))[0][0]) for one in (outcomes, turned))
     miss, miss_if_turned = (abs(np.log(_hazard_ratio(rate, expected))) for rate in rates)
-    if of_censoring < max(_CLEAR_TREND, of_events) or miss_if_turned >= miss:
-        return []
     text = (
         "The event flag may be the wrong way round: the rule's score predicts the rows marked as censored better than "
-        "those marked as events, and their rate is closer to the expected one. 1 or True must mean that the event "
-        f"happened. If it does, say so ({how_to_trust('event')})."
+        "those marked as events. 1 or True must mean that the event happened. If it does, say so "
+        f"({how_to_trust('event')})."
     )
-    return [Doubt(text, True, "event")]
+    return [Doubt(text, bool(miss_if_turned < miss / 2), "event")]
 
 
 def order_doubts(calibrated: CalibratedRule, auc: Estimate | None) -> list[Doubt]:
