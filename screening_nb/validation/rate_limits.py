@@ -27,7 +27,7 @@ _PREDICTS_LOSS = 2.0  # a z statistic; a weaker trend moves the rate by a small 
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class LossWeights:
     """Each patient's weight, which is 0 for the lost."""
 
     weights: Floats
@@ -35,7 +35,7 @@ class Followed:
     features: tuple[int, ...] = ()  # those on which the weights depend
 
 
-def follow_up_weights(outcomes: Outcomes, horizon: float, features: Floats | None = None) -> Followed:
+def follow_up_weights(outcomes: Outcomes, horizon: float, features: Floats | None = None) -> LossWeights:
     """Weights for censoring; `features` has a row for each patient."""
     lost, until = outcomes.lost_before(horizon), np.minimum(outcomes.time, horizon)
     losses, n = Outcomes(until, ~lost), len(outcomes)
@@ -55,7 +55,7 @@ def follow_up_weights(outcomes: Outcomes, horizon: float, features: Floats | Non
         at_horizon, at_exit = curve.before(horizon), curve.before(until)
     least = 1 / (n + 1)  # nobody stands for more than the whole group
     unseen = float(np.mean(1 / np.maximum(at_horizon, least)))
-    return Followed(~lost / np.maximum(at_exit, least), unseen, tuple(used.tolist()))
+    return LossWeights(~lost / np.maximum(at_exit, least), unseen, tuple(used.tolist()))
 
 # %% ../../nbs/validation/rate_limits.ipynb #6f778925
 def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, design_effect: float = 1.0) -> float:
@@ -129,7 +129,7 @@ def rate_limits(outcomes: Outcomes, settings: Settings, features: Floats | None 
         return RateLimits(np.nan, 0.0, 1.0)
     values, lost = had_unwanted(outcomes, settings), outcomes.lost_before(settings.horizon)
     if lost.any() and outcomes.time.max() < settings.horizon:
-        followed, worst, rate = Followed(np.ones(len(values)), 1.0), values | lost, np.nan
+        followed, worst, rate = LossWeights(np.ones(len(values)), 1.0), values | lost, np.nan
     else:
         followed, worst = follow_up_weights(outcomes, settings.horizon, features), values
         rate = float(np.average(values, weights=followed.weights))
