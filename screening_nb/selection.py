@@ -50,7 +50,8 @@ class Selection:
     overruled : list of str
         Doubts about the columns in `trust`.
     notes : list of str
-        The rule's filters that could not be checked, because the cohort lacks their columns, and the history's
+        How the cohort differs from the history, where that leaves the guarantee standing, and what it then assumes;
+        the rule's filters that could not be checked, because the cohort lacks their columns; and the history's
         columns that were left out as ids or free text.
     horizon : float
         As calibrated, like `alpha`, `method` and `target`.

@@ -21,9 +21,11 @@ from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
 from ..coverage.coverage import Coverage
 from ..coverage.matching import keep_columns, match_columns
-from ..coverage.shift import shift_doubts, withheld_doubts
+from ..coverage.shift import DIFFERS, differences, sample_rows, shift_doubt, withheld_doubts
+from ..coverage.slips import find_slips, often_uncovered
 from ..estimators.risk import orient
 from .calibrated import CalibratedRule
+from .consequence import judge_differences
 from .enrolled import allow_for_enrolment
 from ..rankings.conditions import column_of
 from ..summaries.audit import Audit
@@ -143,14 +145,36 @@ def _conformal_doubts(calibrated: CalibratedRule, audit: Audit, decision: Decisi
     return [Doubt(text)]
 
 
-def _decision_doubts(calibrated: CalibratedRule, X: Any, decision: Decision) -> list[Doubt]:
-    """Doubts about the patients who were decided."""
-    audit = calibrated.audit
-    if audit is None or len(X) == 0:
+def _compare(
+    calibrated: CalibratedRule, cohort: Any, decided: Ints, decision: Decision
+) -> tuple[list[Doubt], list[str]]:
+    """The doubts and the notes about how the `decided` rows of a cohort differ from the calibration patients."""
+    if calibrated.audit is None or len(decided) == 0:
+        return [], []
+    known, places = calibrated.audit.profile, sample_rows(len(decided))
+    blank = _open_blanks(calibrated, take_rows(cohort, decided[places])).any(axis=1)
+    places = places[~blank]  # a value not yet measured is no shift
+    X, selected, scores = take_rows(cohort, decided[places]), decision.selected[places], decision.scores[places]
+    found = differences(known, X, None if calibrated.ranking else scores)
+    doubts, found = allow_for_enrolment(calibrated, X, selected, found)
+    if not found:
+        return doubts, []
+
+    marks = often_uncovered(calibrated.coverage, take_rows(cohort, sample_rows(len(cohort))))
+    marks |= find_slips(known, X, found)
+    slips = [shift_doubt(name, f"{DIFFERS} {found[name]}. {marks[name]}") for name in found if name in marks]
+    rest = {name: difference for name, difference in found.items() if name not in marks}
+    if overrule(slips, calibrated.trusted)[0]:  # the predictions are in doubt, and cannot excuse the rest
+        return [*doubts, *slips, *(shift_doubt(name, f"{DIFFERS} {text}.") for name, text in rest.items())], []
+    harms, notes = judge_differences(calibrated, X, selected, scores, rest)
+    return [*doubts, *slips, *harms], notes
+
+
+def _decision_doubts(calibrated: CalibratedRule, decision: Decision) -> list[Doubt]:
+    """Doubts about the decision itself."""
+    audit, doubts = calibrated.audit, []
+    if audit is None or len(decision.selected) == 0:
         return []
-    complete = np.flatnonzero(~_open_blanks(calibrated, X).any(axis=1))  # a value not yet measured is no shift
-    doubts = shift_doubts(audit.profile, take_rows(X, complete), None if calibrated.ranking else decision.scores)
-    doubts = allow_for_enrolment(calibrated, take_rows(X, complete), decision.selected[complete], doubts)
     if calibrated.rule.threshold is None and decision.selected.any():  # only now is it known whom the rule selects
         doubts += audit.doubts(int(np.abs(audit.share - decision.selected.mean()).argmin()))
     if calibrated.settings.method == "conformal":
@@ -187,16 +211,14 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
 
     X, rows = keep_columns(X, calibrated.covariates.names), np.flatnonzero(reasons.isna())
     scored = keep_columns(X, calibrated.covariates.needed)
-    if len(rows) == len(X):
-        decision = _decide(calibrated, scored)
-        doubts += _decision_doubts(calibrated, X, decision)
-    else:
-        decision = _decide(calibrated, take_rows(scored, rows))
-        doubts += _decision_doubts(calibrated, take_rows(X, rows), decision)
+    decision = _decide(calibrated, scored if len(rows) == len(X) else take_rows(scored, rows))
+    shifts, harmless = _compare(calibrated, X, rows, decision)
+    doubts += shifts + _decision_doubts(calibrated, decision)
+    if len(rows) < len(X):
         decision = _for_everyone(calibrated, scored, rows, decision)
 
     standing, overruled = overrule(dict.fromkeys([*calibrated.doubts, *doubts]), calibrated.trusted)
     gravest_first = sorted(standing, key=lambda doubt: not doubt.voids)
     index = given.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(given))
     reasons = reasons.set_axis(index).rename("withheld")
-    return Screened(X, decision, reasons, tuple(gravest_first), tuple(overruled), tuple(notes))
+    return Screened(X, decision, reasons, tuple(gravest_first), tuple(overruled), (*harmless, *notes))

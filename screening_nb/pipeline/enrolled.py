@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/pipeline/enrolled.ipynb #b14aefda
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -15,33 +16,39 @@ from scipy.special import bdtrc, ndtri
 
 from screening_nb.checks.doubts import Doubt
 from screening_nb.core.curves import Bools
-from screening_nb.core.encoding import holds_numbers, label_key, named_table
+from screening_nb.core.encoding import holds_numbers, label_codes, label_key, named_table
 from screening_nb.core.errors import InputError
-from screening_nb.coverage.shift import shares_differ
+from screening_nb.coverage.shift import DIFFERS, shares_differ, shift_doubt
 from screening_nb.pipeline.calibrated import CalibratedRule
 from screening_nb.rankings.conditions import numbers_as_written
-from screening_nb.summaries.baseline_table import MISSING, BaselineRow
+from screening_nb.summaries.baseline_table import MISSING, POOLED, BaselineRow
 from screening_nb.summaries.portrait import Portrait
 
 _NEARLY_ALL = 0.95  # a few enrolled patients' values will have been corrected since
 _LEVEL = 1e-3  # for so many to meet the rule by chance, and for a like cohort to differ from the selected
 _QUARTILES = np.array([0.25, 0.5, 0.75])
+_RANGE = re.compile(r"recorded|(over (?P<over>\S+))? ?(up to (?P<up_to>\S+))?")  # a subgroup of a measurement
 _BOOLEANS = {"yes": "1", "no": "0"}  # as the baseline table writes them
 
 # %% ../../nbs/pipeline/enrolled.ipynb #96cac1b7
-def _has_label(values: pd.Series, label: str) -> Bools | None:
-    """Who falls in a line of the baseline table; None for a line that pools rare values."""
-    if label.startswith("Other "):
+def in_group(values: pd.Series, label: str) -> Bools | None:
+    """Who falls in a line of the baseline table, or in a subgroup; None for one that pools rare values."""
+    if label in (POOLED, "Other values"):
         return None
-    if holds_numbers(values) and label != MISSING:
-        return np.isclose(numbers_as_written(values), float(_BOOLEANS.get(label, label).replace(",", "")))
-    keys = values.astype(object).map(label_key, na_action="ignore").fillna(label_key(MISSING))
-    return np.array(keys.isin([label_key(label), {"yes": "true", "no": "false"}.get(label)]))
+    if not holds_numbers(values) or label == MISSING:
+        codes, labels = label_codes(values)
+        wanted = (label_key(label), {"yes": "true", "no": "false"}.get(label))
+        members: Bools = np.array([label_key(one) in wanted for one in (*labels, MISSING)])[codes]
+        return members
+    numbers, text = numbers_as_written(values), _BOOLEANS.get(label, label).replace(",", "")
+    if (between := _RANGE.fullmatch(text)) is None:
+        return np.isclose(numbers, float(text))
+    return (numbers > float(between["over"] or "-inf")) & (numbers <= float(between["up_to"] or "inf"))
 
 
 def _differs(row: BaselineRow, n_selected: int, values: pd.Series, z: float) -> bool:
     if row.label is not None:
-        members = _has_label(values, row.label)
+        members = in_group(values, row.label)
         if members is None:
             return False
         old = np.array(row.selected or (0,)) / n_selected  # an empty cell stands for a handful
@@ -53,7 +60,7 @@ def _differs(row: BaselineRow, n_selected: int, values: pd.Series, z: float) -> 
     return bool(shares_differ(_QUARTILES, n_selected, _QUARTILES.clip(below, up_to), len(numbers), z).any())
 
 
-def _compare(portrait: Portrait, table: pd.DataFrame) -> dict[str, bool]:
+def unlike_the_selected(portrait: Portrait, table: pd.DataFrame) -> dict[str, bool]:
     """For each column that can be compared, whether the cohort differs from the selected calibration patients."""
     z = -ndtri(_LEVEL / 2 / max(1, len(portrait.baseline)))
     differs: dict[str, bool] = {}
@@ -64,25 +71,28 @@ def _compare(portrait: Portrait, table: pd.DataFrame) -> dict[str, bool]:
     return differs
 
 # %% ../../nbs/pipeline/enrolled.ipynb #e3dec57d
-def allow_for_enrolment(calibrated: CalibratedRule, X: Any, selected: Bools, shifts: list[Doubt]) -> list[Doubt]:
-    """The `shifts` of a cohort, less those that come of its having been selected by this rule before."""
+def allow_for_enrolment(
+    calibrated: CalibratedRule, X: Any, selected: Bools, found: dict[str, str]
+) -> tuple[list[Doubt], dict[str, str]]:
+    """The doubts about a cohort that the rule has selected before, and the differences that are left to judge."""
     audit, portrait, count, n = calibrated.audit, calibrated.portrait, int(selected.sum()), len(selected)
-    if not shifts or audit is None or audit.chosen is None or count < _NEARLY_ALL * n:
-        return shifts
+    if not found or audit is None or audit.chosen is None or count < _NEARLY_ALL * n:
+        return [], found
     share = min(float(audit.share[audit.chosen]), 1.0)
     if bdtrc(count - 1, n, share) > _LEVEL:
-        return shifts
+        return [], found
     differs = {}
     if portrait is not None and portrait.selected.n_patients and calibrated.reweighting is None:
-        differs = _compare(portrait, named_table(X))
+        differs = unlike_the_selected(portrait, named_table(X))
     if any(differs.values()):
-        return sorted(shifts, key=lambda doubt: not differs.get(str(doubt.column)))
+        return [], {name: found[name] for name in sorted(found, key=lambda name: not differs.get(name))}
     advice = Doubt(
         f"These patients seem to have been enrolled under the rule already: {count:,} of {n:,} meet it, against about "
         f"{share:.0%} of unscreened patients. A promise made when they were screened is not renewed by screening them "
         "again, and does not cover a choice among them by prognosis. To see how they fared, pass their follow-up to "
         "Selection.evaluate. To screen, pass all the candidates, eligible or not."
     )
-    if not differs or calibrated.rule.threshold is None:
-        return [advice, *shifts]
-    return [advice, *(doubt for doubt in shifts if doubt.column not in {*differs, "scores"})]
+    if calibrated.rule.threshold is None:
+        return [advice, *(shift_doubt(name, f"{DIFFERS} {difference}.") for name, difference in found.items())], {}
+    explained = {*differs, "scores"} if differs else set()
+    return [advice], {name: difference for name, difference in found.items() if name not in explained}
