@@ -27,6 +27,7 @@ _TOLERATED = 0.05  # of alpha
 _BY_CHANCE = 1.645  # standard errors
 _FEWEST_SELECTED = 10
 _STEPS = 1000  # at which the history's percentiles are read
+_TAIL = 3  # an exponential tail has the mean of a straight one so many percentile steps long
 _LEAST_SHOWN = 0.0005  # a smaller rise would print as 0.0 points
 _ASSUMPTION = (
     "So the difference does not withdraw the promise, provided that patients have the same risk at the same "
@@ -63,6 +64,7 @@ def _predicted_rise(calibrated: CalibratedRule, audit: Audit, scores: Floats) ->
     if calibrated.rule.gamma:  # its selected are not quite the best by this score
         share = audit.method_shares.get(settings.method) or share
     percentiles = np.sort(unwanted(1 - known.scores, settings.target))
+    percentiles[0] = max(percentiles[0], percentiles[1] - _TAIL * (percentiles[2] - percentiles[1]))
     places = share * (np.arange(_STEPS) + 0.5) / _STEPS
     old = np.interp(places, np.linspace(0, 1, len(percentiles)), percentiles)
     cut_off = orient(audit.thresholds[audit.chosen], settings.target)

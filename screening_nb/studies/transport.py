@@ -155,7 +155,7 @@ _PUBLIC = {
         30,
         _rules(0.15, Criteria("sps <= 22", "scoma <= 0"), Score("sps", False)),
         fitter=("age < 65", "scoma == 0", "sps < 25", "ca == 'no'", "dzgroup in ['CHF', 'COPD', 'Cirrhosis']"),
-        sicker=("age > 65", "sps > 18", "ca != 'no'", "dzgroup in ['Lung_Cancer', 'Colon_Cancer']", "hday > 1"),
+        sicker=("age > 65", "sps > 18", "ca != 'no'", "dzgroup in ['Lung Cancer', 'Colon Cancer']", "hday > 1"),
     ),
 }
 
