@@ -41,6 +41,10 @@ from .selection import Selection, apply_rule
 from .storage.own_model import with_own_model
 from .storage.rule_file import disclosures, read_rule, write_rule
 from .text.description import describe
+from .text.follow_up_messages import worded
+from .validation.boundary import boundary_table
+from .validation.monitoring import TrialStatus, monitor_trial
+from .validation.verdict import Validation, validate_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
 class UnfittedError(InputError, NotFittedError):  # type: ignore[misc]
@@ -284,6 +288,87 @@ class Screener(BaseEstimator):  # type: ignore[misc]
                 "This rule holds no estimates for drop-out: it is in format 1, or uncalibrated. Calibrate it."
             )
         return np.nan if calibrated.audit.chosen is None else calibrated.tipping.point
+
+    def validate(self, X: Any, y: Any, *, site: Any = None) -> Validation:
+        """Test the rule, unchanged, on later or outside patients with follow-up.
+
+        It is confirmed if the upper confidence limit on the selected patients' rate is at most `alpha`, refuted if
+        the lower limit is above `alpha`, and otherwise undecided. Each limit is one-sided, at `1 - delta`.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (m, p)
+            Patients who had no part in making the rule.
+        y : structured array, (time, event) or (time, event, competing)
+            Their follow-up, in the rule's unit of time.
+        site : str or array of shape (m,), optional
+            A column of `X`, or one label a patient. With enough sites the verdict is for other such hospitals too.
+
+        Returns
+        -------
+        Validation
+            With `verdict`, `rate`, `lower`, `upper`, `n_selected` and `message`. `write_report` makes its page.
+
+        Examples
+        --------
+        >>> result = screener.validate(X_later, y_later)  # doctest: +SKIP
+        >>> sn.write_report(result, "validation.html")  # doctest: +SKIP
+        """
+        history = None if self._trained is None else self._trained.history
+        result = worded(validate_rule(self.calibrated_rule(), X, y, site=site, history=history))
+        _warn(result.warnings)
+        return result
+
+    def stopping_boundary(self, n_enrolled: int = 120, false_alarm: float = 0.05) -> pd.DataFrame:
+        """A table for the protocol: after each patient enrolled, how many events raise an alarm.
+
+        Parameters
+        ----------
+        n_enrolled : int
+            The trial's planned size.
+        false_alarm : float
+            The most that the chance of ever raising the alarm may be, if the true rate is `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `n_enrolled` from 1. `events` is the count that raises the alarm; it exceeds `n_enrolled`
+            while none can. Columns such as `chance_at_0.2` give the chance of an alarm by then, at true rates from
+            `alpha` to three times that. With the high-risk target, the count is of those who outlive the horizon.
+
+        References
+        ----------
+        Ivanova, Qaqish and Schell (2005). Continuous toxicity monitoring in phase II trials in oncology.
+        Biometrics 61, 540-545.
+        """
+        return boundary_table(self.calibrated_rule().settings.alpha, n_enrolled, false_alarm)
+
+    def monitor(
+        self, y_enrolled: Any, n_enrolled: int = 120, false_alarm: float = 0.05, *, enrolled_on: Any = None
+    ) -> TrialStatus:
+        """Compare a trial's follow-up so far with its stopping boundary, at any time and as often as you like.
+
+        Parameters
+        ----------
+        y_enrolled : structured array, (time, event) or (time, event, competing)
+            Every patient enrolled so far, in the order of enrolment, with time in the rule's unit.
+        n_enrolled, false_alarm
+            As for `stopping_boundary`. Fix them before the first look.
+        enrolled_on : array of dates or numbers, optional
+            The order of enrolment, if the rows are in another.
+
+        Returns
+        -------
+        TrialStatus
+            With `alarm` and `message`. An alarm calls for a review. `write_report` makes its page.
+
+        Examples
+        --------
+        >>> screener.monitor((days_so_far, died), n_enrolled=120).alarm  # doctest: +SKIP
+        """
+        status = monitor_trial(self.calibrated_rule(), y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on)
+        _warn(status.warnings)
+        return worded(status)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the rule, with a built-in survival model, to a zip file that holds no patient's id or row.

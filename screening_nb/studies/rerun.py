@@ -25,6 +25,7 @@ from .demo import SPLITS, run_split
 from .design import design_tasks, run_design
 from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, RULES, SITES, Scenario
 from .validity import run_block, summarize_validity, validity_tasks
+from .verdicts import run_verdicts
 from .whole_product import run_scenario, scenario_tasks, summarize_scenarios
 
 _FOLDER = Path("nbs/studies")
@@ -67,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "cohorts": partial(_every_row, run_cohort, cohort_tasks()),
         "demo": partial(_every_row, run_split, SPLITS),
         "design": _design,
+        "verdicts": lambda store, jobs: run_verdicts(),
         "benchmarks": lambda store, jobs: run_benchmarks(),
     }
     experiments = {path.stem: partial(_experiment, path) for path in sorted(_FOLDER.glob("experiments/*.yaml"))}
