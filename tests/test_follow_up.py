@@ -185,6 +185,11 @@ def test_everyone_has_the_event_only_if_nobody_has_a_competing_one(recwarn):
     assert "Every patient has the event" in str(recwarn.pop().message)
 
 
+def test_a_competing_time_with_no_blank_is_doubted():
+    with pytest.warns(sn.ScreeningWarning, match="Every patient has a time in 'os'.*--competing-value"):
+        sn.read_history(SMALL.assign(os=SMALL["last"]), time="last", event_time="at", competing_time="os")
+
+
 def test_a_trial_that_has_just_begun_needs_no_event():
     table = table_of(SMALL.assign(at=np.nan, flag="alive"))
     for follow_up in (FollowUp("last", event_time=["at"]), FollowUp("last", "flag", event_values=["dead"])):
@@ -229,6 +234,7 @@ def test_python_and_the_command_line_make_the_same_rule():
     sn.write_report(screener, "report.html")
     page = Path("report.html").read_text()
     assert all(text in page for text in ("90 set aside", "90 filtered out", "Outcome.", "without an outcome"))
+    assert "that have no outcome" in page and not screener.select(TABLE.assign(study="A", country="NO")).notes
 
 
 @pytest.mark.parametrize(
@@ -261,7 +267,7 @@ def test_a_rule_quotes_no_cell_of_a_single_patient():
     summary = calibrate(table, *FLAGS, "--join", "more.csv", "--drop-missing-outcomes")
     rule = sn.Screener.load("rule/rule.zip").calibrated_rule()
     told = " ".join(summary["notes"] + summary["warnings"])
-    kept = " ".join([*rule.source.notes, *(doubt.text for doubt in rule.doubts)])
+    kept = " ".join([*rule.source.reading, *(doubt.text for doubt in rule.doubts)])
     for cell in ("Oslo", "Hill top.", "HILL", "0042", "07000"):
         assert cell in told and cell not in kept
 

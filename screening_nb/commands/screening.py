@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.origin import with_full_remarks
 from .outputs import selection_csv, staging
 from .summary import summarize_run
 from ..core.curves import Ints
@@ -109,7 +108,7 @@ def _calibrate(screener: Screener, inputs: Inputs, rows: Ints | slice = slice(No
     run = Run(
         calibrated,
         warnings=history.warnings,
-        notes=with_full_remarks(history.notes, list(calibrated.source.notes)),
+        notes=[*history.notes, *calibrated.source.notes],
         files={"history": {"name": inputs.name, "sha256": history.sha256}},
         facts={
             "n_history": len(X),
@@ -159,7 +158,7 @@ def _screen(run: Run, cohort: Cohort, name: str, withhold: bool) -> Run:
     run = run.with_file("cohort", name, cohort)
     selection = apply_rule(run.calibrated, cohort.X, withhold=withhold)
     flow = {"cohort_read": cohort.n_read, "cohort_filtered": cohort.n_filtered}
-    notes = with_full_remarks(run.notes, selection.notes)
+    notes = list(dict.fromkeys([*run.notes, *selection.notes]))
     return replace(run, selection=selection, notes=notes, facts={**run.facts, "flow": flow})
 
 

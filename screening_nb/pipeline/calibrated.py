@@ -74,6 +74,7 @@ class Source:
     definition: str | None = None  # of the outcome, in words
     n_dropouts: int | None = None  # marked as having left, at any time; None if the history does not say who did
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
+    reading: tuple[str, ...] = ()  # the reader's notes, which concern the history alone and no selection
 
 # %% ../../nbs/pipeline/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)

@@ -68,12 +68,13 @@ class Admitted:
             n_filtered=origin.n_filtered,
             n_dropped=origin.n_dropped,
             n_held_out=max(origin.n_kept - n_given, 0),
-            notes=(*origin.notes, *self.notes),
+            notes=self.notes,
             n_unfollowed=n_given - len(self.X),
             n_late=origin.n_late,
             definition=origin.definition,
             n_dropouts=None if dropout is None else int(dropout.sum()),
             joined=origin.joined,
+            reading=origin.notes,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -406,6 +406,11 @@ def _tell(table: Table, follow_up: FollowUp, outcomes: Outcomes, coding: Coding 
         table.remarks.notes.append(
             f"{outcomes.dropout.sum():,} of the censored were lost; the others reached the study's end."
         )
+    if rival is None and not all(table.cells[name].hasnans for name in follow_up.competing_time):
+        table.remarks.warnings.append(
+            f"Every patient has a time in {rivals}, so nobody counts as censored. If it also holds times of censoring, "
+            "the event rate is too low: say who had the competing event with --competing-value."
+        )
     if outcomes.event.all():
         table.remarks.warnings.append(everyone_has_the_event([coding.name] if coding else follow_up.event_time))
 

@@ -6,7 +6,7 @@
 __all__ = ['History', 'read_history', 'Cohort', 'read_cohort']
 
 # %% ../../nbs/reading/patients.ipynb #5617759f
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -147,7 +147,7 @@ class Choices:
     categorical: Iterable[str] = ()
     numeric: Iterable[str] = ()
     keep: Iterable[str] = ()
-    join: Sequence[Source] = ()  # tables with more columns
+    join: Any = ()  # one or more files or DataFrames with more columns
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def provenance_section(contents: Contents) -> str:
     }
     if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
-    kept = list(calibrated.source.notes) if calibrated.source else []
+    kept = [*calibrated.source.reading, *calibrated.source.notes] if calibrated.source else []
     notes = dict.fromkeys(with_full_remarks(summary.get("notes") or [], kept))
     return section(
         "Files and settings",

@@ -89,14 +89,15 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
 def tipping_words(calibrated: CalibratedRule, tipping: Tipping) -> str:
     """How much worse the patients who were lost would have to fare."""
     limit, point = percent(tipping.alpha), tipping.point
+    lost = "those marked as lost" if calibrated.marks_dropouts else "those who were lost"
     if point == 1:
-        return f"The estimated rate reaches {limit} even if those who were lost fared like those who stayed."
+        return f"The estimated rate reaches {limit} even if {lost} fared like those who stayed."
     if np.isinf(point):
-        return f"However those who were lost fared, the estimated rate would stay under {limit}."
+        return f"However {lost} fared, the estimated rate would stay under {limit}."
     ratio = f"{point:.1f}" if point < 10 else f"{float(f'{point:.2g}'):,.0f}"  # two digits are all that it is worth
     hazard = f"{ratio} times" if calibrated.settings.target == "low_risk" else f"1/{ratio} of"
     return (
-        f"The estimated rate would reach {limit} if those who were lost had {hazard} the hazard of like patients who "
+        f"The estimated rate would reach {limit} if {lost} had {hazard} the hazard of like patients who "
         "stayed. Its upper bound would reach it sooner."
     )
 
