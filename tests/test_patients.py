@@ -111,7 +111,7 @@ def test_value_labels_are_checked_against_their_codes(save):
         ({"time": ["2020-01-01"] * 4}, {}, "--start"),
         ({"time": [5, None, 3, 9]}, {}, r"data rows 2\).*--drop-missing-outcomes"),
         ({"time": [None] * 4}, {"drop_missing_outcomes": True}, "4 of 4 rows"),
-        ({"psa": [1.5, "<0.5", 2, 3]}, {}, "'<0.5' in data row 2.*--categorical"),
+        ({"psa": [1.5, "(0.5)", 2, 3]}, {}, r"'\(0.5\)' in data row 2.*--categorical"),
         ({"change": ["(1.5)", 2, "0.5-", 3]}, {}, "looks like numbers"),
         ({"psa": [1.5, np.inf, 2, 3]}, {}, "'inf' in data row 2"),
         ({"patient_id": [1, 2, 2, 3]}, {}, "repeated: '2'"),
@@ -207,7 +207,7 @@ def test_one_patient_gets_the_labels_of_the_history(save, first, second):
 
 
 def test_cohort_checks(save):
-    path = save({"ID": [7, 8], "age": [61, 58], "psa": ["<0.5", "2"]})
+    path = save({"ID": [7, 8], "age": [61, 58], "psa": ["low", "2"]})
     cohort = read_cohort(path, columns=["Age"], history_ids=["007", "009"])
     assert cohort.X.to_dict() == {"Age": {"7": 61, "8": 58}} and said(cohort.warnings, "1 of the 2 cohort patients")
     with pytest.raises(InputError, match="lacks the covariates 'sex'"):

@@ -27,7 +27,7 @@ from ..core.outcomes import Outcomes, as_outcomes
 from ..coverage.limits import Labels
 from ..examples import load_example
 from ..pipeline.calibrated import CalibratedRule
-from ..reading.cells import MISSING
+from ..reading.blank_like import KnownLabels
 from ..reading.cohort import Cohort, read_cohort
 from ..reading.patients import History
 from ..reports.notebooks import NotebookError
@@ -180,11 +180,11 @@ def run_screen(
     return _write(_screen(run, cohort, name, withhold), to)
 
 # %% ../../nbs/commands/screening.ipynb #fd347bc3
-def _blank_like_labels(calibrated: CalibratedRule) -> dict[str, list[str]]:
-    """For each column, the spellings of "missing" that the rule knows as labels. Rare ones it can only recognise."""
-    spellings, coverage = pd.Series(MISSING), calibrated.coverage
+def _known_labels(calibrated: CalibratedRule) -> KnownLabels:
+    """For each column of labels, the rule's test of which it refuses. Rare ones it can only recognise."""
+    coverage = calibrated.coverage
     return {
-        condition.name: spellings[~condition.values.refuses(spellings)].tolist()
+        condition.name: condition.values.refuses
         for condition in (*coverage.context, *coverage.covariates)
         if isinstance(condition.values, Labels)
     }
@@ -208,7 +208,7 @@ def _read_for(calibrated: CalibratedRule, path: Path, reading: dict[str, Any]) -
         columns=covariates.needed,
         text_columns=covariates.labelled,
         context=calibrated.coverage.context_columns,
-        labels=_blank_like_labels(calibrated),
+        labels=_known_labels(calibrated),
         **reading,
     )
 

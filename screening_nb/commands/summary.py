@@ -14,6 +14,7 @@ import numpy as np
 from ..checks.origin import with_full_remarks
 from ..pipeline.calibrated import CalibratedRule, plan_table
 from ..pipeline.request import keywords_of
+from ..rankings.score import Scale
 from ..reports.provenance import library_versions
 from ..selection import Selection
 from ..storage.records import to_record
@@ -64,6 +65,8 @@ def _estimates(calibrated: CalibratedRule, audit: Audit, n_enrolled: int) -> dic
     )
     counts = {"n_patients": audit.n_patients, "n_events": audit.n_events, "n_lost": audit.n_lost}
     items = None if ranking is None else ranking.table()
+    if isinstance(ranking, Scale):
+        items = ranking.table(calibrated.rule.threshold)
     return {
         "share_selected": 0.0 if chosen is None else audit.share[chosen],
         "rate": None if chosen is None else np.clip(audit.risk[chosen], 0, 1),

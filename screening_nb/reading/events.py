@@ -76,7 +76,8 @@ def _evident_events(name: str, codes: list[str], found: str) -> list[str]:
 # %% ../../nbs/reading/events.ipynb #4fb4bb31
 def _tally(column: pd.Series) -> str:
     counts = column.value_counts().sort_index()
-    return ", ".join(f"{code!r} ({count:,})" for code, count in counts.head(8).items()) + ", ..." * (len(counts) > 8)
+    shown = ", ".join(f"{code!r} ({count:,})" for code, count in counts.head(8).items())
+    return (shown or "only blanks") + ", ..." * (len(counts) > 8)
 
 # %% ../../nbs/reading/events.ipynb #f14302f9
 _MOST_CODES = 100  # a column with more is a time or a text, named by mistake
@@ -155,7 +156,7 @@ def read_coding(
         raise InputError(f"Every patient has a competing event in column {name!r}. Check --competing-value.")
 
     unnamed = [code for code in codes if code not in (*events, *competing, *dropout)]
-    found = _tally(column[column.isin(unnamed)]) or _tally(column) or "only blanks"
+    found = _tally(column[column.isin(unnamed)] if unnamed else column)
     if not event_values:
         events = _evident_events(name, unnamed, found)
     if not events and not early:
