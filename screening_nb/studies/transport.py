@@ -7,7 +7,7 @@ __all__ = ['run_transport', 'transport_tasks']
 
 # %% ../../nbs/studies/transport.ipynb #e415571a
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -42,7 +42,7 @@ class _Transport:
     outcomes: Outcomes
     horizon: float
     past: Ints
-    cohorts: list[tuple[str, Ints]]  # the kind of change, and the rows
+    cohorts: Sequence[tuple[str, Ints]]  # the kind of change, and the rows
     rules: dict[str, dict[str, Any]]  # keywords of `Screener`
     risk: Floats | None = None  # each patient's true risk
 
