@@ -78,6 +78,10 @@ LAYOUTS = {
     "day first": (as_dates(TABLE, "%d.%m.%Y"), {**TO_RELAPSE, "start": "began"}),
     "packed dates": (as_dates(TABLE, "%Y%m%d"), {**TO_RELAPSE, "start": "began"}),
     "a numeric start": (shifted(TABLE), {**TO_RELAPSE, "start": "began"}),
+    "a start with an exponent": (
+        shifted(TABLE).assign(began=lambda table: table.began.map("{:.3E}".format)),
+        {**TO_RELAPSE, "start": "began"},
+    ),
     "no last contact for the dead": (TABLE.assign(last=TABLE["last"].mask(DIED)), TO_RELAPSE),
     "a flag beside a full column": (
         TABLE.assign(relapse=FIRST.days, relapsed=RELAPSED * 1),

@@ -126,7 +126,7 @@ def _without_words(table: Table, name: str) -> Table:
 
 def _plain_numbers(text: pd.Series) -> bool:
     """Whether the cells are numbers, and not dates written like 20200131."""
-    numbers = matches(text, r"[-+]?[\d.,]*\d") & ~matches(text, r"(18|19|20|21)\d{6}")
+    numbers = matches(text, r"[-+]?[\d.,' ]*\d([eE][-+]?\d+)?") & ~matches(text, r"(18|19|20|21)\d{6}")
     return bool(numbers.sum() > text.count() / 2) and not holds_dates(text)
 
 # %% ../../nbs/reading/follow_up.ipynb #0f596a6e
