@@ -43,7 +43,7 @@ DIFFERS = "The cohort's patients differ from the calibration patients in"
 
 def sample_rows(n: int) -> Ints:
     """As many of `n` rows as a comparison needs, the same each time."""
-    return np.sort(np.random.default_rng(0).permutation(n)[:_MOST_ROWS])
+    return np.sort(np.random.default_rng(0).choice(n, min(n, _MOST_ROWS), replace=False))
 
 
 def profiled_table(known: Profile, X: Any) -> pd.DataFrame:

@@ -21,8 +21,8 @@ from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
 from ..coverage.coverage import Coverage
 from ..coverage.matching import keep_columns, match_columns
+from ..coverage.miscoding import find_slips, often_uncovered
 from ..coverage.shift import DIFFERS, differences, sample_rows, shift_doubt, withheld_doubts
-from ..coverage.slips import find_slips, often_uncovered
 from ..estimators.risk import orient
 from .calibrated import CalibratedRule
 from .consequence import judge_differences
