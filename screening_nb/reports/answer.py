@@ -9,6 +9,7 @@ __all__ = ['report_title', 'with_interval', 'answer_section', 'protocol_section'
 import numpy as np
 
 from ..calibration.settings import Settings
+from ..checks.origin import with_full_remarks
 from ..pipeline.calibrated import CalibratedRule
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
@@ -162,7 +163,9 @@ def _doubts(contents: Contents) -> str:
     standing = cohort.warnings if cohort else [doubt.text for doubt in calibrated.standing]
     overruled = cohort.overruled if cohort else [doubt.text for doubt in calibrated.overruled]
     warnings = [
-        text for text in dict.fromkeys([*standing, *contents.summary.get("warnings", [])]) if text not in message
+        text
+        for text in dict.fromkeys(with_full_remarks(contents.summary.get("warnings", []), standing))
+        if text not in message
     ]
     groups = {
         "Warnings: read these before acting": warnings,
