@@ -50,7 +50,8 @@ PATH = {
     "contents/protocol": "rankings/criteria checks/passing_labels rankings/score "
     "rankings/points rankings/distillation calibration/search algorithms/planning "
     "algorithms/enrolment",
-    "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift pipeline/enrolled checks/overlap "
+    "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
+    "pipeline/consequence pipeline/enrolled checks/overlap "
     "estimators/competing calibration/population estimators/dropout summaries/tipping",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/* "
     "evidence/experiments evidence/design evidence/benchmarks",

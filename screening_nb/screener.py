@@ -7,7 +7,7 @@ __all__ = ['Screener']
 
 # %% ../nbs/screener.ipynb #bbb2b902
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
@@ -33,6 +33,7 @@ from screening_nb.pipeline.request import (
     settings_of,
     stamp_of,
     trusted_in,
+    worded_for,
     wording_of,
 )
 from .pipeline.run import fit_only, run
@@ -72,6 +73,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         What ranks the patients, if not the survival model: your criteria, a column, or a learned points card.
     time_unit, event_name : str or None
         Your words, such as "days" and "death", for the messages and the report.
+    labels : dict or None
+        Names and units for columns, such as `{"albumin": "Serum albumin (g/dL)"}`. They are saved with the rule.
     method : {"ltt", "uniform", "pointwise", "conformal", "model"}
         The first two keep the rate with probability `1 - delta`; "conformal" keeps it on average.
         "pointwise" and the uncalibrated "model" guarantee nothing.
@@ -161,6 +164,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         time_unit: str | None = None,
         event_name: str | None = None,
         trust: Iterable[str] = (),
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self.horizon = horizon
         self.alpha = alpha
@@ -186,6 +190,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.time_unit = time_unit
         self.event_name = event_name
         self.trust = trust
+        self.labels = labels
 
     def fit(self, X: Any, y: Any, *, site: Any = None) -> Self:
         """Fit the two models on training patients, for `calibrate` to test on others. See `fit_calibrate`."""
@@ -272,10 +277,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             `n_selected`, and their `rate` with its 95% limits `lower` and `upper`. Its `attrs` hold the
             `effective_sites`, the `design_effect` and `new_site`, a 95% interval for the rate at one new hospital.
         """
-        portrait = self.calibrated_rule().portrait
-        if portrait is None or portrait.sites is None:
+        sites = self.calibrated_rule().sites
+        if sites is None:
             raise InputError("This rule was calibrated without sites. Pass site= to fit_calibrate, or --site.")
-        return portrait.sites.table()
+        return sites.table()
 
     def tipping_point(self) -> float:
         """The `dropout_ratio` at which the selected patients' estimated rate reaches `alpha`.
@@ -406,7 +411,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
-        return replace(calibrated, wording=wording_of(keywords), trusted=trusted_in(keywords))
+        return replace(calibrated, wording=worded_for(calibrated, wording_of(keywords)), trusted=trusted_in(keywords))
 
     @property
     def n_features_in_(self) -> int:

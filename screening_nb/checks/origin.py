@@ -38,6 +38,7 @@ class Origin:
     constants: Mapping[str, str | float | None] = field(default_factory=dict)
     declared: tuple[str, ...] = ()  # columns said to be measurements or categories, and so no ids
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
+    labels: Mapping[str, str] = field(default_factory=dict)  # the file's own names for its columns
 
 
 def with_origin(y: pd.DataFrame, origin: Origin) -> pd.DataFrame:

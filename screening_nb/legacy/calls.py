@@ -11,18 +11,19 @@ from typing import Any
 
 import pandas as pd
 
-from ..calibration.held_out import HeldOut
+from ..calibration.fitting import Models, Recipe, cross_fit_models, cross_fit_one
+from ..calibration.held_out import HeldOut, Source
 from ..calibration.rules import Decision, Rule
 from ..calibration.search import Refit, dealt_out, out_of_fold_order
 from ..calibration.settings import Settings
 from ..checks.doubts import Doubt
 from ..core.curves import Floats
-from ..core.encoding import Encoder
+from ..core.encoding import Encoded, Encoder
 from ..core.outcomes import Outcomes
 from ..coverage.shift import profile
 from ..estimators.risk import orient
 from .saved import Saved
-from ..models.protocol import BuiltIn
+from ..models.protocol import BuiltIn, CurveModel
 from ..pipeline.application import Screened
 from ..rankings.points import Card
 from ..selection import Selection
@@ -78,3 +79,32 @@ def outcome_index(y: Any) -> pd.Index | None:
 def out_of_fold_scores(card: Card, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Floats:
     """The card's oriented totals, dealt out again in the order that cards learned without each patient give."""
     return dealt_out(card.oriented(card.values(X)), out_of_fold_order(card.spec, refit, X, outcomes, settings, seed))
+
+# %% ../../nbs/legacy/calls.ipynb #4519f83e
+def cross_fit_model(
+    choice: Any,
+    X: Any,
+    outcomes: Outcomes,
+    folds: int | str,
+    *,
+    censoring: bool = False,
+    seed: int = 0,
+    n_jobs: int = 1,
+    horizon: float | None = None,
+) -> tuple[CurveModel, Source]:
+    """One curve's model for new patients, and the curves of the patients in `X` from fits that left them out."""
+    return cross_fit_one(Encoded(X), folds, Recipe(choice, seed, n_jobs, horizon, censoring), outcomes)
+
+
+def cross_fit_competing_models(
+    survival: Any,
+    censoring: Any,
+    X: Any,
+    outcomes: Outcomes,
+    folds: int | str,
+    seed: int = 0,
+    n_jobs: int = 1,
+    horizon: float | None = None,
+) -> tuple[Models, HeldOut]:
+    """`cross_fit_models`, which now sees for itself that there are competing events."""
+    return cross_fit_models(survival, censoring, X, outcomes, folds, seed, n_jobs, horizon)

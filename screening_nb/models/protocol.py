@@ -108,7 +108,8 @@ def fit_model(
     if is_ensemble:
         options = {"horizon": horizon, "censoring": censoring, "fold": site_folds(outcomes.site, _SITE_FOLDS, seed)}
     if name == "km" and censoring:
-        encoder, features = Encoder((), by_name=True), np.zeros((len(outcomes), 1))
+        encoder = Encoder((), by_name=True)
+        features = encoder(table.X)
     else:
         encoder, features = table.encoder, table.features
     if not by_content:

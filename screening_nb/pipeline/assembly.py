@@ -73,7 +73,7 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
         else None,
         competing=history.outcomes.competing is not None,
         source=history.source,
-        wording=request.wording,
+        wording=replace(request.wording, labels={**history.origin.labels, **request.wording.labels}),
         doubts=history.doubts,
         trusted=request.trusted,
     )

@@ -6,7 +6,8 @@
 __all__ = ['Design', 'Wording', 'Source', 'CalibratedRule', 'plan_table']
 
 # %% ../../nbs/pipeline/calibrated.ipynb #9665da43
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -27,6 +28,7 @@ from ..models.protocol import CurveModel
 from ..rankings.ranking import Ranking
 from ..summaries.audit import Audit
 from ..summaries.portrait import Portrait
+from ..summaries.site_rates import Sites
 from ..summaries.tipping import Tipping
 
 # %% ../../nbs/pipeline/calibrated.ipynb #3de413c3
@@ -50,10 +52,18 @@ class Design:
 
 @dataclass(frozen=True)
 class Wording:
-    """The user's words for the event and the unit of time."""
+    """The user's words for the event, the unit of time and the columns."""
 
     event_name: str | None = None
     time_unit: str | None = None
+    labels: dict[str, str] = field(default_factory=dict, hash=False)  # a column's name and unit, as readers see it
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"labels": {}, **state})  # a pickle of an earlier release has none
+
+    def label(self, column: str) -> str:
+        """What to call a column."""
+        return self.labels.get(column, column)
 
 
 @dataclass(frozen=True)
@@ -114,6 +124,11 @@ class CalibratedRule:
         return self.source is not None and self.source.n_dropouts is not None
 
     @property
+    def sites(self) -> Sites | None:
+        """The sites that tested the rule, if its promise is for other hospitals."""
+        return None if self.portrait is None else self.portrait.sites
+
+    @property
     def standing(self) -> list[Doubt]:
         """The doubts that the user has not overruled."""
         return list(overrule(self.doubts, self.trusted)[0])
@@ -135,6 +150,8 @@ def plan_table(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
     if audit is None:
         raise InputError("This rule was made without calibration patients, so it has no plan. Call calibrate first.")
     counted_on = audit.n_patients if reweighting is None else reweighting.n_new
+    if calibrated.sites is not None and reweighting is None:  # hospitals differ in their mix of patients too
+        counted_on = round(counted_on / calibrated.sites.share_effect)
     plan = enrolment_plan(audit.share, audit.risk, audit.band, n_enrolled, n_patients=counted_on, keep=audit.chosen)
     plan["threshold"] = calibrated.cut_off(audit.thresholds[plan.index])
     plan["chosen"] = plan.index == audit.chosen

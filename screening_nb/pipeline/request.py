@@ -8,7 +8,7 @@ __all__ = ['wording_of', 'trusted_in', 'settings_of', 'Request', 'Stamp', 'reque
 
 # %% ../../nbs/pipeline/request.ipynb #d2ec00b4
 from copy import deepcopy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Number
 from typing import Any
 
@@ -17,6 +17,7 @@ from joblib import effective_n_jobs, parallel_config
 
 from ..calibration.search import refuse_ranking
 from ..calibration.settings import Settings
+from ..core.encoding import label_key
 from ..core.errors import InputError, check_count, check_fraction
 from ..models.adapters import UserModel, unfrozen, users_object
 from ..models.protocol import check_model_choice
@@ -52,11 +53,30 @@ def _words(name: str, text: Any) -> str | None:
     raise InputError(f"{name} must be a word or two, such as 'days' or 'death', or None; not {text!r}.")
 
 
+def _labels(labels: Any) -> dict[str, str]:
+    pairs = {} if labels is None else labels
+    if not hasattr(pairs, "items") or not all(isinstance(text, str) and text.strip() for _, text in pairs.items()):
+        raise InputError(f"labels must map columns to text, as in {{'age': 'Age (years)'}}, not be {labels!r}.")
+    return {str(column): " ".join(text.split()) for column, text in pairs.items()}
+
+
 def wording_of(keywords: dict[str, Any]) -> Wording:
     """The user's words among the `Screener`'s keywords."""
-    return Wording(_words("event_name", keywords["event_name"]), _words("time_unit", keywords["time_unit"]))
+    return Wording(
+        _words("event_name", keywords["event_name"]),
+        _words("time_unit", keywords["time_unit"]),
+        _labels(keywords.get("labels")),
+    )
 
+# %% ../../nbs/pipeline/request.ipynb #00ddb273
+def worded_for(calibrated: CalibratedRule, wording: Wording) -> Wording:
+    """`wording`, with labels under the rule's own names for its columns, over those that the rule has."""
+    given = {label_key(column): text for column, text in (calibrated.wording.labels | wording.labels).items()}
+    columns = dict.fromkeys([*calibrated.covariates.names, *calibrated.coverage.context_columns])
+    labels = {column: given[label_key(column)] for column in columns if label_key(column) in given}
+    return replace(wording, labels=labels)
 
+# %% ../../nbs/pipeline/request.ipynb #96022c4b
 def trusted_in(keywords: dict[str, Any]) -> tuple[str, ...]:
     """The columns that the user vouches for."""
     trust = keywords["trust"]
@@ -177,7 +197,7 @@ def keywords_of(calibrated: CalibratedRule) -> dict[str, Any]:
     parts = (calibrated.settings, calibrated.design, calibrated.wording)
     keywords = {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
     rank_by = None if calibrated.ranking is None else calibrated.ranking.spec
-    return {**keywords, "rank_by": rank_by, "trust": calibrated.trusted}
+    return {**keywords, "rank_by": rank_by, "trust": calibrated.trusted, "labels": calibrated.wording.labels or None}
 
 # %% ../../nbs/pipeline/request.ipynb #0f91729a
 def refuse_combination(settings: Settings, *, competing: bool, population: bool, own_model: bool) -> None:

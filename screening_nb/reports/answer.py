@@ -170,7 +170,7 @@ def _doubts(contents: Contents) -> str:
     groups = {
         "Warnings: read these before acting": warnings,
         "Doubts that you overruled": overruled,
-        "Not checked": cohort.notes if cohort else [],
+        "Notes on this cohort": cohort.notes if cohort else [],
     }
     boxes = [box("div", tag("h3", title), bullets(texts), kind="caution") for title, texts in groups.items() if texts]
     if boxes or standing or contents.voided:

@@ -45,6 +45,8 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
             steps.append(_loss(source.n_patients - audit.n_patients, "used only to fit the models"))
         steps.append(_stage(audit.n_patients, "patients calibrate the rule"))
     if portrait is not None:
+        if (described := portrait.selected.n_patients + portrait.others.n_patients) < audit.n_patients:
+            steps.append(_stage(described, "of them, drawn at random, are described"))
         steps.append(_loss(portrait.others.n_patients, "would not be selected"))
         steps.append(_stage(portrait.selected.n_patients, "would be selected"))
     return steps

@@ -58,6 +58,8 @@ def _p_values(contents: Contents) -> str:
 def _cut_off(calibrated: CalibratedRule, threshold: float) -> str:
     """A threshold of the plan, in the rule's own terms."""
     ranking = calibrated.ranking
+    if isinstance(ranking, Scale) and ranking.labels:
+        return ", ".join(ranking.passing(ranking.cut_off(threshold)))
     if isinstance(ranking, Card | Scale):
         return f"{'≥' if ranking.highest_first else '≤'}\u00a0{threshold:.10g}"
     if ranking is not None:

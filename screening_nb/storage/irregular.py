@@ -18,7 +18,7 @@ from ..calibration.search import Findings, Group
 from ..checks.doubts import Doubt
 from ..core.curves import Floats, Record
 from ..coverage.coverage import Coverage
-from ..coverage.probe import Probe
+from ..coverage.probe import Probe, probe_patients
 from ..models.bins import Bins
 from ..models.membership import DensityRatio, Term
 from ..pipeline.calibrated import CalibratedRule
@@ -127,10 +127,6 @@ def build_bins(cuts: Floats, n_cuts: tuple[int, ...], **rest: Any) -> Bins:
 
 def build_probe(made_up: list[Record], by_name: bool, **rest: Any) -> Probe:
     """A probe from its made-up columns."""
-    table = pd.DataFrame()
-    for column in made_up:
-        categories = column["categories"]
-        dtype = column["dtype"] if categories is None else pd.CategoricalDtype(categories, column["ordered"])
-        table[column["name"]] = pd.Series(column["values"]).astype(dtype)
+    table = probe_patients(made_up, by_name)
     require(len(table) == len(rest["expected"]), "columns", "must have a value for each row of survival")
-    return Probe(table if by_name else table.to_numpy(), made_up=made_up, **rest)
+    return Probe(table, made_up=made_up, **rest)

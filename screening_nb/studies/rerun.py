@@ -24,6 +24,7 @@ from .cohorts import cohort_tasks, run_cohort
 from .demo import SPLITS, run_split
 from .design import design_tasks, run_design
 from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, RULES, SITES, Scenario
+from .transport import run_transport, transport_tasks
 from .validity import run_block, summarize_validity, validity_tasks
 from .verdicts import run_verdicts
 from .whole_product import run_scenario, scenario_tasks, summarize_scenarios
@@ -66,6 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "rules": partial(_scenarios, RULES),
         "assumptions": partial(_scenarios, ASSUMPTIONS),
         "cohorts": partial(_every_row, run_cohort, cohort_tasks()),
+        "transport": partial(_every_row, run_transport, transport_tasks()),
         "demo": partial(_every_row, run_split, SPLITS),
         "design": _design,
         "verdicts": lambda store, jobs: run_verdicts(),

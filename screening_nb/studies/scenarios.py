@@ -202,7 +202,7 @@ _SITE_KINDS = {
     "by site, uniform": {"site": True, "method": "uniform"},
     **{f"by site, {kind}": {"site": True, **_CLINIC_KINDS[kind]} for kind in ("criteria", "score")},
 }
-_QUICK = {"survival_model": "additive", "censoring_model": "additive"}
+_QUICK: dict[str, Any] = {"survival_model": "additive", "censoring_model": "additive"}
 _SITE_DESIGNS = {
     "by patient": _QUICK,
     "by site": _QUICK | {"site": True},

@@ -31,6 +31,12 @@ _CORRECTIONS = {
 def assumptions(calibrated: CalibratedRule) -> list[str]:
     """What the promise assumes, a sentence each."""
     settings = calibrated.settings
+    hospitals = "The promise is for the same hospitals as the history's, since no sites were declared."
+    if calibrated.sites is not None:
+        hospitals = (
+            f"New patients come from many other sites like the {calibrated.sites.n_sites} that tested the rule. The "
+            "promise is for those sites taken together, and one of them may lie above the limit."
+        )
     patients = "New patients come from the same population as the history, and are treated and recorded alike."
     if calibrated.reweighting is not None:
         patients = (
@@ -49,6 +55,7 @@ def assumptions(calibrated: CalibratedRule) -> list[str]:
             leaving += " All other censoring was the study's end, and unrelated to prognosis beyond the covariates."
     return [
         patients,
+        hospitals,
         leaving,
         f"{models} is about right, and the selected kind of patient can be followed to the horizon.",
         "Every covariate was known at the time of screening.",

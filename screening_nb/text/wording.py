@@ -71,6 +71,8 @@ def standing_of(calibrated: CalibratedRule) -> str:
     settings, audit = calibrated.settings, calibrated.audit
     if audit is None or settings.method not in PROMISING:
         return ""
+    if calibrated.sites is not None:
+        return _SIMULATED.format("a limited number of sites")
     if audit.cross_fitted and (gap := _beyond_the_proof(calibrated)):
         return _SIMULATED.format(gap)
 
@@ -112,6 +114,10 @@ def promise_of(calibrated: CalibratedRule) -> str:
     sentences = [promise(settings, wording=calibrated.wording)]
     if standing := standing_of(calibrated):
         sentences.append(standing)
+    if calibrated.sites is not None:
+        sentences.append(
+            "It is for the patients of other such sites, taken together; one site may lie above the limit."
+        )
     if calibrated.competing:
         sentences.append(
             "The rate is a cumulative incidence: patients who first have a competing event count as not having this "
