@@ -86,7 +86,7 @@ def _number_slip(known: Profile, place: int, numbers: Floats) -> str | None:
     cuts, below = known.cuts[place]
     old = np.diff(below, prepend=0, append=1)
     new = np.bincount(np.searchsorted(cuts, numbers, "right"), minlength=len(old)) / len(numbers)
-    if max(np.count_nonzero(old), len(np.unique(numbers))) <= _MOST_CODES:
+    if max(int(np.count_nonzero(old)), len(np.unique(numbers))) <= _MOST_CODES:
         return _label_slip(old, new, _COMMON)
     if _displaced(numbers, known.columns[place].median, cuts, below):
         return "Its values are the history's times a factor, or plus a constant, as with another unit."
