@@ -55,7 +55,15 @@ def load_example(name: str) -> tuple[pd.DataFrame, NDArray[np.void]]:
     Returns
     -------
     X : DataFrame
-    y : structured array with the fields `event` and `time`
+        One row a patient.
+    y : structured array
+        With the fields `event` and `time`.
+
+    Examples
+    --------
+    >>> X, y = sn.load_example("gbsg2")
+    >>> X.shape, int(y["event"].sum())
+    ((686, 8), 299)
     """
     if check_choice("The example's name", name, EXAMPLES) in _SURVSET:
         return _from_survset(name)

@@ -157,6 +157,16 @@ def conformal_pvalues(
     Returns
     -------
     array of shape (m,)
+        A p-value for each new patient.
+
+    Examples
+    --------
+    Four past patients, none censored, and two new ones:
+
+    >>> past, new = sn.Curves([3], [[0.9], [0.8], [0.7], [0.6]]), sn.Curves([3], [[0.95], [0.5]])
+    >>> curves = {"survival": past, "censoring": sn.Curves([0], [1]), "cohort_survival": new}
+    >>> sn.conformal_pvalues([5, 2, 5, 1], [1, 1, 1, 1], horizon=3, **curves).tolist()
+    [0.2, 0.6]
     """
     outcomes = check_outcomes(time, event)
     horizon, n = check_horizon(horizon, outcomes), len(outcomes)

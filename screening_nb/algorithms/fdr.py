@@ -27,12 +27,19 @@ def benjamini_hochberg(p_values: ArrayLike, alpha: float) -> Bools:
     Parameters
     ----------
     p_values : array of shape (m,)
+        One for each new patient, as from `conformal_pvalues`.
     alpha : float
         The false discovery rate to keep.
 
     Returns
     -------
     boolean array of shape (m,)
+        Who is selected. Unlike the `Screener`, this function never abstains.
+
+    Examples
+    --------
+    >>> sn.benjamini_hochberg([0.01, 0.04, 0.3, 0.9], alpha=0.1).tolist()
+    [True, True, False, False]
     """
     p = as_numbers("p_values", p_values)
     if ((p < 0) | (p > 1)).any():

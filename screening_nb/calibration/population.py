@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Reweighting', 'reweighted']
 
-# %% ../../nbs/calibration/population.ipynb #94bd0c3b
+# %% ../../nbs/calibration/population.ipynb #cfc24d31
 from dataclasses import dataclass, replace
 from typing import Any
 

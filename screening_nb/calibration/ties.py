@@ -19,7 +19,7 @@ _FOLDS = 5
 _LARGE_SHARE, _LARGE_COUNT = 0.01, 5  # a smaller cell moves the selected share by about one step of the search
 _MOST_BLUR = 1.1  # refitting widens well-spread scores by a few per cent
 
-# %% ../../nbs/calibration/ties.ipynb #c5879085
+# %% ../../nbs/calibration/ties.ipynb #11d94856
 def cell_numbers(scores: Floats) -> Ints:
     """Each patient's cell, counted from the lowest score. Rounding error does not part a cell."""
     distinct, place = np.unique(scores, return_inverse=True)

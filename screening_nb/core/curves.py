@@ -82,6 +82,14 @@ class Curves:
         Increasing times, none negative.
     values : array of shape (n, K) or (K,)
         The chance of getting past each time: a row for each patient, or one curve shared by all.
+
+    Examples
+    --------
+    >>> curves = sn.Curves([1, 3], [[0.9, 0.5], [0.8, 0.7]])
+    >>> curves.at(3).tolist(), curves.before(3).tolist()
+    ([0.5, 0.7], [0.9, 0.8])
+    >>> curves.on([0, 2]).tolist()
+    [[1.0, 0.9], [1.0, 0.8]]
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:

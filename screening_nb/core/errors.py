@@ -11,11 +11,33 @@ from numbers import Integral, Real
 
 # %% ../../nbs/core/errors.ipynb #8eed9e24
 class InputError(ValueError):
-    """The data or the settings cannot be used; the message names the cause and the remedy."""
+    """The data or the settings cannot be used; the message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     sn.benjamini_hochberg([0.01, 0.5], alpha=10)
+    ... except sn.InputError as error:
+    ...     print(error)
+    alpha must be a number between 0 and 1, not 10. Write 10% as 0.1.
+    """
 
 
 class ScreeningWarning(UserWarning):
-    """The result stands, but something in the data puts its promise in doubt."""
+    """The result stands, but something in the data puts its promise in doubt.
+
+    Examples
+    --------
+    A program that runs unattended can stop at any such doubt:
+
+    >>> import warnings
+    >>> X, y = sn.load_example("veterans")
+    >>> leaky = X.assign(best_response=y["time"] > 60)
+    >>> with warnings.catch_warnings(action="error", category=sn.ScreeningWarning):
+    ...     sn.Screener(30, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(leaky, y)
+    Traceback (most recent call last):
+    screening_nb.core.errors.ScreeningWarning: ...'best_response'...
+    """
 
 # %% ../../nbs/core/errors.ipynb #39b73fa8
 def check_fraction(name: str, value: object, *, allow_one: bool = False) -> float:

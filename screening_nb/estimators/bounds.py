@@ -178,6 +178,14 @@ def risk_curve(
     -------
     DataFrame
         `threshold`, `n_selected`, `risk` and `upper`. Where nobody is selected, `risk` is 0 and `upper` is 1.
+
+    Examples
+    --------
+    >>> scores, events = [0.9] * 30 + [0.6] * 10, [0] * 35 + [1] * 5
+    >>> sn.risk_curve(scores, events, thresholds=[0.9, 0.6]).round(3)
+       threshold  n_selected   risk  upper
+    0        0.9          30  0.000  0.074
+    1        0.6          40  0.125  0.220
     """
     evidence = Evidence(as_numbers("scores", scores), as_numbers("pseudo_outcomes", pseudo_outcomes))
     if not 0 < len(evidence.scores) == len(evidence.pseudo_outcomes):

@@ -144,6 +144,7 @@ def pseudo_outcomes(
     censoring, survival : Curves
         The patients' curves, from models fitted on other patients. Only "aipcw" needs `survival`.
     estimator : {"aipcw", "ipcw", "ipcw_fixed"}
+        How censoring is corrected. The last two need `censoring` to be right.
     winsorize : float or None
         The quantile at which weights are capped; None caps nothing.
 
@@ -151,6 +152,14 @@ def pseudo_outcomes(
     -------
     array of shape (n,)
         Single values may lie outside [0, 1].
+
+    Examples
+    --------
+    Half of the patients are lost at time 1, so an event after that counts twice:
+
+    >>> followed = sn.Curves([1], [0.5])
+    >>> sn.pseudo_outcomes([1, 1, 2, 5], [0, 0, 1, 0], horizon=3, censoring=followed, estimator="ipcw").tolist()
+    [0.0, 0.0, 2.0, 0.0]
     """
     outcomes = check_outcomes(time, event)
     horizon = check_horizon(horizon, outcomes)
