@@ -33,7 +33,7 @@ def screened_at_most(share: Floats, n_patients: int, n_enrolled: int, eta: float
         middle = (too_few + enough + 1) // 2
         passed = suffices(middle)
         too_few, enough = np.where(passed, too_few, middle), np.where(passed, middle, enough)
-    return enough
+    return np.where(selected < n_patients, enough, n_enrolled)  # a rule that selects everybody turns nobody away
 
 # %% ../../nbs/algorithms/enrolment.ipynb #9293f9e6
 def _readable_rows(share: Floats, keep: int | None) -> Ints:

@@ -9,6 +9,7 @@ __all__ = ['ORDERS', 'column_of', 'numbers_as_written', 'Condition']
 import operator
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import pairwise
@@ -89,9 +90,14 @@ class Condition:
         return np.where(blank, np.nan, ~yes if self.relation == "not in" else yes)
 
     def __str__(self) -> str:
+        return self.worded()
+
+    def worded(self, labels: Mapping[str, str] | None = None) -> str:
+        """The condition as text, with the column under its label if `labels` has one."""
         operands = [_quoted(value) if isinstance(value, str) else plain_number(value) for value in self.operands]
         single = {"in": "=", "not in": "!="} if len(operands) == 1 else {}
         name = f'"{self.column}"' if self.column.isdigit() else _quoted(self.column)
+        name = (labels or {}).get(self.column, name)
         return f"{name} {single.get(self.relation, self.relation)} {', '.join(operands)}"
 
 # %% ../../nbs/rankings/conditions.ipynb #76ef1df9

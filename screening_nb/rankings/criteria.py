@@ -7,7 +7,7 @@ __all__ = ['Criteria', 'Checklist', 'match_criteria']
 
 # %% ../../nbs/rankings/criteria.ipynb #f6b573bd
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -36,6 +36,15 @@ class Criteria:
         One for each criterion, such as "albumin >= 3.5", "age 18-75", "sex = female" or "stage in I, II".
         Put a name or label in quotes if it holds a sign, a comma or the word "or". The text is never evaluated.
         A patient with a blank in a named column is withheld, unless another criterion already rules them out.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> criteria = sn.Criteria("pnodes <= 3", "tgrade in I, II")
+    >>> screener = sn.Screener(730, 0.2, rank_by=criteria, survival_model="cox", censoring_model="km")
+    >>> screener.fit_calibrate(X, y).select({"pnodes": 2, "tgrade": "II"}).n_selected
+    1
     """
 
     texts: tuple[str, ...]
@@ -170,19 +179,27 @@ class Checklist:
         """An oriented threshold on the scale of `values`."""
         return threshold
 
-    def statement(self, threshold: float) -> str:
-        """The rule in words."""
+    def statement(self, threshold: float, labels: Mapping[str, str] | None = None) -> str:
+        """The rule in words, with columns under their `labels`."""
         if threshold > 1:
             return "No patient is eligible."
-        sentences = [f"A patient is eligible if all of these hold: {'; '.join(self.table()['criterion'])}."]
-        for labels in self.passing:
-            sentences.append(f"The labels of {labels.column} that pass are {listing(labels.operands, _MOST_LISTED)}.")
+        sentences = [f"A patient is eligible if all of these hold: {'; '.join(self.table(labels)['criterion'])}."]
+        sentences += self.passing_sentences(labels)
         unless = "" if self.any_blank_withholds or len(self.columns) == 1 else ", unless another rules them out"
-        return " ".join([*sentences, f"A patient with a blank in any of the criteria is withheld{unless}."])
+        return " ".join([*sentences, f"A patient with a blank in any of the criteria gets no decision{unless}."])
 
-    def table(self) -> pd.DataFrame:
+    def passing_sentences(self, labels: Mapping[str, str] | None = None) -> list[str]:
+        """For each column with excluded labels, those that pass."""
+        return [
+            f"The labels of {(labels or {}).get(kept.column, kept.column)} that pass are "
+            f"{listing(kept.operands, _MOST_LISTED)}."
+            for kept in self.passing
+        ]
+
+    def table(self, labels: Mapping[str, str] | None = None) -> pd.DataFrame:
         """The criteria, as the program reads them."""
-        return pd.DataFrame({"criterion": [" and ".join(map(str, criterion)) for criterion in self.criteria]})
+        texts = [" and ".join(part.worded(labels) for part in criterion) for criterion in self.criteria]
+        return pd.DataFrame({"criterion": texts})
 
 
 def _passing(conditions: list[Condition], X: Any) -> Iterator[Condition]:

@@ -6,6 +6,7 @@
 __all__ = ['Points', 'Item', 'Card']
 
 # %% ../../nbs/rankings/points.ipynb #8b36ff31
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +29,14 @@ class Points:
     ----------
     items : int
         The most items that the card may have.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, rank_by=sn.Points(4), survival_model="cox", censoring_model="km")
+    >>> "Add up the points" in screener.fit_calibrate(X, y).describe()
+    True
     """
 
     items: int = 6
@@ -57,8 +66,8 @@ class Item:
     @property
     def if_blank(self) -> str:
         """What a blank does, in words."""
-        words = {"yes": _points(self.points), "no": _points(0), "open": "withheld if it could change the decision"}
-        return words.get(self.blank, "withheld")
+        words = {"yes": _points(self.points), "no": _points(0), "open": "no decision if its value could matter"}
+        return words.get(self.blank, "no decision")
 
 
 def _points(number: float) -> str:
@@ -131,14 +140,15 @@ class Card:
         """An oriented threshold as a total of points."""
         return threshold if self.highest_first else 0.0 - threshold
 
-    def statement(self, threshold: float) -> str:
-        """The rule in words."""
+    def statement(self, threshold: float, labels: Mapping[str, str] | None = None) -> str:
+        """The rule in words, with columns under their `labels`."""
         if threshold == np.inf:
             return "No patient is eligible."
         if not self.items:
             return "Every patient is eligible: the card has no items."
         lines = [
-            f"{_points(item.points)} if {item.condition}" + f" (blank: {item.if_blank})" * (item.blank in ("yes", "no"))
+            f"{_points(item.points)} if {item.condition.worded(labels)}"
+            + f" (blank: {item.if_blank})" * (item.blank in ("yes", "no"))
             for item in self.items
         ]
         limit = f"{'at least' if self.highest_first else 'at most'} {plain_number(self.cut_off(threshold))}"
@@ -146,16 +156,14 @@ class Card:
             f"Add up the points of every item that applies: {'; '.join(lines)}.",
             f"A patient is eligible if the total is {limit}.",
         ]
-        if self.blanks_withheld:
-            sentences.append(f"A patient with a blank in {' or '.join(self.blanks_withheld)} is withheld.")
-        if self.blanks_open:
-            columns = " or ".join(self.blanks_open)
-            sentences.append(f"A patient with a blank in {columns} is withheld if its value could change the decision.")
+        for columns, proviso in ((self.blanks_withheld, ""), (self.blanks_open, " if its value could matter")):
+            if names := " or ".join((labels or {}).get(column, column) for column in columns):
+                sentences.append(f"A patient with a blank in {names} gets no decision{proviso}.")
         return " ".join(sentences)
 
-    def table(self) -> pd.DataFrame:
+    def table(self, labels: Mapping[str, str] | None = None) -> pd.DataFrame:
         """The card, an item to a row."""
-        rows = [(str(item.condition), item.points, item.if_blank) for item in self.items]
+        rows = [(item.condition.worded(labels), item.points, item.if_blank) for item in self.items]
         return pd.DataFrame(rows, columns=["item", "points", "if_blank"])
 
 # %% ../../nbs/rankings/points.ipynb #8960619b

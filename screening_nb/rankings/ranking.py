@@ -6,6 +6,7 @@
 __all__ = ['RankBy', 'Ranking']
 
 # %% ../../nbs/rankings/ranking.ipynb #8c621ad7
+from collections.abc import Mapping
 from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
@@ -57,7 +58,7 @@ class Ranking(Protocol):
         """An oriented threshold, or an array of them, on the scale of `values`."""
         ...
 
-    def statement(self, threshold: float) -> str:
+    def statement(self, threshold: float, labels: Mapping[str, str] | None = None) -> str:
         """The rule "oriented value at least `threshold`" in words that give exactly the same decisions."""
         ...
 

@@ -19,22 +19,7 @@ from ..core.encoding import holds_numbers, label_codes, label_counts, label_key
 from ..core.errors import InputError, listing
 from .conditions import Condition, column_of, numbers_as_written
 
-# %% ../../nbs/rankings/score.ipynb #23e1e364
-def _checked_order(order: object) -> tuple[str, ...]:
-    """The labels as text, each of them once."""
-    if isinstance(order, str | bytes | Set | Mapping) or not isinstance(order, Iterable):
-        raise InputError(f"order takes a list of labels, safest first, as in order=['I', 'II', 'IV'], not {order!r}.")
-    given = pd.Series(list(order), dtype=object)
-    if len(given) < 2 or not all(isinstance(label, str | Real | np.bool_) for label in given.dropna()):
-        raise InputError(f"The order needs two labels or more, each given by itself, not {given.tolist()}.")
-    keys = given.map(label_key)
-    if given.isna().any() or (keys == "").any():
-        raise InputError("The order holds a blank. Leave it out: a patient with a blank is withheld.")
-    if keys.duplicated().any():
-        raise InputError(f"The order repeats {listing(given[keys.duplicated()])}. Give each label once.")
-    return tuple(label.strip() for label in label_codes(given)[1])
-
-# %% ../../nbs/rankings/score.ipynb #7fba6882
+# %% ../../nbs/rankings/score.ipynb #f2f38422
 @dataclass(frozen=True, repr=False)
 class Score:
     """A column on which to find the widest safe cut-off. Pass it to `Screener` as `rank_by`.
@@ -48,6 +33,16 @@ class Score:
     order : list of str, optional
         For a column of labels, all of them from the safest to the least safe, such as ["I", "II", "IV"]. Case and
         spacing do not matter. A patient's score is their label's place, from 1; any other label withholds them.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, rank_by=sn.Score("pnodes"), survival_model="cox", censoring_model="km")
+    >>> screener.fit_calibrate(X, y).select({"pnodes": 20}).n_selected
+    0
+    >>> sn.Score("tgrade", order=["I", "II", "III"])
+    Score('tgrade', order=['I', 'II', 'III'])
     """
 
     column: str
@@ -76,6 +71,21 @@ class Score:
         if self.order is not None:
             return f"Score({self.column!r}, order={list(self.order)!r})"
         return f"Score({self.column!r}{', higher_is_safer=True' * self.higher_is_safer})"
+
+# %% ../../nbs/rankings/score.ipynb #23e1e364
+def _checked_order(order: object) -> tuple[str, ...]:
+    """The labels as text, each of them once."""
+    if isinstance(order, str | bytes | Set | Mapping) or not isinstance(order, Iterable):
+        raise InputError(f"order takes a list of labels, safest first, as in order=['I', 'II', 'IV'], not {order!r}.")
+    given = pd.Series(list(order), dtype=object)
+    if len(given) < 2 or not all(isinstance(label, str | Real | np.bool_) for label in given.dropna()):
+        raise InputError(f"The order needs two labels or more, each given by itself, not {given.tolist()}.")
+    keys = given.map(label_key)
+    if given.isna().any() or (keys == "").any():
+        raise InputError("The order holds a blank. Leave it out: a patient with a blank is withheld.")
+    if keys.duplicated().any():
+        raise InputError(f"The order repeats {listing(given[keys.duplicated()])}. Give each label once.")
+    return tuple(label.strip() for label in label_codes(given)[1])
 
 # %% ../../nbs/rankings/score.ipynb #4f721ae2
 @dataclass(frozen=True)
@@ -130,17 +140,18 @@ class Scale:
         """An oriented threshold in the column's units."""
         return threshold if self.highest_first else 0.0 - threshold
 
-    def statement(self, threshold: float) -> str:
-        """The rule in words."""
+    def statement(self, threshold: float, labels: Mapping[str, str] | None = None) -> str:
+        """The rule in words, with the column under its label if `labels` has one."""
         if threshold == np.inf:
             return "No patient is eligible."
         if self.labels:
             eligible = Condition(self.column, "in", self.passing(threshold))
             others = tuple(label for label in self.labels if label not in eligible.operands)
-            unless = f", and not if {Condition(self.column, 'in', others)}" if others else ""
-            return f"A patient is eligible if {eligible}{unless}. Another label there, or a blank, withholds them."
+            unless = f", and not if {Condition(self.column, 'in', others).worded(labels)}" if others else ""
+            otherwise = "A patient with another label there, or a blank, gets no decision."
+            return f"A patient is eligible if {eligible.worded(labels)}{unless}. {otherwise}"
         condition = Condition(self.column, ">=" if self.highest_first else "<=", (self.cut_off(threshold),))
-        return f"A patient is eligible if {condition}. A patient with a blank there is withheld."
+        return f"A patient is eligible if {condition.worded(labels)}. A patient with a blank there gets no decision."
 
     def table(self, threshold: float | None = None) -> pd.DataFrame | None:
         """The labels with their scores and, given a threshold, whether they pass. Numbers need no table."""

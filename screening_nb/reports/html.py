@@ -104,6 +104,24 @@ def journal_table(head: Sequence[str], rows: Iterable[Row], kind: str = "") -> s
     bodies = (box("tbody", *group, kind="together") for group in groups)
     return box("div", box("table", header, *bodies, kind=f"journal {kind}".strip()), kind="scroll")
 
+# %% ../../nbs/reports/html.ipynb #e98f1983
+_BORDERED = 'style="border: 1px solid #777; padding: 3pt 6pt; text-align: left; vertical-align: top"'
+
+
+def lines(texts: Iterable[str]) -> Markup:
+    """Several lines in one cell."""
+    return Markup("<br>".join(map(escape, texts)))
+
+
+def plain_table(head: Sequence[str], rows: Iterable[Row]) -> str:
+    """A table that needs no style sheet."""
+
+    def line(name: str, cells: Iterable[object]) -> str:
+        return box("tr", *(tag(name, cell).replace(f"<{name}>", f"<{name} {_BORDERED}>", 1) for cell in cells))
+
+    header, body = box("thead", line("th", head)), box("tbody", *(line("td", row.cells) for row in rows))
+    return f'<table border="1" cellspacing="0" cellpadding="4" style="border-collapse: collapse">{header}{body}</table>'
+
 # %% ../../nbs/reports/html.ipynb #d75bf7f1
 def _shape(kind: str, start: float, end: float | None = None) -> str:
     left = min(max(start, 0), 1)

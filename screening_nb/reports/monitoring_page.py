@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .html import Row, box, journal_table, links, note, picture, section, tag
+from ..core.plurals import counted
+from .html import Row, box, journal_table, links, note, picture, plain_table, section, tag
 from .style import BLUE, ORANGE, label, legend_above, page_axes
 from .validation_page import method_section, result_header
 from ..text.follow_up_messages import counted_outcome
@@ -34,15 +35,15 @@ def draw_monitoring(ax: Any, status: TrialStatus) -> None:
     ax.step(np.arange(len(so_far)), so_far, where="post", color=BLUE, clip_on=False, label="Count so far")
     if status.alarm_at is not None:
         ax.plot(status.alarm_at, so_far[status.alarm_at], "o", ms=7, color="black", label="Alarm")
-    counted = label(f"Patients {counted_outcome(status.calibrated)}", "Patients counted")
-    ax.set(xlabel="Patients, in the order of enrolment", ylabel=counted, xlim=(0, enrolled[-1]), ylim=(0, top))
+    ylabel = label(f"Patients {counted_outcome(status.calibrated)}", "Patients counted")
+    ax.set(xlabel="Patients, in the order of enrolment", ylabel=ylabel, xlim=(0, enrolled[-1]), ylim=(0, top))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     legend_above(ax)
 
 # %% ../../nbs/reports/monitoring_page.ipynb #94b8d46d
-def boundary_tables(boundary: pd.DataFrame, alpha: float) -> str:
-    """The steps of a boundary, and the chance and timing of an alarm at each true rate."""
+def boundary_tables(boundary: pd.DataFrame, alpha: float, *, plain: bool = False) -> str:
+    """The steps of a boundary, and the chance and timing of an alarm at each true rate; `plain` for pasting."""
     steps = [
         Row([f"{first:,}" if first == last else f"{first:,} to {last:,}", f"{events:,}"])
         for events, first, last in boundary_steps(boundary).itertuples(index=False)
@@ -57,12 +58,14 @@ def boundary_tables(boundary: pd.DataFrame, alpha: float) -> str:
         "The chances are exact for independent patients who are all followed to the horizon. The last column gives the "
         "median (quartiles) among trials with an alarm; more will have enrolled by the time that outcome is known."
     )
-    middle = (len(steps) + 1) // 2
-    halves = [
-        journal_table(["Patients enrolled", "Alarm at"], half) for half in (steps[:middle], steps[middle:]) if half
-    ]
-    chances_table = journal_table(["True rate", "Chance of an alarm", "Raised at patient"], chances)
-    return box("div", *halves, kind="flows") + tag("h3", "How likely an alarm is, and how soon") + chances_table + key
+    head, middle = ["Patients enrolled", "Alarm at"], (len(steps) + 1) // 2
+    if plain:
+        table, counts = plain_table, plain_table(head, steps)
+    else:
+        halves = (journal_table(head, half) for half in (steps[:middle], steps[middle:]) if half)
+        table, counts = journal_table, box("div", *halves, kind="flows")
+    chances_table = table(["True rate", "Chance of an alarm", "Raised at patient"], chances)
+    return counts + tag("h3", "How likely an alarm is, and how soon") + chances_table + key
 
 
 def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]]) -> str:
@@ -86,7 +89,7 @@ def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]])
     boundary = pd.DataFrame({"n_enrolled": np.arange(1, len(status.boundary) + 1), "events": status.boundary})
     method = (
         "An exact Pocock-type boundary (Ivanova, Qaqish and Schell, Biometrics 2005) for a rate of "
-        f"{percent(alpha)}, {status.n_planned:,} patients and a {percent(status.false_alarm)} chance of a false alarm."
+        f"{percent(alpha)}, {counted(status.n_planned)} and a {percent(status.false_alarm)} chance of a false alarm."
     )
     sections = [
         section("The count so far", picture(ax.figure, caption, beside=True)),

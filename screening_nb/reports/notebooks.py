@@ -57,9 +57,9 @@ def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
         raise NotebookError(f"The kernel of the {name} notebook failed: {error}") from error
 
 # %% ../../nbs/reports/notebooks.ipynb #d3957eab
-def write_html(body: str, path: Path, title: str) -> None:
-    """Write HTML as one page, under the style sheet."""
-    style = (files("screening_nb.templates") / "page.css").read_text(encoding="utf-8")
+def write_html(body: str, path: Path, title: str, style: str = "") -> None:
+    """Write HTML as one page, under its own `style` or else the reports' style sheet."""
+    style = style or (files("screening_nb.templates") / "page.css").read_text(encoding="utf-8")
     write_text(
         path,
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title>\n'

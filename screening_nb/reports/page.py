@@ -97,15 +97,15 @@ def _same_rule(first: CalibratedRule, second: CalibratedRule) -> bool:
 
     return marks(first) == marks(second)
 
-
-def _check_path(path: object) -> Path:
+# %% ../../nbs/reports/page.ipynb #ef548265
+def check_page_path(path: object) -> Path:
     if not isinstance(path, str | PathLike):
         raise InputError(f"path must be a file's name, such as 'report.html', not a {type(path).__name__}.")
     if Path(path).is_dir() or Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, so {path} cannot hold it. Give a file name that ends in .html.")
     return Path(path)
 
-# %% ../../nbs/reports/page.ipynb #ef548265
+# %% ../../nbs/reports/page.ipynb #10006c7b
 def write_report(
     screener: Screener | Validation | TrialStatus, path: str | PathLike[str], selection: Selection | None = None
 ) -> None:
@@ -123,14 +123,14 @@ def write_report(
     if isinstance(screener, Validation | TrialStatus):
         if selection is not None:
             raise InputError("The page of a validation or a trial takes no selection: write_report(result, path).")
-        render_result(screener, _check_path(path))
+        render_result(screener, check_page_path(path))
         return
     if not isinstance(screener, Screener):
         raise InputError(
             f"write_report takes a Screener first, not a {type(screener).__name__}: "
             "write_report(screener, 'report.html', selection). The result of validate or monitor will also do."
         )
-    calibrated, target = screener.calibrated_rule(), _check_path(path)
+    calibrated, target = screener.calibrated_rule(), check_page_path(path)
     if selection is not None and not isinstance(selection, Selection):
         raise InputError(f"selection must be the result of screener.select(X), not a {type(selection).__name__}.")
     if selection is not None and not _same_rule(calibrated, selection.calibrated):

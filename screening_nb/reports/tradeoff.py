@@ -54,6 +54,21 @@ def _p_values(contents: Contents) -> str:
     caption = "The new patients' conformal p-values. Patients pass up to the last p-value under the line."
     return picture(ax.figure, caption, beside=True)
 
+# %% ../../nbs/reports/tradeoff.ipynb #453d54c9
+PLAN_CHANCE = 0.9  # that the enrolled patients' own luck keeps a count under its maximum
+
+
+def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
+    """The plan, in which a rule that passed its own test has its own confidence limit, and events at the limit."""
+    from scipy.stats import binom
+
+    plan, audit, settings = plan_table(calibrated, n_enrolled), calibrated.audit, calibrated.settings
+    if audit is not None and audit.chosen is not None and settings.method in ("ltt", "pointwise"):
+        plan.loc[plan["chosen"], "rate_limit"] = audit.upper[audit.chosen]
+        if settings.method == "ltt":
+            plan.loc[plan["chosen"], "events_at_most"] = int(binom.ppf(PLAN_CHANCE, n_enrolled, settings.alpha))
+    return plan
+
 # %% ../../nbs/reports/tradeoff.ipynb #4d453a9b
 def _cut_off(calibrated: CalibratedRule, threshold: float) -> str:
     """A threshold of the plan, in the rule's own terms."""

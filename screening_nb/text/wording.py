@@ -11,8 +11,11 @@ from numbers import Integral
 import numpy as np
 
 from ..calibration.settings import Settings
+from ..core.plurals import counted
+from ..core.round_numbers import plain_number
 from ..pipeline.calibrated import PROMISING, CalibratedRule, Wording
 from ..rankings.points import Card
+from ..rankings.score import Scale
 
 _PLAIN = Wording()
 _PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier"}
@@ -125,8 +128,8 @@ def promise_of(calibrated: CalibratedRule) -> str:
         )
     if (reweighting := calibrated.reweighting) is not None:
         sentences.append(
-            f"The history was reweighted to a new population of {reweighting.n_new:,} patients, for whom it is worth "
-            f"{reweighting.effective_size:,.0f}."
+            f"The development data were reweighted to a new population of {counted(reweighting.n_new)}, for whom they "
+            f"are worth {reweighting.effective_size:,.0f}."
         )
     if settings.dropout_ratio > 1:
         side = "up to " if settings.target == "low_risk" else "as little as 1/"
@@ -144,7 +147,7 @@ def small_print(settings: Settings, reweighted: bool = False) -> str:
     models = "the survival or the censoring model" if settings.estimator == "aipcw" else "the censoring model"
     patients = "the new patients are like the calibration patients"
     if reweighted:
-        patients = "the new patients are like that population, whose risk given the covariates is the history's"
+        patients = "the new patients are like that population, with the same risk at the same covariates"
     leaving = "follow-up ended for reasons unrelated to prognosis beyond the covariates"
     if settings.dropout_ratio > 1:
         leaving, models = "drop-out was no more informative than that", "the survival model"
@@ -160,7 +163,7 @@ def rule_statement(calibrated: CalibratedRule) -> str:
     if threshold == np.inf:
         return "No patient is eligible."
     if threshold is not None and calibrated.ranking is not None:
-        return calibrated.ranking.statement(threshold)
+        return calibrated.ranking.statement(threshold, calibrated.wording.labels)
     name = calibrated.design.survival_model
     model = f"the {_PROPER_NAMES.get(name, name)} model"
     as_a_whole = "The cohort is screened as a whole, with no fixed cut-off."
@@ -174,3 +177,27 @@ def rule_statement(calibrated: CalibratedRule) -> str:
         f"A patient is eligible if {model} predicts a risk of {outcome_words(calibrated)} of {side} {risk:.2%} "
         "(the rule file holds the exact cut-off)."
     )
+
+# %% ../../nbs/text/wording.ipynb #f419cd28
+def own_risk_statement(calibrated: CalibratedRule) -> str:
+    """That an eligible patient's own risk can be over the limit, or "" if nobody is eligible."""
+    settings, ranking, threshold = calibrated.settings, calibrated.ranking, calibrated.rule.threshold
+    if threshold == np.inf:
+        return ""
+    low_risk, limit = settings.target == "low_risk", percent(settings.alpha)
+    risk = "risk" if low_risk else "chance of staying event-free"
+    group = f"The limit of {limit} is for the eligible patients as a group, and not for each of them."
+    if ranking is None and threshold is not None:
+        survival = float(np.clip(calibrated.cut_off(np.array(threshold)), 0, 1))
+        highest = 1 - survival if low_risk else survival
+        if highest > settings.alpha:
+            return f"{group} This rule admits a patient whose own predicted {risk} is as high as {highest:.2%}."
+        return (
+            f"{group} This rule admits a predicted {risk} of up to {highest:.2%}; a patient's true one can be higher."
+        )
+    who = "A patient who only just qualifies"
+    if threshold is not None and isinstance(ranking, Card) and ranking.items:
+        who += f", with a total of {counted(ranking.cut_off(threshold), 'point')},"
+    elif threshold is not None and isinstance(ranking, Scale) and not ranking.labels:
+        who += f", at the cut-off of {plain_number(ranking.cut_off(threshold))},"
+    return f"{group} {who} can have a {risk} well above {limit}."
