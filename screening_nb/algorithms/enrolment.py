@@ -33,7 +33,7 @@ def screened_at_most(share: Floats, n_patients: int, n_enrolled: int, eta: float
         middle = (too_few + enough + 1) // 2
         passed = suffices(middle)
         too_few, enough = np.where(passed, too_few, middle), np.where(passed, middle, enough)
-    return np.where(selected < n_patients, enough, n_enrolled)  # a rule that selects everybody turns nobody away
+    return enough
 
 # %% ../../nbs/algorithms/enrolment.ipynb #9293f9e6
 def _readable_rows(share: Floats, keep: int | None) -> Ints:
@@ -82,12 +82,13 @@ def enrolment_plan(
     n_enrolled, eta = check_count("n_enrolled", n_enrolled, 1), check_fraction("eta", eta)
     rows = _readable_rows(share, keep)
     share, rate, limit = share[rows], rate[rows].clip(0, 1), limit[rows].clip(0, 1)
+    takes_everybody = np.isclose(share, 1, rtol=0, atol=1e-9)  # stands for no screening, which turns nobody away
     columns = {
         "share": share,
         "rate": rate,
         "rate_limit": limit,
         "screen_expected": np.ceil((n_enrolled / share).round(6)).astype(int),
-        "screen_at_most": screened_at_most(share, n_patients, n_enrolled, eta),
+        "screen_at_most": np.where(takes_everybody, n_enrolled, screened_at_most(share, n_patients, n_enrolled, eta)),
         "events_expected": n_enrolled * rate,
         "events_at_most": binom.ppf(1 - eta, n_enrolled, limit).astype(int),
     }

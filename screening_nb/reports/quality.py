@@ -98,7 +98,7 @@ def tipping_words(calibrated: CalibratedRule, tipping: Tipping) -> str:
     hazard = f"{ratio} times" if calibrated.settings.target == "low_risk" else f"1/{ratio} of"
     return (
         f"The estimated rate would reach {limit} if {lost} had {hazard} the hazard of like patients who "
-        "stayed. Its upper bound would reach it sooner."
+        "stayed. Its upper confidence limit would reach it sooner."
     )
 
 
