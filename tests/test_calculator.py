@@ -300,6 +300,7 @@ def test_no_guarantee_stands_at_the_top(show, simple):
     for rule in (replace(simple, doubts=(Doubt("A leak.", True),)), replace(simple, rule=pointwise)):
         text = show(rule).inner_text("main")
         assert text.startswith("No guarantee.") and "confidence" not in text
+        assert ("A leak." in text) == bool(rule.doubts and rule.doubts[0].voids)
 
 
 def test_bad_calls_name_the_remedy(tmp_path):

@@ -42,12 +42,12 @@ from screening_nb.text.explanation import (
     NOBODY,
     condition_words,
     counted_up,
-    group_not_patient,
     points_words,
     score_condition,
     total_range,
 )
-from ..text.wording import outcome_words, percent, unwanted_outcome
+from ..text.vocabulary import for_reviewers
+from ..text.wording import outcome_words, own_risk_statement, promise_of
 
 _SIGNS = {"<=": "≤", ">=": "≥", "!=": "≠", "in": "is one of", "not in": "is none of"}
 _OF_THE_POPULATION = ("filter", "constant")  # the origins of a requirement that lists every value that it admits
@@ -382,10 +382,8 @@ def _caution(calibrated: CalibratedRule) -> str:
     if calibrated.settings.method not in PROMISING:
         return "No guarantee. The method that chose this rule does not control the event rate of eligible patients."
     if not calibrated.guaranteed:
-        return (
-            "No guarantee. The development data failed a check, so the event rate of eligible patients may be far "
-            "from what was estimated. The rule's report gives the cause. Ask the trial's statistician before using it."
-        )
+        cause = next(doubt.text for doubt in calibrated.standing if doubt.voids)
+        return f"No guarantee. Ask the trial's statistician before using this rule. {for_reviewers(cause, calibrated)}"
     return ""
 
 
@@ -394,15 +392,12 @@ def _small_print(calibrated: CalibratedRule) -> str:
     if not _caution(calibrated):
         like = "the development data" if calibrated.reweighting is None else "the population that the rule was made for"
         sentences += [
-            f"With {percent(1 - settings.delta)} confidence, at most {percent(settings.alpha)} of eligible patients "
-            f"{unwanted_outcome(settings, calibrated.wording)}. This is approximate, and holds for patients like those "
-            f"in {like}, under the assumptions in the protocol.",
-            group_not_patient(calibrated),
+            for_reviewers(promise_of(calibrated), calibrated),
+            f"The guarantee is approximate. It is for patients like those in {like}, under the protocol's assumptions.",
+            own_risk_statement(calibrated),
         ]
         if settings.target == "low_risk":
             sentences.append("For example, a limit of 10% can admit a patient whose own predicted risk is 35%.")
-        if calibrated.competing:
-            sentences.append("Patients who first have a competing event count as not having this one.")
         if doubted := dict.fromkeys(calibrated.wording.label(str(one.column)) for one in calibrated.overruled):
             sentences.append(f"The software's doubts about {', '.join(doubted)} were overruled.")
     return note(*sentences) + note(

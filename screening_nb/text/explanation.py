@@ -23,6 +23,7 @@ from ..rankings.conditions import Condition, column_of, numbers_as_written
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
 from ..rankings.score import Scale
+from .vocabulary import with_labels
 from .wording import outcome_words, percent
 
 NOBODY = "No patient is eligible under this rule."
@@ -34,7 +35,8 @@ def explain_decisions(calibrated: CalibratedRule, X: Any, decision: Decision, wi
     """The `decision`, its `reason` and its figures for each patient of `X`; `withheld` has a reason or None."""
     rows = np.flatnonzero(withheld.isna())
     words = np.where(decision.selected, "eligible", "not eligible")
-    reasons = withheld.to_numpy(dtype=object, copy=True)
+    labelled = {reason: with_labels(reason, calibrated.wording) for reason in withheld.dropna().unique()}
+    reasons = withheld.map(labelled).to_numpy(dtype=object, copy=True)
     if len(rows) and calibrated.ranking is None:
         reasons[rows] = _model_reasons(calibrated, decision, rows)
     elif len(rows):
@@ -156,7 +158,7 @@ def _ranking_reasons(calibrated: CalibratedRule, X: Any, scores: Floats, selecte
     return _criteria_reasons([part for criterion in ranking.criteria for part in criterion], wording, X)
 
 # %% ../../nbs/text/explanation.ipynb #e3a128c7
-def group_not_patient(calibrated: CalibratedRule) -> str:
+def _group_not_patient(calibrated: CalibratedRule) -> str:
     """The caution that the limit is no patient's own risk."""
     chance = "risk" if calibrated.settings.target == "low_risk" else "chance of staying event-free"
     return (
@@ -196,5 +198,5 @@ def _model_reasons(calibrated: CalibratedRule, decision: Decision, rows: Any) ->
         verdict = _worded(risks, "{:.1%}. ".format) + nobody
     unwanted = risks if settings.target == "low_risk" else 1 - risks
     over_the_limit = decision.selected[rows] & (unwanted > settings.alpha)
-    caution = np.array(["", f" {group_not_patient(calibrated)}"], dtype=object)[over_the_limit.astype(int)]
+    caution = np.array(["", f" {_group_not_patient(calibrated)}"], dtype=object)[over_the_limit.astype(int)]
     return f"The predicted risk of {outcome_words(calibrated)} is " + verdict + caution
