@@ -21,6 +21,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
 from .core.errors import InputError, ScreeningWarning
+from .core.jupyter_card import display_card
 from .coverage.matching import Covariates
 from .models.adapters import users_object
 from .pipeline.assembly import uncalibrated
@@ -43,11 +44,15 @@ from .storage.own_model import with_own_model
 from .storage.rule_file import disclosures, read_rule, write_rule
 from .text.description import describe
 from .text.follow_up_messages import worded
+from .text.rule_card import calibrated_card
 from .validation.boundary import boundary_table
 from .validation.monitoring import TrialStatus, monitor_trial
 from .validation.verdict import Validation, validate_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
+_SHOWN_KEYWORDS = ("horizon", "time_unit", "event_name", "alpha", "method", "rank_by", "survival_model")
+
+
 class UnfittedError(InputError, NotFittedError):  # type: ignore[misc]
     """A step was asked for before the one that it needs. It is scikit-learn's `NotFittedError` too."""
 
@@ -131,6 +136,14 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         Their names, if they had any.
     seed_ : int
         The seed in use, also when `random_state` is None.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+    >>> screener.select(X).guaranteed
+    True
     """
 
     _trained: Trained | None = None
@@ -193,15 +206,53 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.labels = labels
 
     def fit(self, X: Any, y: Any, *, site: Any = None) -> Self:
-        """Fit the two models on training patients, for `calibrate` to test on others. See `fit_calibrate`."""
+        """Fit the two models on training patients, for `calibrate` to test on others.
+
+        Parameters
+        ----------
+        X, y, site
+            The training patients, in the forms that `fit_calibrate` takes.
+
+        Returns
+        -------
+        Screener
+            This one, fitted.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km")
+        >>> screener.fit(X[::2], y[::2]).n_features_in_
+        8
+        """
         request = self._request_for_one_step()
         _warn(refit_warnings(request))
         return self._adopt(fit_only(request, X, y, site), None)
 
     def calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None) -> Self:
-        """Calibrate the rule on patients that the models have not seen. See `fit_calibrate`.
+        """Calibrate the rule on patients that the models have not seen.
 
         Two ready models need no `fit`. With `site`, the models must not have seen these sites either.
+
+        Parameters
+        ----------
+        X, y, population, site
+            The calibration patients, and the rest as for `fit_calibrate`.
+
+        Returns
+        -------
+        Screener
+            This one, calibrated.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km")
+        >>> screener = screener.fit(X[::2], y[::2]).calibrate(X[1::2], y[1::2])
+        >>> "none of whom the models had seen" in screener.describe()
+        True
         """
         request, trained = self._request_for_one_step(), self._trained
         if trained is not None and trained.history is not None:
@@ -233,6 +284,14 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         -------
         Screener
             This one, calibrated.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> "with cross-fitting" in screener.describe()
+        True
         """
         request = request_of(self._keywords())
         _warn(refit_warnings(request))
@@ -241,19 +300,56 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def select(self, X: Any, *, withhold: bool = True) -> Selection:
         """Screen a cohort. Selecting nobody is a result, whose `message` says why.
 
-        Patients whom the rule does not cover are withheld. `withhold=False` decides for them too; if there are
-        any, the guarantee is then dropped.
+        Parameters
+        ----------
+        X : table or array
+            The new patients, with the columns that the rule needs.
+        withhold : bool
+            Patients whom the rule does not cover are withheld. False decides for them too; if there are any, the
+            guarantee is then dropped.
+
+        Returns
+        -------
+        Selection
+            The decisions, with the guarantee in words.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.select(X[:3]).to_frame().columns.tolist()
+        ['score', 'selected']
         """
         selection = apply_rule(self.calibrated_rule(), X, withhold=withhold)
         _warn(selection.warnings)
         return selection
 
     def describe(self) -> str:
-        """The population, the rule, its promise, the assumptions and the source, as text for a protocol."""
+        """The population, the rule, its justification, the assumptions and the source, as text for a protocol.
+
+        Returns
+        -------
+        str
+            Plain paragraphs. `write_protocol` gives a fuller text, with tables.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> "Guarantee: with 90% confidence, at most 20%" in screener.describe()
+        True
+        """
         return describe(self.calibrated_rule())
 
     def plan(self, n_enrolled: int = 100) -> pd.DataFrame:
         """What each width of rule would mean for a trial that enrols `n_enrolled` patients.
+
+        Parameters
+        ----------
+        n_enrolled : int
+            The trial's planned size.
 
         Returns
         -------
@@ -261,7 +357,15 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             A row for each `share` selected: the estimated `rate` and its `rate_limit`, which holds in all rows at
             once with confidence `1 - delta`; the number to screen, `screen_expected` and with 90% chance
             `screen_at_most`; `events_expected`, and `events_at_most` with chance `0.9 - delta`; the `threshold`; and
-            whether the row is the `chosen` rule.
+            whether the row is the `chosen` rule. That rule's own confidence limit is tighter, and the report gives it.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.plan(n_enrolled=120).query("chosen").shape
+        (1, 9)
         """
         calibrated = self.calibrated_rule()
         _warn(doubt.text for doubt in calibrated.standing if doubt.voids)
@@ -276,6 +380,15 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             One row a `site`, with small sites pooled in a last row (`n_sites` counts them): `n_patients`,
             `n_selected`, and their `rate` with its 95% limits `lower` and `upper`. Its `attrs` hold the
             `effective_sites`, the `design_effect` and `new_site`, a 95% interval for the rate at one new hospital.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km")
+        >>> hospital = [f"H{row % 20}" for row in range(len(X))]  # made up: this cohort records none
+        >>> int(screener.fit_calibrate(X, y, site=hospital).sites()["n_sites"].sum())
+        20
         """
         sites = self.calibrated_rule().sites
         if sites is None:
@@ -285,7 +398,18 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def tipping_point(self) -> float:
         """The `dropout_ratio` at which the selected patients' estimated rate reaches `alpha`.
 
-        It is infinite if no ratio would bring the rate there, and NaN if the rule selects nobody.
+        Returns
+        -------
+        float
+            Infinite if no ratio would bring the rate there, and NaN if the rule selects nobody.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> bool(screener.tipping_point() > 1)
+        True
         """
         calibrated = self.calibrated_rule()
         if calibrated.tipping is None or calibrated.audit is None:
@@ -316,8 +440,12 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
         Examples
         --------
-        >>> result = screener.validate(X_later, y_later)  # doctest: +SKIP
-        >>> sn.write_report(result, "validation.html")  # doctest: +SKIP
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X[::2], y[::2])
+        >>> result = screener.validate(X[1::2], y[1::2])
+        >>> bool(result.lower < result.rate < result.upper)
+        True
         """
         history = None if self._trained is None else self._trained.history
         result = worded(validate_rule(self.calibrated_rule(), X, y, site=site, history=history))
@@ -345,6 +473,14 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         ----------
         Ivanova, Qaqish and Schell (2005). Continuous toxicity monitoring in phase II trials in oncology.
         Biometrics 61, 540-545.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.stopping_boundary(n_enrolled=40).set_index("n_enrolled")["events"][[10, 40]].tolist()
+        [6, 15]
         """
         return boundary_table(self.calibrated_rule().settings.alpha, n_enrolled, false_alarm)
 
@@ -369,7 +505,12 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
         Examples
         --------
-        >>> screener.monitor((days_so_far, died), n_enrolled=120).alarm  # doctest: +SKIP
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> days_so_far, relapsed = [800, 200, 750, 90], [False, True, False, False]
+        >>> screener.monitor((days_so_far, relapsed), n_enrolled=120).alarm
+        False
         """
         status = monitor_trial(self.calibrated_rule(), y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on)
         _warn(status.warnings)
@@ -379,6 +520,20 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """Write the rule, with a built-in survival model, to a zip file that holds no patient's id or row.
 
         A conformal or a boosting rule holds some exact values of single patients, and saving one warns of it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool
+            Whether an earlier file of that name may be replaced.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.save("rule.zip", overwrite=True)
         """
         calibrated = self.calibrated_rule()
         write_rule(calibrated, path, overwrite=overwrite)
@@ -386,7 +541,29 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, survival_model: Any = None) -> Self:
-        """Read a saved rule. If it was calibrated with your own model, pass the screener's `survival_model_`."""
+        """Read a saved rule.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` or the command line wrote, in this release or an earlier one.
+        survival_model : object, optional
+            If the rule was calibrated with your own model, that screener's `survival_model_`.
+
+        Returns
+        -------
+        Screener
+            Calibrated, and deciding as the saved one did.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.save("rule.zip", overwrite=True)
+        >>> sn.Screener.load("rule.zip").describe() == screener.describe()
+        True
+        """
         calibrated, doubts = with_own_model(read_rule(path), survival_model)
         screener = cls._with_keywords({**keywords_of(calibrated), "random_state": calibrated.rule.seed})
         if survival_model is not None:
@@ -399,7 +576,21 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         return screener
 
     def calibrated_rule(self) -> CalibratedRule:
-        """The rule with its evidence, as one immutable object, after checking that it still fits the keywords."""
+        """The rule with its evidence, as one immutable object, after checking that it still fits the keywords.
+
+        Returns
+        -------
+        CalibratedRule
+            What the pages and the rule file are made from.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.calibrated_rule().guaranteed
+        True
+        """
         keywords, calibrated, trained = self._keywords(), self._calibrated, self._trained
         settings = settings_of(keywords)
         if calibrated is None and settings.method == "model" and trained and trained.history:
@@ -425,6 +616,21 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         if not covariates.has_names:
             raise AttributeError("The history's columns had no names.")
         return np.array(covariates.names, dtype=object)
+
+    def _repr_html_(self) -> str:
+        try:
+            return calibrated_card(self.calibrated_rule())
+        except Exception as error:  # keywords are checked only when they are used, and may be anything until then
+            headline, advice = "This screener has no rule as it stands", str(error)
+            if isinstance(error, UnfittedError) and self._trained is not None:
+                headline, advice = "This screener is fitted, but not calibrated", "Call calibrate, on other patients."
+        keywords = self._keywords()
+        shown = {name: str(keywords[name]) for name in _SHOWN_KEYWORDS if keywords[name] is not None}
+        return display_card(headline, shown, advice, alarming=self._calibrated is not None)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """Jupyter asks for this first, and scikit-learn's would answer with its own diagram."""
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def __sklearn_clone__(self) -> Self:
         """An unfitted copy, also of the keywords that a subclass's `__init__` does not name."""

@@ -7,18 +7,18 @@ __all__ = ['Selection', 'apply_rule']
 
 # %% ../nbs/selection.ipynb #77c92b26
 import warnings
-from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .core.errors import InputError, ScreeningWarning
+from .core.jupyter_card import display_card
 from .core.outcomes import require_aligned
 from .pipeline.application import Screened, screen_cohort
 from .pipeline.calibrated import CalibratedRule
 from .pipeline.intake import read_follow_up
-from .text.messages import first_sentence, selection_message
+from .text.messages import first_sentence, message_parts, selection_message
+from .text.rule_card import aim_figures
 from .validation.evaluation import early_warnings, evaluate_selection
 
 # %% ../nbs/selection.ipynb #59d54751
@@ -55,6 +55,15 @@ class Selection:
         columns that were left out as ids or free text.
     horizon : float
         As calibrated, like `alpha`, `method` and `target`.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+    >>> selection = screener.select(X[:100])
+    >>> selection.guaranteed, selection.selected.shape
+    (True, (100,))
     """
 
     _has_index = True  # False if the cohort came as an array, or as a table without an index
@@ -91,7 +100,21 @@ class Selection:
         return first_sentence(self.message)[0]
 
     def to_frame(self) -> pd.DataFrame:
-        """`score`, `selected` and, where there are any, `p_value` and `withheld`, under the cohort's index."""
+        """The decisions as a table.
+
+        Returns
+        -------
+        DataFrame
+            `score`, `selected` and, where there are any, `p_value` and `withheld`, under the cohort's index.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.select(X[:3]).to_frame().shape
+        (3, 2)
+        """
         columns = {"score": self.scores, "selected": self.selected}
         if self.p_values is not None:
             columns["p_value"] = self.p_values
@@ -100,7 +123,22 @@ class Selection:
         return pd.DataFrame(columns, index=self._reasons.index)
 
     def risk_curve(self) -> pd.DataFrame:
-        """The calibration `risk` at each `threshold`, with the method's `upper` bound and a simultaneous `band`."""
+        """The calibration patients' rate at each threshold.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `threshold`: `n_selected` and their share `yield`, their `risk`, the method's `upper` bound
+            and a simultaneous `band`.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+        >>> screener.select(X).risk_curve().columns.tolist()
+        ['threshold', 'n_selected', 'yield', 'risk', 'upper', 'band']
+        """
         audit = self.calibrated.audit
         if audit is None:
             raise InputError("This selection was made without calibration patients. Call calibrate first.")
@@ -111,6 +149,11 @@ class Selection:
     def evaluate(self, y: Any) -> dict[str, float]:
         """Compare the selection with the cohort's follow-up `y`, once it is known.
 
+        Parameters
+        ----------
+        y : structured array, (time, event) or (time, event, competing)
+            One row for each patient of the cohort, in its order.
+
         Returns
         -------
         dict
@@ -120,6 +163,14 @@ class Selection:
             not an interval but the rate if none, or all, of those lost had the event. With competing events the
             rate is Aalen and Johansen's, and `n_competing` and `competing_rate` are added. Rates are NaN if nobody
             was selected. If no selected patient has reached the horizon, a warning says so.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X[::2], y[::2])
+        >>> screener.select(X[1::2]).evaluate(y[1::2])["n_cohort"]
+        343
         """
         outcomes = read_follow_up(y, self.calibrated.trusted)
         if self._has_index and len(outcomes) == len(self.selected):
@@ -138,17 +189,11 @@ class Selection:
         return "\n".join([self.message, *(f"{kind}: {text}" for kind, text in self._asides())])
 
     def _repr_html_(self) -> str:
-        headline, rest = first_sentence(self.message)
-        facts = f"method {self.method}, horizon {self.horizon:g}, alpha {self.alpha:g}"
-        if self.threshold is not None and np.isfinite(self.threshold):
-            facts += f", threshold {self.threshold:.4g}"
-        asides = "".join(f"<p><strong>{kind}:</strong> {escape(text)}</p>" for kind, text in self._asides())
-        colour = "#0173b2" if self.guaranteed else "#d55e00"
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore" '
-            f'style="border-left: 4px solid {colour}; padding: 0 1em; max-width: 48em">'
-            f"<p><strong>{escape(headline)}</strong></p><p>{escape(rest)}</p>{asides}<p><small>{facts}</small></p></div>"
-        )
+        n_others = len(self.selected) - self.n_selected - len(self.withheld)
+        counts = f"{self.n_selected:,} selected, {n_others:,} not selected, {len(self.withheld):,} withheld"
+        figures = {"Patients": counts, **aim_figures(self.calibrated)}
+        headline, text, caveats = message_parts(self.message, self.calibrated)
+        return display_card(headline, figures, text, self._asides(), caveats, alarming=not self.guaranteed)
 
 
 def apply_rule(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) -> Selection:

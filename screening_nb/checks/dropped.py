@@ -17,6 +17,7 @@ from .doubts import Doubt, how_to_trust
 from .ids import is_id
 from .values import Values, read_columns
 from ..core.curves import Bools, Floats
+from ..core.plurals import agreeing, counted
 
 _LEVEL = 1e-3  # of all the tests on covariates together, so that a clean history is seldom accused
 _LEAST_ROWS = 3  # on each side; fewer cannot be compared
@@ -66,7 +67,8 @@ def dropped_rows_doubts(X: Any, time: ArrayLike, event: ArrayLike) -> list[Doubt
     is_dropped = np.isnan(times) | np.isnan(events)
     if not is_dropped.any():
         return []
-    cause = f"The {is_dropped.sum():,} rows dropped for a missing outcome differ from those that are kept"
+    rows, differ = counted(is_dropped.sum(), "row"), agreeing(is_dropped.sum(), "differs", "differ")
+    cause = f"The {rows} dropped for a missing outcome {differ} from those that are kept"
     remedy = "Fill in their outcomes; a patient whose fate is unknown is censored at the last contact"
     doubts = []
     outcome = {

@@ -15,6 +15,7 @@ from .expected import CLEAR_TREND, NEGLIGIBLE, SUPPORTING_TREND, Ends, count_end
 from .values import Values, words_of
 from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes
+from ..core.plurals import counted
 
 _EARLY_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65)  # of the events, by the end of each period
 _CUT_SHARES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95)  # of the patients, below each cut of a measurement
@@ -109,7 +110,7 @@ def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | No
         return None
     group, period = np.unravel_index(np.argmax(np.where(found, due, 0)), due.shape)
     return (
-        f"where it {list(groups)[group]}, {events[group, period]:.0f} patients had the event by time "
+        f"where it {list(groups)[group]}, {counted(events[group, period])} had the event by time "
         f"{periods.ends[period]:.4g} against about {due[group, period]:.0f} expected, as if they had to last that long"
     )
 
@@ -142,7 +143,7 @@ def implied_outcome(values: Values, periods: Periods) -> str | None:
     totals = periods.totals(groups)[:-1, :, -1].T  # over the whole follow-up, without the time at risk
     for value, group, own in zip(distinct, groups, totals, strict=True):
         events, expected, censored, expected_censored = own
-        where = f"of the {group.sum():,} patients for whom it is {values.show(value)}"
+        where = f"of the {counted(group.sum())} for whom it is {values.show(value)}"
         if _all_but_absent(censored, expected_censored) and events > expected:
             return f"{where}, {events:,.0f} had the event, although they were followed long enough to be censored"
         if _all_but_absent(events, expected) and periods.censorings.trend(group.astype(float)) > SUPPORTING_TREND:

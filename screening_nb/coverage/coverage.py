@@ -18,6 +18,7 @@ from ..checks.codes import CLEAR_CODES
 from ..core.curves import Floats
 from ..core.encoding import Column, label_key, named_table
 from ..core.errors import listing
+from ..core.plurals import counted
 from .limits import Labels, Span, round_outward, value_key
 from .requirements import Requirement, learn_condition, one_of
 
@@ -104,7 +105,7 @@ class Coverage:
             reasons[empty] = f"every covariate is blank ({listing(self.columns)}), which no patient in the history was"
         for row, by_column in faults.items():
             named, more = list(by_column.values())[:_MOST_NAMED], len(by_column) - _MOST_NAMED
-            reasons[row] = "; ".join(named) + (f"; and {more:,} more columns" if more > 0 else "")
+            reasons[row] = "; ".join(named) + (f"; and {counted(more, 'more column')}" if more > 0 else "")
         return pd.Series(reasons, dtype=object)
 
     def notes(self, X: Any) -> list[str]:

@@ -18,6 +18,7 @@ from ..checks.doubts import Doubt, how_to_trust
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import Column, learn_column, named_table, take_rows, to_numbers
 from ..core.errors import InputError
+from ..core.plurals import counted
 from .coverage import Coverage
 from .limits import Labels, Span, as_floats
 
@@ -210,7 +211,7 @@ def withheld_doubts(coverage: Coverage, X: Any) -> list[Doubt]:
             count, n = len(outside), int(np.isfinite(numbers).sum())
             if suspect and n / 10 <= count < n and bdtrc(count - 1, n, 0.01) < 1e-4:
                 cause = (
-                    f"Column {condition.name!r} is out of range for {count:,} of {n:,} patients (median "
+                    f"Column {condition.name!r} is out of range for {count:,} of {counted(n)} (median "
                     f"{np.median(outside):.4g}), so the other values may be in another unit or coding too."
                 )
                 doubts.append(shift_doubt(condition.name, cause))

@@ -20,6 +20,7 @@ from ..checks.values import Values, read_columns
 from ..core.curves import Bools, Floats, some_rows
 from ..core.encoding import named_table
 from ..core.outcomes import Outcomes, kaplan_meier, risk_sets
+from ..core.plurals import counted
 from ..core.round_numbers import plain_number, roundest
 from .limits import Labels, Span
 from .requirements import Requirement, learn_condition
@@ -155,7 +156,8 @@ def unfollowed_doubt(kinds: list[PatientKind], outcomes: Outcomes, horizon: floa
     n_followed = int(np.sum(outcomes.time[rows] >= horizon))
     followed = {0: "nobody was", 1: "only 1 was"}.get(n_followed, f"only {n_followed} were")
     text = (
-        f"Of the {rows.sum():,} past patients whose {column!r} is {' or '.join(kind.words for kind in kinds)}, "
+        f"Of the {counted(rows.sum(), 'past patient')} whose {column!r} is "
+        f"{' or '.join(kind.words for kind in kinds)}, "
         f"{followed} followed to the horizon. They are left out, and new patients like them are withheld. To cover "
         f"them, shorten the horizon or wait for more follow-up. {_if_a_calendar(column)}"
     )
@@ -166,8 +168,8 @@ def rarely_followed_doubt(kind: PatientKind, outcomes: Outcomes, horizon: float)
     """The warning that a rarely followed kind holds the rule back."""
     chance = float(kaplan_meier(outcomes[kind.rows], censoring=True).before(horizon))
     text = (
-        f"The {kind.rows.sum():,} past patients whose {kind} had a {chance:.0%} chance of being followed to the "
-        "horizon, and the doubt about them weighs on the whole rule. Leave them out of the history, or shorten the "
-        f"horizon. {_if_a_calendar(kind.column)}"
+        f"The {counted(kind.rows.sum(), 'past patient')} whose {kind} had a {chance:.0%} chance of being followed to "
+        "the horizon, and the doubt about them weighs on the whole rule. Leave them out of the history, or shorten "
+        f"the horizon. {_if_a_calendar(kind.column)}"
     )
     return Doubt(text, column=kind.column, explains=True)

@@ -19,6 +19,7 @@ from ..checks.doubts import Doubt, overrule
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
+from ..core.plurals import agreeing, counted
 from ..coverage.coverage import Coverage
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
@@ -186,10 +187,11 @@ def _coverage_doubts(reasons: pd.Series, withhold: bool) -> list[Doubt]:
     outside = reasons.dropna()
     if outside.empty or (withhold and len(outside) <= _FEW_WITHHELD * len(reasons)):
         return []
-    text = f"The rule does not cover {len(outside):,} of the {len(reasons):,} patients"
+    whom = agreeing(len(reasons), "this patient", f"{len(outside):,} of the {counted(len(reasons))}")
+    text, were = f"The rule does not cover {whom}", agreeing(len(outside), "was", "were")
     first = f"The first reason: {outside.iloc[0].rstrip('.')}."
     if withhold:
-        return [Doubt(f"{text}, who were withheld. {first} Check their units, labels and blanks.")]
+        return [Doubt(f"{text}, who {were} withheld. {first} Check their units, labels and blanks.")]
     return [Doubt(f"{text}, and was applied to them all the same. {first} Withhold them to keep the promise.", True)]
 
 # %% ../../nbs/pipeline/application.ipynb #8b943473

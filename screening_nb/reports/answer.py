@@ -10,7 +10,9 @@ import numpy as np
 
 from ..calibration.settings import Settings
 from ..checks.origin import with_full_remarks
+from ..core.plurals import agreeing
 from ..pipeline.calibrated import CalibratedRule
+from ..rankings.card_bands import allows_no_item
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
 from .contents import Contents
@@ -20,7 +22,16 @@ from .style import rate_words
 from ..summaries.incidence_curves import Estimate
 from ..text.description import describe
 from ..text.messages import calibration_message, criteria_verdict, first_sentence
-from ..text.wording import outcome_words, percent, promise_of, rule_statement, small_print, standing_of
+from ..text.vocabulary import for_reviewers
+from screening_nb.text.wording import (
+    outcome_words,
+    own_risk_statement,
+    percent,
+    promise_of,
+    rule_statement,
+    small_print,
+    standing_of,
+)
 
 # %% ../../nbs/reports/answer.ipynb #1f832ca5
 def report_title(calibrated: CalibratedRule) -> str:
@@ -38,32 +49,35 @@ def _titled(title: str, text: str) -> str:
     return box("p", tag("strong", title), " ", tag("span", text))
 
 # %% ../../nbs/reports/answer.ipynb #249ce1e3
-def _card(card: Card, threshold: float) -> str:
-    table = journal_table(["Item", "Points", "If blank"], map(Row, card.table().to_numpy().tolist()), "card")
+def _card(card: Card, threshold: float, labels: dict[str, str]) -> str:
+    table = journal_table(["Item", "Points", "If blank"], map(Row, card.table(labels).to_numpy().tolist()), "card")
     if threshold == np.inf:
         return _titled("The card that was tested.", "No limit on its total passed.") + table
     limit = f"{'at least' if card.highest_first else 'at most'} {card.cut_off(threshold):g}"
     text = f"Add up the points of every item that applies. A patient is eligible if the total is {limit}."
+    if allows_no_item(card, threshold):
+        text = "A patient is eligible if none of these items applies."
     return _titled("The rule.", text) + table
 
 
 def _rule(calibrated: CalibratedRule) -> str:
     ranking, threshold = calibrated.ranking, calibrated.rule.threshold
     if isinstance(ranking, Card) and ranking.items and threshold is not None:
-        return _card(ranking, threshold)
+        return _card(ranking, threshold, calibrated.wording.labels)
     if isinstance(ranking, Checklist):
-        criteria = bullets(ranking.table()["criterion"])
+        criteria = bullets(ranking.table(calibrated.wording.labels)["criterion"])
         if threshold == np.inf:
             return _titled("The criteria that were tested.", "") + criteria
         unless = ", unless another criterion rules them out" if ranking.blanks_open else ""
-        rule = f"A patient is eligible if all of these hold; a blank withholds them{unless}."
+        rule = f"A patient is eligible if all of these hold; with a blank they get no decision{unless}."
         return _titled("The rule.", rule) + criteria
     return "" if threshold == np.inf else _titled("The rule.", rule_statement(calibrated))
 
 # %% ../../nbs/reports/answer.ipynb #fda2d49c
 def _message(contents: Contents) -> str:
     message = contents.cohort.message if contents.cohort else calibration_message(contents.calibrated)
-    return message.replace("; see the reasons in `withheld`", "; the flow of patients gives the reasons")
+    message = message.replace("; see the reasons in `withheld`", "; the flow of patients gives the reasons")
+    return for_reviewers(message, contents.calibrated)
 
 
 def _decision(contents: Contents) -> str:
@@ -80,13 +94,14 @@ def _decision(contents: Contents) -> str:
     withheld = tag("p", first_sentence(rest)[0].rstrip(".") + ".") if cohort and cohort.n_withheld else ""
     pieces, settings = [tag("p", headline, "headline"), withheld, _rule(calibrated)], calibrated.settings
     if calibrated.findings is not None:
-        pieces.append(tag("p", criteria_verdict(calibrated, calibrated.findings)))
+        pieces.append(tag("p", for_reviewers(criteria_verdict(calibrated, calibrated.findings), calibrated)))
     standing = standing_of(calibrated)  # goes into the small print
     kind, colon, promised = promise_of(calibrated).replace(f" {standing}" if standing else "", "").partition(":")
     pieces.append(_titled(kind + colon, promised.strip()))
+    pieces.append(tag("p", own_risk_statement(calibrated)))
     if calibrated.guaranteed:
-        assumed = small_print(settings, calibrated.reweighting is not None)
-        pieces.append(note(assumed, standing))
+        _, assumed = first_sentence(small_print(settings, calibrated.reweighting is not None))  # said just above
+        pieces.append(note(assumed.replace("It is", "The guarantee is", 1), standing))
     return box("div", *pieces, kind="decision" if calibrated.guaranteed else "decision doubted")
 
 # %% ../../nbs/reports/answer.ipynb #b4e8dda3
@@ -95,31 +110,35 @@ def _key_figures(contents: Contents) -> str:
     if audit is None:
         return note(f"There are no estimates: {contents.lacking}")
     limit, rate = percent(calibrated.settings.alpha), rate_words(calibrated)
-    patients = "past patients" if calibrated.reweighting is None else "the new population"
+    patients = "patients in the development data" if calibrated.reweighting is None else "the new population"
     if audit.chosen is not None:
         share, estimate, bound = audit.share[audit.chosen], audit.risk[audit.chosen], audit.upper[audit.chosen]
-        bounded = "in doubt" if contents.voided else f"upper bound {bound:.1%}"
+        bounded = "in doubt" if contents.voided else f"upper confidence limit {bound:.1%}"
         figures = [
-            (f"{share:.0%}", f"of {patients} would be selected"),
+            (f"{share:.0%}", f"of {patients} would be eligible"),
             (f"{np.clip(estimate, 0, 1):.1%}", f"estimated {rate} among them ({bounded}; your limit is {limit})"),
         ]
     elif findings is not None and findings.selected.rate is not None:
         met = findings.selected
+        bounded = f"upper confidence limit {met.upper:.1%}"
         figures = [
             (f"{met.share:.0%}", f"of {patients} meet the criteria"),
-            (f"{met.rate:.1%}", f"estimated {rate} among them (upper bound {met.upper:.1%}; your limit is {limit})"),
+            (f"{met.rate:.1%}", f"estimated {rate} among them ({bounded}; your limit is {limit})"),
         ]
     else:
         lowest = audit.upper.min(initial=1)
-        figures = [(limit, f"your limit on the {rate}"), (f"{lowest:.1%}", "the lowest upper bound of any group")]
+        figures = [
+            (limit, f"your limit on the {rate}"),
+            (f"{lowest:.1%}", "lowest upper confidence limit of any group"),
+        ]
     figures.append((f"{audit.unscreened:.1%}", "the rate with no screening"))
 
     competing = calibrated.portrait and calibrated.portrait.selected.competing_rate
     if competing:
         interval = f"95% interval {competing.lower:.1%} to {competing.upper:.1%}"
-        unweighted = "; in the unweighted history" if calibrated.reweighting else ""
+        unweighted = "; not reweighted" if calibrated.reweighting else ""
         figures.append(
-            (f"{competing.value:.1%}", f"of the selected have a competing event first ({interval}{unweighted})")
+            (f"{competing.value:.1%}", f"of the eligible have a competing event first ({interval}{unweighted})")
         )
     return tiles(figures)
 
@@ -146,10 +165,11 @@ def _held_out_check(contents: Contents) -> str:
         estimate = Estimate(rate, checked["event_rate_ci_lower"], checked["event_rate_ci_upper"])
         found, verdict = f"was {with_interval(estimate)}", _against_limit(estimate, settings)
     text = (
-        "The screened patients were held out of the history, so their follow-up is known. Among the "
-        f"{checked['n_selected']:,} selected, the rate of {outcome_words(contents.calibrated)} {found}. {verdict}"
+        "The screened patients were kept out of the development data, and their follow-up is known. Among the "
+        f"{checked['n_selected']:,} eligible, the rate of {outcome_words(contents.calibrated)} {found}. {verdict}"
     )
-    counts = f"Of these, {checked['n_events']:,} had the event and {checked['n_lost']:,} were lost before the horizon."
+    lost = f"{checked['n_lost']:,} {agreeing(checked['n_lost'], 'was', 'were')} lost before the horizon"
+    counts = f"Of these, {checked['n_events']:,} had the event and {lost}."
     competing = f"A competing event came first for {checked['n_competing']:,}." if checked.get("n_competing") else ""
     extremes = (
         f"The certain extremes, which are not a confidence interval, are {checked['event_rate_lower']:.1%} if none of "
@@ -158,6 +178,15 @@ def _held_out_check(contents: Contents) -> str:
     return _titled("A check.", text) + note(counts, competing, extremes if checked["n_lost"] else "")
 
 # %% ../../nbs/reports/answer.ipynb #98e51231
+def cautions(groups: dict[str, list[str]], calibrated: CalibratedRule) -> list[str]:
+    """A box for each group of warnings or notes that is not empty, in the field's words."""
+    return [
+        box("div", tag("h3", title), bullets(for_reviewers(text, calibrated) for text in texts), kind="caution")
+        for title, texts in groups.items()
+        if texts
+    ]
+
+# %% ../../nbs/reports/answer.ipynb #5ac53953
 def _doubts(contents: Contents) -> str:
     calibrated, cohort, message = contents.calibrated, contents.cohort, _message(contents)
     standing = cohort.warnings if cohort else [doubt.text for doubt in calibrated.standing]
@@ -165,14 +194,14 @@ def _doubts(contents: Contents) -> str:
     warnings = [
         text
         for text in dict.fromkeys(with_full_remarks(contents.summary.get("warnings", []), standing))
-        if text not in message
+        if for_reviewers(text, calibrated) not in message
     ]
     groups = {
         "Warnings: read these before acting": warnings,
         "Doubts that you overruled": overruled,
         "Notes on this cohort": cohort.notes if cohort else [],
     }
-    boxes = [box("div", tag("h3", title), bullets(texts), kind="caution") for title, texts in groups.items() if texts]
+    boxes = cautions(groups, calibrated)
     if boxes or standing or contents.voided:
         return "".join(boxes)
     return "" if calibrated.portrait is None else note("The program's checks raised no warning.")
@@ -182,14 +211,14 @@ def _drop_out(contents: Contents) -> str:
     calibrated, audit = contents.calibrated, contents.calibrated.audit
     if contents.voided or calibrated.tipping is None or audit is None or audit.chosen is None or not audit.n_lost:
         return ""
-    lost = f"{audit.n_lost / audit.n_patients:.1%} of past patients were lost to follow-up before the horizon."
+    lost = f"{audit.n_lost / audit.n_patients:.1%} of the patients were censored before the horizon."
     return note(lost, tipping_words(calibrated, calibrated.tipping))
 
 # %% ../../nbs/reports/answer.ipynb #24f24cb6
 def answer_section(contents: Contents) -> str:
     """The title and the answer."""
     calibrated = contents.calibrated
-    unit = "" if calibrated.wording.time_unit else note("Times are in the unit of the history's follow-up.")
+    unit = "" if calibrated.wording.time_unit else note("Times are in the unit of the development data's follow-up.")
     heading = tag("p", "Screening report", "kicker") + tag("h1", report_title(calibrated))
     parts = (
         _decision(contents),
@@ -203,7 +232,7 @@ def answer_section(contents: Contents) -> str:
 
 
 def protocol_section(contents: Contents) -> str:
-    """The rule and its promise, as text to paste into a protocol."""
+    """The rule and its guarantee, as text to paste into a protocol."""
     paragraphs = []
     for paragraph in describe(contents.as_applied).split("\n\n"):
         title, stop, text = paragraph.partition(". ")

@@ -44,23 +44,23 @@ def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
     )
     if len(share) <= _FEW_STEPS:
         ax.plot(share, rate, "o", ms=4, color=BLUE, label="Estimate")
-        ax.vlines(share, rate, band, color=BLUE, alpha=0.25, lw=5, label="Upper band")
+        ax.vlines(share, rate, band, color=BLUE, alpha=0.25, lw=5, label="Simultaneous band")
         bound_style = {"ls": "", "marker": "_", "ms": 9}
     else:
         ax.plot(share, rate, color=BLUE, label="Estimate")
-        ax.fill_between(share, rate, band, color=BLUE, alpha=0.15, lw=0, label="Upper band")
+        ax.fill_between(share, rate, band, color=BLUE, alpha=0.15, lw=0, label="Simultaneous band")
         bound_style = {"ls": ":", "lw": 1.2}
     if calibrated.findings is not None:
         _draw_alternatives(ax, calibrated.findings)
     elif not np.array_equal(upper, band):
-        ax.plot(share, upper, color=BLUE, label="Bound tested", **bound_style)
+        ax.plot(share, upper, color=BLUE, label="Upper confidence limit", **bound_style)
     _draw_limit(ax, alpha)
     ax.plot(1, audit.unscreened, "s", color=GREY, clip_on=False, label="No screening")
     if audit.chosen is not None:
         own_rate = np.clip(audit.risk[audit.chosen], 0, 1)
         ax.plot(audit.share[audit.chosen], own_rate, "o", ms=8, color="black", clip_on=False, label="This rule")
     highest = max(2 * alpha, 1.15 * max(audit.unscreened, ax.dataLim.y1 if len(share) == 1 else 0, *band[:1]))
-    ax.set(xlabel="Share of patients selected", ylabel=rate_label(calibrated), xlim=(0, 1), ylim=(0, min(1, highest)))
+    ax.set(xlabel="Share of patients eligible", ylabel=rate_label(calibrated), xlim=(0, 1), ylim=(0, min(1, highest)))
     in_percent(ax.xaxis, ax.yaxis)
     legend_above(ax)
 
@@ -105,6 +105,6 @@ def draw_pvalues(ax: Any, p_values: Floats, alpha: float, n_selected: int) -> No
     ax.plot(ranks, tested, color=BLUE, marker=marker, ms=4, label="p-value")
     ax.plot(ranks, line, color=ORANGE, ls="--", marker=marker and "_", label="Benjamini-Hochberg line")
     if n_selected:
-        ax.axvspan(0, n_selected, color=BLUE, alpha=0.1, lw=0, label=f"Selected ({n_selected:,})")
+        ax.axvspan(0, n_selected, color=BLUE, alpha=0.1, lw=0, label=f"Eligible ({n_selected:,})")
     ax.set(xlabel="Patients, best first", ylabel="p-value", xlim=(0, len(tested) + 0.5), ylim=(0, None))
     legend_above(ax)

@@ -6,15 +6,21 @@
 __all__ = ['flow_section']
 
 # %% ../../nbs/reports/flow.ipynb #278d0d2f
+from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule
 from .contents import CohortFacts, Contents
 from .html import Row, box, fold, journal_table, note, section, tag
+from ..text.vocabulary import for_reviewers, with_labels
 
 _SHOWN = 10  # withheld patients, before the list is folded
 
 # %% ../../nbs/reports/flow.ipynb #975deaaf
 def _stage(count: int, text: str) -> str:
     return tag("p", f"{count:,} {text}", "stage")
+
+
+def _head_count(count: int, noun: str, text: str) -> str:
+    return tag("p", f"{counted(count, noun)} {text}", "stage")
 
 
 def _loss(count: int, text: str) -> str:
@@ -25,7 +31,7 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
     source, audit, portrait = calibrated.source, calibrated.audit, calibrated.portrait
     steps = []
     if source is not None and source.n_read is not None:
-        steps.append(_stage(source.n_read, "rows read"))
+        steps.append(_head_count(source.n_read, "row", "read"))
         steps.append(_loss(source.n_filtered, "filtered out"))
         if source.n_late:
             steps.append(_loss(source.n_late, "set aside, having come under observation after the start"))
@@ -37,7 +43,7 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
             steps.append(_stage(source.n_patients + source.n_unfollowed, "patients given"))
         steps.append(_loss(source.n_unfollowed, "of a kind that was not followed to the horizon"))
     if source is not None:
-        steps.append(_stage(source.n_patients, f"patients ({source.n_events:,} events in all)"))
+        steps.append(_stage(source.n_patients, f"patients ({counted(source.n_events, 'event')} in all)"))
     if audit is None:
         return steps
     if source is None or source.n_patients != audit.n_patients:
@@ -47,29 +53,31 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
     if portrait is not None:
         if (described := portrait.selected.n_patients + portrait.others.n_patients) < audit.n_patients:
             steps.append(_stage(described, "of them, drawn at random, are described"))
-        steps.append(_loss(portrait.others.n_patients, "would not be selected"))
-        steps.append(_stage(portrait.selected.n_patients, "would be selected"))
+        steps.append(_loss(portrait.others.n_patients, "would not be eligible"))
+        steps.append(_stage(portrait.selected.n_patients, "would be eligible"))
     return steps
 
 # %% ../../nbs/reports/flow.ipynb #f50c5077
 def _cohort_flow(cohort: CohortFacts, counts: dict[str, int | None]) -> list[str]:
     steps = []
     if n_read := counts.get("cohort_read"):
-        steps += [_stage(n_read, "rows read"), _loss(counts.get("cohort_filtered") or 0, "filtered out")]
+        steps += [_head_count(n_read, "row", "read"), _loss(counts.get("cohort_filtered") or 0, "filtered out")]
     return [
         *steps,
         _stage(cohort.n_screened, "screened"),
-        _loss(cohort.n_withheld, "withheld: not covered by the rule"),
-        _loss(cohort.n_screened - cohort.n_withheld - cohort.n_selected, "not selected"),
-        _stage(cohort.n_selected, "selected"),
+        _loss(cohort.n_withheld, "with no decision: not covered by the rule"),
+        _loss(cohort.n_screened - cohort.n_withheld - cohort.n_selected, "not eligible"),
+        _stage(cohort.n_selected, "eligible"),
     ]
 
 
-def _withheld(cohort: CohortFacts) -> str:
-    head, rows = ["Patient", "Reason"], [Row(patient) for patient in cohort.withheld]
+def _withheld(cohort: CohortFacts, calibrated: CalibratedRule) -> str:
+    head, rows = ["Patient", "Reason"], []
+    for patient, reason in cohort.withheld:
+        rows.append(Row([patient, with_labels(for_reviewers(reason, calibrated), calibrated.wording)]))
     pieces = [
-        tag("h3", "Withheld patients"),
-        note("The history says nothing about patients like these. Correct a wrong entry, and screen them again."),
+        tag("h3", "Patients with no decision"),
+        note("The development data say nothing about such patients. Correct a wrong entry, and screen them again."),
         journal_table(head, rows[:_SHOWN], "text narrow-first"),
     ]
     if rest := rows[_SHOWN:]:
@@ -80,17 +88,17 @@ def _withheld(cohort: CohortFacts) -> str:
 # %% ../../nbs/reports/flow.ipynb #1db52fff
 def flow_section(contents: Contents) -> str:
     """The flow of the history and, if there is one, of the cohort."""
-    cohort, flows = contents.cohort, {"The history": _history_flow(contents.calibrated)}
+    cohort, flows = contents.cohort, {"Development data": _history_flow(contents.calibrated)}
     if cohort is not None:
-        flows["The new patients"] = _cohort_flow(cohort, contents.summary.get("flow") or {})
+        flows["New patients"] = _cohort_flow(cohort, contents.summary.get("flow") or {})
     columns = (box("div", tag("h3", title), *steps) for title, steps in flows.items() if steps)
     terms = note(
-        "The history is the past patients, whose follow-up is known. Those of them on whom the rule was tested are the "
-        "calibration patients."
+        "The development data are the past patients, whose follow-up is known. Those of them on whom the rule was "
+        "tested are the calibration patients."
     )
     pieces = [box("div", *columns, kind="flows"), terms]
     if contents.calibrated.source is None:
-        pieces.append(note(f"How the history was read is missing: {contents.lacking}"))
+        pieces.append(note(f"How the development data were read is missing: {contents.lacking}"))
     if cohort is not None and cohort.withheld:
-        pieces.append(_withheld(cohort))
+        pieces.append(_withheld(cohort, contents.calibrated))
     return section("Flow of patients", *pieces)

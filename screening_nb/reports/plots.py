@@ -25,7 +25,28 @@ from ..summaries.incidence_curves import Course
 
 # %% ../../nbs/reports/plots.ipynb #aab6157a
 def plot_risk_yield(selection: Selection, ax: Any = None) -> Any:
-    """The calibration patients' risk against the share selected, with its bounds and the chosen point."""
+    """The calibration patients' risk against the share selected, with its bounds and the chosen point.
+
+    Parameters
+    ----------
+    selection : Selection
+        From `Screener.select`.
+    ax : matplotlib Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
+    >>> sn.plot_risk_yield(screener.select(X)).get_xlabel()
+    'Share of patients eligible'
+    """
     calibrated = selection.calibrated
     if calibrated.audit is None:
         raise InputError("This selection was made without calibration patients. Call calibrate first.")
@@ -34,17 +55,32 @@ def plot_risk_yield(selection: Selection, ax: Any = None) -> Any:
     return ax
 
 # %% ../../nbs/reports/plots.ipynb #3d5b90c8
-def _whole_course(outcomes: Outcomes, ticks: Floats) -> Course:
-    """A group's course at each of its own times and at the ticks, as far as its follow-up goes."""
-    times = np.union1d(ticks[ticks <= outcomes.time.max()], outcomes.time)
-    columns = times, *incidence_interval(outcomes, times), number_at_risk(outcomes, times)
-    return Course(*(tuple(column.tolist()) for column in columns))
-
-
 def plot_survival(selection: Selection, y: Any, ax: Any = None) -> Any:
     """Curves of the selected and the other patients, with bands and numbers at risk, given the cohort's follow-up `y`.
 
     They are Kaplan-Meier curves or, if `y` has competing events, cumulative incidences.
+
+    Parameters
+    ----------
+    selection : Selection
+        From `Screener.select`.
+    y : structured array, (time, event) or (time, event, competing)
+        The cohort's follow-up, in its order.
+    ax : matplotlib Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X[::2], y[::2])
+    >>> sn.plot_survival(screener.select(X[1::2]), y[1::2]).get_xlabel()
+    'Time'
     """
     from matplotlib.ticker import MaxNLocator
 
@@ -57,9 +93,38 @@ def plot_survival(selection: Selection, y: Any, ax: Any = None) -> Any:
     draw_courses(ax, selection.calibrated, courses, rising=rising, ticks=ticks)
     return ax
 
+
+def _whole_course(outcomes: Outcomes, ticks: Floats) -> Course:
+    """A group's course at each of its own times and at the ticks, as far as its follow-up goes."""
+    times = np.union1d(ticks[ticks <= outcomes.time.max()], outcomes.time)
+    columns = times, *incidence_interval(outcomes, times), number_at_risk(outcomes, times)
+    return Course(*(tuple(column.tolist()) for column in columns))
+
 # %% ../../nbs/reports/plots.ipynb #77d65df2
 def plot_pvalues(selection: Selection, ax: Any = None) -> Any:
-    """The sorted conformal p-values against the Benjamini-Hochberg line. Withheld patients have none."""
+    """The sorted conformal p-values against the Benjamini-Hochberg line. Withheld patients have none.
+
+    Parameters
+    ----------
+    selection : Selection
+        From a screener with `method="conformal"`.
+    ax : matplotlib Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import screening_nb as sn
+    >>> X, y = sn.load_example("gbsg2")
+    >>> screener = sn.Screener(730, 0.2, method="conformal", survival_model="cox", censoring_model="km")
+    >>> selection = screener.fit_calibrate(X[::2], y[::2]).select(X[1::2])
+    >>> sn.plot_pvalues(selection).get_ylabel()
+    'p-value'
+    """
     if selection.p_values is None:
         raise InputError(f"Method {selection.method!r} gives no p-values. Use method='conformal', or plot_risk_yield.")
     ax = new_axes(ax)

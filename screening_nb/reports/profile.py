@@ -9,7 +9,8 @@ __all__ = ['baseline_table', 'profile_section']
 from collections.abc import Sequence
 from itertools import groupby
 
-from ..pipeline.calibrated import CalibratedRule
+from ..core.plurals import counted
+from ..pipeline.calibrated import CalibratedRule, Wording
 from ..rankings.points import Card
 from .contents import CohortFacts, Contents
 from .html import Row, bar, fold, interval_bar, journal_table, note, section, tag
@@ -21,6 +22,7 @@ from ..summaries.subgroups import Driver, Subgroup, binomial_estimate
 from ..text.wording import percent
 
 _MOST_DRIVERS, _MOST_UNFOLDED = 8, 6  # covariates
+_PLAIN = Wording()
 
 # %% ../../nbs/reports/profile.ipynb #24a45dd7
 def _cell(values: tuple[float, ...], size: int, *, counted: bool) -> str:
@@ -32,16 +34,16 @@ def _cell(values: tuple[float, ...], size: int, *, counted: bool) -> str:
     return f"{median} ({lower}\u00a0to\u00a0{upper})"
 
 
-def baseline_table(baseline: Sequence[BaselineRow], n_selected: int, n_others: int) -> str:
+def baseline_table(baseline: Sequence[BaselineRow], n_selected: int, n_others: int, wording: Wording = _PLAIN) -> str:
     """The table, without the column of a group that is empty."""
-    sizes = {"Selected": n_selected, "Not selected": n_others}
+    sizes = {"Eligible": n_selected, "Not eligible": n_others}
     rows = []
     for column, lines in groupby(baseline, lambda row: row.column):
         for place, line in enumerate(lines):
             pairs = zip((line.selected, line.others), sizes.values(), strict=True)
             cells = [_cell(values, size, counted=line.label is not None) for values, size in pairs if size]
             if place == 0:
-                rows.append(Row([column, *(cells if line.label is None else [])], "title"))
+                rows.append(Row([wording.label(column), *(cells if line.label is None else [])], "title"))
             if line.label is not None:
                 rows.append(Row([line.label, *cells], "under"))
     names = list(sizes) if all(sizes.values()) else ["All", "All"]
@@ -51,17 +53,17 @@ def baseline_table(baseline: Sequence[BaselineRow], n_selected: int, n_others: i
 # %% ../../nbs/reports/profile.ipynb #55ecc3fd
 def _baselines(contents: Contents) -> str:
     cohort, portrait, tables = contents.cohort, contents.calibrated.portrait, []
-    audit = contents.calibrated.audit
+    audit, wording = contents.calibrated.audit, contents.calibrated.wording
     if portrait is not None and portrait.baseline:
         sizes = portrait.selected.n_patients, portrait.others.n_patients
         is_sample = audit is not None and sum(sizes) < audit.n_patients
         title = f"{'A sample of the' if is_sample else 'The'} calibration patients at baseline"
-        tables.append((title, baseline_table(portrait.baseline, *sizes)))
+        tables.append((title, baseline_table(portrait.baseline, *sizes, wording)))
     if cohort is not None and cohort.baseline and cohort.n_screened - cohort.n_withheld >= 2 * FEWEST:
         n_others = cohort.n_screened - cohort.n_withheld - cohort.n_selected
-        title = "The new patients at baseline" + (", without the withheld" if cohort.n_withheld else "")
+        title = "The new patients at baseline" + (", without those with no decision" if cohort.n_withheld else "")
         place = 0 if cohort.n_selected >= 2 * FEWEST else 1
-        tables.insert(place, (title, baseline_table(cohort.baseline, cohort.n_selected, n_others)))
+        tables.insert(place, (title, baseline_table(cohort.baseline, cohort.n_selected, n_others, wording)))
     if not tables:
         return ""
     (title, first), *others = tables
@@ -73,14 +75,17 @@ def _favoured(driver: Driver) -> str:
     return {1: "higher values", -1: "lower values"}.get(driver.trend, driver.best)
 
 
-def _drivers(portrait: Portrait) -> str:
+def _drivers(portrait: Portrait, wording: Wording) -> str:
     drivers = [driver for driver in portrait.drivers[:_MOST_DRIVERS] if driver.share >= 0.02]
     if not drivers or portrait.explained is None:
         return ""
-    rows = (Row([one.column, _favoured(one), f"{one.share:.0%}", bar(one.share / drivers[0].share)]) for one in drivers)
-    table = journal_table(["Covariate", "Selected first", "Share of the score", ""], rows, "text together")
+    rows = (
+        Row([wording.label(one.column), _favoured(one), f"{one.share:.0%}", bar(one.share / drivers[0].share)])
+        for one in drivers
+    )
+    table = journal_table(["Covariate", "Eligible first", "Share of the score", ""], rows, "text together")
     method = (
-        "Shares come from fitting the order in which patients are selected by a sum of one effect for each covariate, "
+        "Shares come from fitting the order in which patients are ranked by a sum of one effect for each covariate, "
         f"which explains {portrait.explained:.0%} of its variance. They describe the score, and not causes."
     )
     return tag("h3", "What drives the score") + table + note(method)
@@ -101,11 +106,11 @@ def _subgroup_row(subgroup: Subgroup, alpha: float) -> Row:
     return Row([*cells, _with_range(rate), drawn], "under")
 
 
-def _subgroup_table(subgroups: Sequence[Subgroup], alpha: float) -> str:
+def _subgroup_table(subgroups: Sequence[Subgroup], alpha: float, wording: Wording) -> str:
     rows = []
     for column, members in groupby(subgroups, lambda subgroup: subgroup.column):
-        rows += [Row([column], "title"), *(_subgroup_row(subgroup, alpha) for subgroup in members)]
-    head = ["Subgroup", "Share selected", "Their rate", f"Against {percent(alpha)}"]
+        rows += [Row([wording.label(column)], "title"), *(_subgroup_row(subgroup, alpha) for subgroup in members)]
+    head = ["Subgroup", "Share eligible", "Their rate", f"Against {percent(alpha)}"]
     return journal_table(head, rows, "third-first")
 
 # %% ../../nbs/reports/profile.ipynb #5785eb23
@@ -118,19 +123,19 @@ def _subgroups(calibrated: CalibratedRule, portrait: Portrait) -> str:
     unfolded = strongest[:_MOST_UNFOLDED] if len(divided) > _MOST_UNFOLDED + 2 else list(divided)
     first = [subgroup for subgroup in portrait.subgroups if subgroup.column in unfolded]
     rest = [subgroup for subgroup in portrait.subgroups if subgroup.column not in unfolded]
-    caveat = (
-        "Any promise is for the selected group as a whole, and not for each subgroup: some may lie above the limit."
-    )
+    caveat = "Any guarantee is for the eligible patients as a whole: some subgroups may lie above the limit."
     key = (
         f"Calibration patients, with 95% confidence intervals. Last come the {rate_words(calibrated)} among a "
-        "subgroup's selected patients, corrected for censoring, and the same drawn against the limit."
+        "subgroup's eligible patients, corrected for censoring, and the same drawn against the limit."
     )
     observed = "The rates make no allowance for informative drop-out." if calibrated.settings.dropout_ratio > 1 else ""
-    more = fold("The other covariates", _subgroup_table(rest, alpha), kind="listing") if rest else ""
+    more = (
+        fold("The other covariates", _subgroup_table(rest, alpha, calibrated.wording), kind="listing") if rest else ""
+    )
     return (
         tag("h3", "Subgroups")
         + tag("p", caveat, "lead-in")
-        + _subgroup_table(first, alpha)
+        + _subgroup_table(first, alpha, calibrated.wording)
         + note(key, observed)
         + more
     )
@@ -144,7 +149,7 @@ def _selected_list(calibrated: CalibratedRule, cohort: CohortFacts) -> str:
     else:
         head, rows = "Score", [Row([name, f"{score:.10g}"]) for name, score in cohort.selected]
     listed = f"The first {len(rows):,} of the" if len(rows) < cohort.n_selected else "The"
-    title = f"{listed} {cohort.n_selected:,} selected patients" if cohort.n_selected > 1 else "The selected patient"
+    title = f"{listed} {cohort.n_selected:,} eligible patients" if cohort.n_selected > 1 else "The eligible patient"
     return fold(title, journal_table(["Patient", head], rows, "text"), kind="listing")
 
 
@@ -172,15 +177,15 @@ def _sites(calibrated: CalibratedRule, portrait: Portrait) -> str:
     if sites.new_site is not None:
         rows.append(_site_row("Range for one new site", "", sites.new_site, alpha, "marked"))
     lead = (
-        "Any promise is for the patients of other such sites, taken together: one site may lie above the limit. "
-        f"The {sites.n_sites} sites count as {sites.effective:.3g} of equal size, and their differences multiply the "
+        "Any guarantee is for the patients of other such sites, taken together: one site may lie above the limit. "
+        f"With {counted(sites.n_sites, 'site')}, worth {sites.effective:.3g} of equal size, differences multiply the "
         f"variance of the rate by {sites.design_effect:.2g}."
     )
     key = (
-        f"The {rate_words(calibrated)} among each site's selected patients, corrected for censoring, with 95% "
+        f"The {rate_words(calibrated)} among each site's eligible patients, corrected for censoring, with 95% "
         "confidence intervals. The range for one new site is a 95% prediction interval for its true rate."
     )
-    table = journal_table(["Site", "Selected", "Their rate", f"Against {percent(alpha)}"], rows, "third-first")
+    table = journal_table(["Site", "Eligible", "Their rate", f"Against {percent(alpha)}"], rows, "third-first")
     return tag("h3", "Sites") + tag("p", lead, "lead-in") + table + note(key)
 
 
@@ -189,13 +194,13 @@ def profile_section(contents: Contents) -> str:
     calibrated, cohort, portrait = contents.calibrated, contents.cohort, contents.calibrated.portrait
     pieces = [_baselines(contents), "" if cohort is None else _selected_list(calibrated, cohort)]
     if portrait is None:
-        missing = f"The history's baseline table, the drivers and the subgroups are missing: {contents.lacking}"
-        return section("Who is selected", *pieces, note(missing))
+        missing = f"The baseline table, the drivers and the subgroups are missing: {contents.lacking}"
+        return section("Who is eligible", *pieces, note(missing))
     remarks = []
     if portrait.selected.n_patients == 0:
-        remarks.append("None of the calibration patients is selected, so there are no subgroups to compare.")
+        remarks.append("None of the calibration patients is eligible, so there are no subgroups to compare.")
     if calibrated.reweighting is not None:
-        remarks.append("The tables of calibration patients describe the history as it is, not reweighted.")
+        remarks.append("The tables of calibration patients describe them as they are, not reweighted.")
     if isinstance(calibrated.ranking, Card) and calibrated.audit and calibrated.audit.cross_fitted:
         remarks.append(
             "The card was learned from these patients, which flatters their curves and subgroup rates a little. The "
@@ -204,10 +209,10 @@ def profile_section(contents: Contents) -> str:
     if portrait.n_columns > MOST_COLUMNS:
         remarks.append(f"Of {portrait.n_columns:,} covariates, the {MOST_COLUMNS} closest to the score are shown.")
     return section(
-        "Who is selected",
+        "Who is eligible",
         note(*remarks),
         *pieces,
-        _drivers(portrait),
+        _drivers(portrait, calibrated.wording),
         _subgroups(calibrated, portrait),
         _sites(calibrated, portrait),
     )

@@ -64,21 +64,12 @@ def write_protocol(
     false_alarm : float
         The most that the chance of ever crossing the boundary may be, if the true rate is `alpha`.
 
-    Returns
-    -------
-    None
-
     Examples
     --------
-    >>> import pathlib, tempfile
     >>> import screening_nb as sn
     >>> X, y = sn.load_example("gbsg2")
     >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "protocol.html")
-    ...     sn.write_protocol(screener, path, n_enrolled=120)
-    ...     "Stopping boundary" in path.read_text(encoding="utf-8")
-    True
+    >>> sn.write_protocol(screener, "protocol.html", n_enrolled=120)
     """
     if not isinstance(screener, Screener):
         raise InputError(

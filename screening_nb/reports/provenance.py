@@ -15,6 +15,7 @@ from ..checks.origin import with_full_remarks
 from ..pipeline.request import keywords_of
 from .contents import Contents
 from .html import bullets, facts, note, section, tag
+from ..text.vocabulary import for_reviewers
 
 _LIBRARIES = ("screening-nb", "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival")
 CITATION = (
@@ -36,6 +37,7 @@ def _files(contents: Contents) -> dict[str, str]:
     source, files = contents.calibrated.source, dict(contents.summary.get("files") or {})
     if source is not None and source.name is not None:
         files = {"history": {"name": source.name, "sha256": source.sha256}, **files}
+    files = {"development" if role == "history" else role: file for role, file in files.items()}
     named = {f"{role.capitalize()} file": f"{file['name']}, SHA-256 {file['sha256']}" for role, file in files.items()}
     for place, (name, sha256) in enumerate(source.joined if source else (), 1):
         named[f"Joined file {place}"] = f"{name}, SHA-256 {sha256}"
@@ -46,12 +48,14 @@ def provenance_section(contents: Contents) -> str:
     """Date, files, settings and versions."""
     calibrated, summary = contents.calibrated, contents.summary
     threshold, versions = calibrated.rule.threshold, summary.get("versions") or library_versions()
+    names, labels = calibrated.covariates.names, calibrated.wording.labels
+    settings = {name: value for name, value in keywords_of(calibrated).items() if name != "labels"}
     record = {
         "Written": f"{datetime.now().astimezone():%Y-%m-%d %H:%M %Z}",
         **_files(contents),
-        "Covariates": ", ".join(calibrated.covariates.names),
+        "Covariates": ", ".join(f"{labels[name]} [{name}]" if name in labels else name for name in names),
         "Reading": _assignments(summary.get("reading") or {}),
-        "Settings": _assignments(keywords_of(calibrated)),
+        "Settings": _assignments(settings),
         "Seed": str(calibrated.rule.seed),
         "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
         "Methods": CITATION,
@@ -59,7 +63,9 @@ def provenance_section(contents: Contents) -> str:
     if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
     kept = [*calibrated.source.reading, *calibrated.source.notes] if calibrated.source else []
-    notes = dict.fromkeys(with_full_remarks(summary.get("notes") or [], kept))
+    notes = dict.fromkeys(
+        for_reviewers(text, calibrated) for text in with_full_remarks(summary.get("notes") or [], kept)
+    )
     return section(
         "Files and settings",
         facts({name: value for name, value in record.items() if value}),

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..calibration.population import Reweighting
 from ..checks.censoring import RARELY_FOLLOWED
-from ..pipeline.calibrated import CalibratedRule
+from ..core.plurals import counted
+from ..pipeline.calibrated import CalibratedRule, Wording
 from .charts import draw_calibration, draw_tipping
 from .contents import Contents
 from .html import Row, facts, fold, journal_table, note, picture, section, tag, tiles
@@ -19,6 +20,7 @@ from .survival import draw_follow_up
 from ..summaries.audit import Audit
 from ..summaries.incidence_curves import Estimate
 from ..summaries.tipping import Tipping
+from ..text.vocabulary import with_labels
 from ..text.wording import duration, outcome_words, percent
 
 _MOST_BALANCED = 12  # covariates, before the table is folded
@@ -42,7 +44,7 @@ def _model(contents: Contents) -> str:
         meaning = (
             f"The area under the curve (AUC) is the chance that a patient with {outcome_words(calibrated)} was ranked "
             "as at higher risk than one without: 0.5 is a coin toss. Each patient is scored as if left out of the "
-            "model's fit. A weaker model lets the rule select fewer patients."
+            "model's fit. A weaker model makes fewer patients eligible."
         )
         pieces += [tiles(figures), note(meaning)]
     if portrait.risk_groups:
@@ -68,10 +70,10 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
             "time "
         )
     counts["Largest censoring weight"] = f"{weights.cap:.2f} ({weights.share_capped:.1%} of weights were capped at it)"
-    counts["Effective size of these weights"] = f"{weights.effective_size:,.0f} patients"
+    counts["Effective size of these weights"] = counted(weights.effective_size)
     if audit.chosen is not None:
         counts["Risk that follow-up cannot check"] = (
-            f"{audit.rarely_followed[audit.chosen]:.1%} of the selected group's predicted risk is in patients with "
+            f"{audit.rarely_followed[audit.chosen]:.1%} of the eligible group's predicted risk is in patients with "
             f"under a {RARELY_FOLLOWED:.0%} chance of being followed to the horizon"
         )
     pieces = [tag("h3", "Follow-up and weights"), facts(counts)]
@@ -107,7 +109,7 @@ def _tipping(contents: Contents) -> str:
     heading, tipping, group = tag("h3", "What if those who were lost fared differently?"), calibrated.tipping, ""
     if portrait is not None and portrait.selected.n_patients == 0:
         tipping = portrait.best_tipping
-        group = f"No calibration patient is selected, so this is for the {portrait.n_best:,} with the best scores. "
+        group = f"No calibration patient is eligible, so this is for the {portrait.n_best:,} with the best scores. "
     if tipping is None:
         return heading + note(
             f"The tipping point is missing: {'no group is large enough.' if group else contents.lacking}"
@@ -124,19 +126,22 @@ def _tipping(contents: Contents) -> str:
     return heading + words + picture(ax.figure, caption, beside=True)
 
 # %% ../../nbs/reports/quality.ipynb #95a62b05
-def _reweighting(reweighting: Reweighting) -> str:
+def _reweighting(reweighting: Reweighting, wording: Wording) -> str:
     balance = reweighting.balance.sort_values("before", key=abs, ascending=False, kind="stable")
     head = ["Covariate", "Before", "After"]
-    rows = [Row([name, f"{before:+z.2f}", f"{after:+z.2f}"]) for name, before, after in balance.itertuples()]
+    rows = [
+        Row([with_labels(str(name), wording), f"{before:+z.2f}", f"{after:+z.2f}"])
+        for name, before, after in balance.itertuples()
+    ]
     sizes = {
-        "New population": f"{reweighting.n_new:,} patients",
-        "Left out, as like nobody in the history": f"{reweighting.n_left_out:,}",
+        "New population": counted(reweighting.n_new),
+        "Left out, as like nobody in the development data": f"{reweighting.n_left_out:,}",
         "Effective sample size": f"{reweighting.n_history:,} before, {reweighting.effective_size:,.0f} after",
     }
     key = (
-        "Balance: the new population's mean minus the history's, in standard deviations, before and after reweighting. "
-        "Within 0.1 of zero is commonly taken as balanced. The rates in the answer, the plan and the tipping point are "
-        "reweighted; the rest of this section describes the history as it is."
+        "Balance: the new population's mean minus that of the development data, in standard deviations, before and "
+        "after reweighting. Within 0.1 of zero is commonly taken as balanced. The rates in the answer, the plan and "
+        "the tipping point are reweighted; the rest of this section is not."
     )
     first, rest = rows[:_MOST_BALANCED], rows[_MOST_BALANCED:]
     more = fold("The other covariates", journal_table(head, rest)) if rest else ""
@@ -147,5 +152,5 @@ def quality_section(contents: Contents) -> str:
     """The model, the follow-up, the tipping point and any reweighting."""
     calibrated = contents.calibrated
     follow_up = "" if calibrated.audit is None else _follow_up(calibrated, calibrated.audit)
-    reweighting = "" if calibrated.reweighting is None else _reweighting(calibrated.reweighting)
+    reweighting = "" if calibrated.reweighting is None else _reweighting(calibrated.reweighting, calibrated.wording)
     return section("Model and follow-up", _model(contents), follow_up, _tipping(contents), reweighting)

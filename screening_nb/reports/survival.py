@@ -16,7 +16,7 @@ from ..pipeline.calibrated import CalibratedRule
 from .style import BLUE, GREY, ORANGE, in_percent, label, legend_above, time_label
 from ..summaries.incidence_curves import FEWEST, STEPS, Course, round_times
 
-SELECTED, OTHERS = "Selected", "Not selected"
+SELECTED, OTHERS = "Eligible", "Not eligible"
 
 # %% ../../nbs/reports/survival.ipynb #c7084caa
 def round_ticks(horizon: float) -> Floats:

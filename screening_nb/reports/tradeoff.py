@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.search import Findings, Group
+from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule, plan_table
+from ..rankings.criteria import Checklist
 from ..rankings.points import Card
 from ..rankings.score import Scale
 from .charts import draw_pvalues, draw_risk_yield
@@ -31,7 +33,7 @@ _MOST_PLAN_ROWS, _ENROLLED = 12, 100
 def _risk_yield(contents: Contents, audit: Audit) -> str:
     calibrated, settings, ax = contents.calibrated, contents.calibrated.settings, page_axes(3.6)
     draw_risk_yield(ax, calibrated, audit)
-    caption = f"The {rate_words(calibrated)} among the selected, from the {audit.n_patients:,} calibration patients"
+    caption = f"The {rate_words(calibrated)} among the eligible, from the {audit.n_patients:,} calibration patients"
     caption += "." if calibrated.reweighting is None else ", weighted to the new population."
     if contents.voided:
         caption += " The doubt at the top of this page applies to every figure here."
@@ -39,7 +41,7 @@ def _risk_yield(contents: Contents, audit: Audit) -> str:
         caption += f" With about {percent(1 - settings.delta)} confidence the true rate lies under the top of the band"
         caption += "." if len(audit.band) == 1 else " at every share at once."
     if settings.method == "ltt" and calibrated.findings is None and not np.array_equal(audit.band, audit.upper):
-        caption += " The method tests cut-offs in an order fixed beforehand, and so may use the tighter bound."
+        caption += " The rule was tested against the tighter limit, since its cut-offs were tried in a fixed order."
     if settings.dropout_ratio > 1:
         caption += f" The rates allow for a drop-out ratio of {settings.dropout_ratio:g}."
     return picture(ax.figure, caption, beside=True)
@@ -54,8 +56,9 @@ def _p_values(contents: Contents) -> str:
     caption = "The new patients' conformal p-values. Patients pass up to the last p-value under the line."
     return picture(ax.figure, caption, beside=True)
 
-# %% ../../nbs/reports/tradeoff.ipynb #453d54c9
+# %% ../../nbs/reports/tradeoff.ipynb #4d453a9b
 PLAN_CHANCE = 0.9  # that the enrolled patients' own luck keeps a count under its maximum
+_TESTED_ALONE = ("ltt", "pointwise")  # the methods whose bound is not the simultaneous band
 
 
 def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
@@ -63,13 +66,13 @@ def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
     from scipy.stats import binom
 
     plan, audit, settings = plan_table(calibrated, n_enrolled), calibrated.audit, calibrated.settings
-    if audit is not None and audit.chosen is not None and settings.method in ("ltt", "pointwise"):
+    if audit is not None and audit.chosen is not None and settings.method in _TESTED_ALONE:
         plan.loc[plan["chosen"], "rate_limit"] = audit.upper[audit.chosen]
         if settings.method == "ltt":
             plan.loc[plan["chosen"], "events_at_most"] = int(binom.ppf(PLAN_CHANCE, n_enrolled, settings.alpha))
     return plan
 
-# %% ../../nbs/reports/tradeoff.ipynb #4d453a9b
+# %% ../../nbs/reports/tradeoff.ipynb #14d34ddc
 def _cut_off(calibrated: CalibratedRule, threshold: float) -> str:
     """A threshold of the plan, in the rule's own terms."""
     ranking = calibrated.ranking
@@ -85,35 +88,40 @@ def _cut_off(calibrated: CalibratedRule, threshold: float) -> str:
 def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
     if contents.voided:
         return note("While the doubt stands, none of the maximums in brackets holds.")
-    calibrated, settings = contents.calibrated, contents.calibrated.settings
+    settings = contents.calibrated.settings
     confidence = f"with about {percent(1 - settings.delta)} confidence"
-    sentences = ["Each figure is what to expect, with a maximum in brackets."]
-    if len(plan) == 1:
-        sentences.append(f"The rate's maximum holds {confidence}.")
-    else:
-        sentences.append(f"The rates' maximums hold for all rows at once, {confidence}.")
+    sentences = ["Each figure is what to expect, with a maximum in brackets; for the rate, its upper confidence limit."]
+    tested_alone = settings.method in _TESTED_ALONE and plan["chosen"].any()
+    if tested_alone and settings.method == "ltt":
         sentences.append(
-            "You may therefore adopt any row: calibrate with method 'uniform', and alpha just over its maximum."
+            f"This rule's row has the limit that it was tested by, and events at {percent(settings.alpha)}."
         )
-    own_maximum = plan["rate_limit"][plan["chosen"]]
-    if calibrated.guaranteed and settings.method == "ltt" and len(plan) > 1 and (own_maximum > settings.alpha).any():
-        sentences.append(
-            f"Covering every row puts this rule's maximum over the {percent(settings.alpha)} promised for it alone."
-        )
-    last = percent(round(max(0.9 - settings.delta, 0), 10))
-    return note(*sentences, f"The maximum to screen holds with a chance of 90%, and the last column's with {last}.")
+    elif tested_alone:
+        sentences.append("This rule's own maximums carry no guarantee.")
+    elif len(plan) == 1:
+        sentences.append(f"That limit holds {confidence}.")
+    if len(plan) > 1:
+        rows = "other rows' limits are wider, since they" if tested_alone else "rows' limits"
+        sentences.append(f"The {rows} hold all at once, {confidence}.")
+        sentences.append("To adopt such a row, calibrate with method 'uniform', and alpha just over its limit.")
+    first, last = percent(PLAN_CHANCE), percent(round(max(PLAN_CHANCE - settings.delta, 0), 10))
+    return note(*sentences, f"The maximum to screen holds with a chance of {first}, and the last column's with {last}.")
 
 
 def _plan(contents: Contents) -> str:
     calibrated, n_enrolled = contents.calibrated, contents.summary.get("n_enrolled") or _ENROLLED
-    plan, settings, ranking = plan_table(calibrated, n_enrolled), calibrated.settings, calibrated.ranking
+    plan, settings, ranking = stated_plan(calibrated, n_enrolled), calibrated.settings, calibrated.ranking
     if plan.empty:
         return ""
     if len(plan) > _MOST_PLAN_ROWS and ranking is None:
         plan = plan[plan["chosen"] | (plan.index == 0) | (plan["share"].mul(20).round() % 2 == 0)]
     scale = "Total points" if isinstance(ranking, Card) else "Criteria" if ranking else "Predicted risk"
-    counted = "Events" if settings.target == "low_risk" else "Event-free"
-    head = ["Share selected", ranking.column if isinstance(ranking, Scale) else scale, "Rate (max)"]
+    tally = "Events" if settings.target == "low_risk" else "Event-free"
+    head = [
+        "Share eligible",
+        calibrated.wording.label(ranking.column) if isinstance(ranking, Scale) else scale,
+        "Rate (max)",
+    ]
     rows = []
     for step in plan.itertuples():
         cells = [
@@ -124,26 +132,32 @@ def _plan(contents: Contents) -> str:
             f"{step.events_expected:,.0f} ({step.events_at_most:,})",
         ]
         rows.append(Row(cells, "marked" if step.chosen else ""))
-    table = journal_table([*head, "To screen (max)", f"{counted} (max)"], rows, "together")
-    return tag("h3", f"A plan for enrolling {n_enrolled:,} patients") + table + _plan_key(contents, plan)
+    table = journal_table([*head, "To screen (max)", f"{tally} (max)"], rows, "together")
+    return tag("h3", f"A plan for enrolling {counted(n_enrolled)}") + table + _plan_key(contents, plan)
 
 # %% ../../nbs/reports/tradeoff.ipynb #f390b0ec
-def _criteria(findings: Findings) -> str:
+def _criteria(calibrated: CalibratedRule, findings: Findings) -> str:
     def cells(group: Group) -> list[str]:
         if group.rate is None or group.share == 0:
             return ["nobody", "-"]
         return [f"{group.share:.0%}", f"{group.rate:.1%} ({group.upper:.1%})"]
 
+    ranking, names = calibrated.ranking, {}
+    if isinstance(ranking, Checklist):
+        names = dict(
+            zip(ranking.table()["criterion"], ranking.table(calibrated.wording.labels)["criterion"], strict=True)
+        )
     rows = [Row(["All the criteria", *cells(findings.selected)], "marked")]
     for step in findings.exploration().itertuples():
         bought = "-" if np.isnan(step.rate_bought) else f"{100 * step.rate_bought:+.1f}"
         change = [f"{100 * step.share_cost:+.0f}", bought]
-        rows.append(Row([f"Without {step.criterion}", *cells(findings.without[step.criterion]), *change]))
+        name = names.get(step.criterion, step.criterion)
+        rows.append(Row([f"Without {name}", *cells(findings.without[step.criterion]), *change]))
     rows += [Row(["No screening", *cells(findings.everyone)]), Row(["The model instead", *cells(findings.model)])]
-    head = ["Rule", "Share selected", "Rate (bound)", "Change in share", "Change in rate"]
+    head = ["Rule", "Share eligible", "Rate (upper limit)", "Change in share", "Change in rate"]
     caveat = (
         "Changes are in percentage points: what a criterion costs in patients, and what it buys in risk. This is "
-        "exploration. A rule picked from this table carries no promise until it is tested on other patients."
+        "exploration. A rule picked from this table carries no guarantee until it is tested on other patients."
     )
     return tag("h3", "What each criterion costs and buys") + journal_table(head, rows, "third-first") + note(caveat)
 
@@ -152,9 +166,11 @@ def _methods(contents: Contents) -> str:
     methods = compare_methods(contents.calibrated)
     if len(methods) < 2 or contents.voided:
         return ""
-    table = journal_table(["Method", "Share selected", "Promise"], map(Row, methods.to_numpy().tolist()), "text")
+    table = journal_table(
+        ["Method", "Share eligible", "What it guarantees"], map(Row, methods.to_numpy().tolist()), "text"
+    )
     caveat = note(
-        "Picking a method after seeing this table forfeits its promise. Fix the method in the protocol first."
+        "Picking a method after seeing this table forfeits its guarantee. Fix the method in the protocol first."
     )
     return fold("What the other methods would select", table, caveat)
 
@@ -178,7 +194,7 @@ def _survival(contents: Contents) -> str:
     calibrated, cohort, portrait = contents.calibrated, contents.cohort, contents.calibrated.portrait
     pieces = [tag("h3", "Cumulative incidence" if calibrated.competing else "Survival")]
     if portrait is None:
-        pieces.append(note(f"The history's curves are missing: {contents.lacking}"))
+        pieces.append(note(f"The curves are missing: {contents.lacking}"))
     else:
         history = "The calibration patients" + (", not reweighted." if calibrated.reweighting else ".")
         pair = portrait.selected.course, portrait.others.course
@@ -196,5 +212,5 @@ def tradeoff_section(contents: Contents) -> str:
         pieces = [note(f"The risk curve and the plan are missing: {contents.lacking}")]
     else:
         pieces = [_risk_yield(contents, audit), _p_values(contents), _plan(contents), _methods(contents)]
-    exploration = "" if findings is None else _criteria(findings)
+    exploration = "" if findings is None else _criteria(contents.calibrated, findings)
     return section("Risk and yield", *pieces, exploration, _survival(contents))

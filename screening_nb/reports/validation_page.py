@@ -11,12 +11,13 @@ from datetime import datetime
 
 import numpy as np
 
+from ..core.plurals import counted
 from ..estimators.risk import unwanted
+from .answer import cautions
 from .charts import draw_calibration
 from screening_nb.reports.html import (
     Row,
     box,
-    bullets,
     facts,
     fold,
     interval_bar,
@@ -32,9 +33,11 @@ from .profile import baseline_table
 from .provenance import library_versions
 from .style import GREY, page_axes, rate_words
 from .survival import OTHERS, SELECTED, draw_courses
+from ..storage.fingerprint import rule_fingerprint
 from ..summaries.incidence_curves import FEWEST, Estimate
 from ..summaries.performance import RiskGroup
 from ..text.follow_up_messages import counted_outcome
+from ..text.vocabulary import for_reviewers
 from ..text.wording import outcome_words, percent, rule_statement
 from ..validation.result import FollowUpResult
 from ..validation.verdict import Validation
@@ -44,11 +47,11 @@ _NONE = "-"  # stands for a figure that the data or the rule file cannot give
 # %% ../../nbs/reports/validation_page.ipynb #e70855b4
 def result_header(result: FollowUpResult, kicker: str, title: str, kind: str, figures: list[tuple[str, str]]) -> str:
     """The title, the answer in a box of this `kind`, the key figures and any warnings."""
-    explanation = tag("p", result.explanation) if result.explanation else ""
+    explanation = tag("p", for_reviewers(result.explanation, result.calibrated)) if result.explanation else ""
     answer = box("div", tag("p", result.headline, "headline"), explanation, note(result.caveats), kind=kind)
     groups = {"Warnings: read these before acting": result.unsaid_warnings, "Notes": list(result.notes)}
-    cautions = [box("div", tag("h3", name), bullets(texts), kind="caution") for name, texts in groups.items() if texts]
-    return box("header", tag("p", kicker, "kicker"), tag("h1", title), answer, tiles(figures), *cautions)
+    boxes = cautions(groups, result.calibrated)
+    return box("header", tag("p", kicker, "kicker"), tag("h1", title), answer, tiles(figures), *boxes)
 
 
 def method_section(result: FollowUpResult, method: str, files: Mapping[str, Mapping[str, str]]) -> str:
@@ -58,6 +61,7 @@ def method_section(result: FollowUpResult, method: str, files: Mapping[str, Mapp
         files = {"development": {"name": source.name, "sha256": str(source.sha256)}, **files}
     record = {
         "The rule": rule_statement(result.calibrated),
+        "Its fingerprint": rule_fingerprint(result.calibrated),
         "Method": method,
         **{f"{role.capitalize()} file": f"{file['name']}, SHA-256 {file['sha256']}" for role, file in files.items()},
         "Written": f"{datetime.now().astimezone():%Y-%m-%d %H:%M %Z}",
@@ -73,8 +77,8 @@ def _header(result: Validation) -> str:
         doubt = "in doubt" if result.obstacle else limits
         figures.append((f"{result.rate:.1%}", f"{rate_words(calibrated)} among the eligible ({doubt})"))
     figures += [
-        (f"{result.n_selected / result.n_patients:.0%}", f"of the {result.n_patients:,} patients are eligible"),
-        (f"{result.n_withheld / result.n_patients:.1%}", "are withheld, because the rule does not cover them"),
+        (f"{result.n_selected / result.n_patients:.0%}", f"of {counted(result.n_patients)} eligible"),
+        (f"{result.n_withheld / result.n_patients:.1%}", "get no decision, because the rule does not cover them"),
     ]
     kind = "doubted" if result.is_bad_news else "nobody" * (result.verdict == "undecided")
     title = f"Does the rule for {outcome_words(calibrated)} hold in other patients?"
@@ -142,7 +146,9 @@ def _rates(result: Validation) -> str:
     if courses:
         ax = page_axes(3.9)
         draw_courses(ax, calibrated, courses, rising=True)
-        caption = "Cumulative incidence in the validation data, with pointwise 95% intervals and without the withheld."
+        caption = "Cumulative incidence in the validation data, with pointwise 95% intervals."
+        if result.n_withheld:
+            caption += " Patients with no decision are left out."
         if result.adjusted_for:
             caption += " Unlike the verdict's rate, these curves do not allow for who was censored."
         pieces.append(picture(ax.figure, caption, beside=True))
@@ -215,12 +221,14 @@ def _patients(result: Validation) -> str:
     if not result.portrait.baseline or result.n_selected + n_others < 2 * FEWEST:
         return ""
     pieces = [
-        tag("h3", "The validation data at baseline" + ", without the withheld" * bool(result.n_withheld)),
-        baseline_table(result.portrait.baseline, result.n_selected, n_others),
+        tag("h3", "The validation data at baseline" + ", without those with no decision" * bool(result.n_withheld)),
+        baseline_table(result.portrait.baseline, result.n_selected, n_others, result.calibrated.wording),
         note(f"Median (quartiles), or number (%). Cells that would describe under {FEWEST} patients are not given."),
     ]
     if before is not None and before.baseline:
-        table = baseline_table(before.baseline, before.selected.n_patients, before.others.n_patients)
+        table = baseline_table(
+            before.baseline, before.selected.n_patients, before.others.n_patients, result.calibrated.wording
+        )
         pieces.append(fold("The development data at baseline", table))
     return section("Patients", *pieces)
 

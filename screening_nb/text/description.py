@@ -62,7 +62,7 @@ def assumptions(calibrated: CalibratedRule) -> list[str]:
         f"{models} is about right, and the eligible kind of patient can be followed to the horizon.",
         "Every covariate was known at the time of screening.",
         "The horizon, the limit, the method and the kind of rule were fixed before the results were seen.",
-        "The limit is on the group's rate, not on a personal risk, and holds approximately under censoring.",
+        "The data are enough for the confidence limit, which is approximate under censoring.",
     ]
 
 # %% ../../nbs/text/description.ipynb #8e8f8bb9

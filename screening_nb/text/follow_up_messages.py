@@ -13,9 +13,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..core.errors import listing
+from ..core.plurals import agreeing, counted
 from ..estimators.sites import LEAST_SITES
 from ..pipeline.calibrated import CalibratedRule
-from .wording import outcome_words, percent
+from .wording import outcome_words, percent, rule_statement
 from ..validation.monitoring import TrialStatus
 from ..validation.verdict import Validation
 
@@ -40,7 +41,8 @@ def _verdict_headline(result: Validation) -> str:
             f"{result.verdict.capitalize()}: with {percent(1 - settings.delta)} confidence, {rate} is {side} {limit}."
         )
     if result.n_selected == 0:
-        return f"Undecided: none of the {result.n_patients:,} patients is eligible, so there is no rate to test."
+        nobody = agreeing(result.n_patients, "the one patient is not", f"none of the {result.n_patients:,} patients is")
+        return f"Undecided: {nobody} eligible, so there is no rate to test."
     if result.obstacle is not None:
         return "Undecided: as they stand, these data cannot test the rule."
     if np.isnan(result.rate):
@@ -56,7 +58,8 @@ def _figures(result: Validation) -> str:
             return "This rule selects nobody, in any cohort."
         return f"The rule does not cover {result.n_withheld:,} of them." if result.n_withheld else ""
     counts = (
-        f"Of {result.n_patients:,} patients, {result.n_selected:,} are eligible{withheld}. The eligible include "
+        f"Of {counted(result.n_patients)}, {result.n_selected:,} {agreeing(result.n_selected, 'is', 'are')} "
+        f"eligible{withheld}. The eligible include "
         f"{result.n_events:,} {counted_outcome(result.calibrated)} and {result.n_lost:,} censored before the horizon."
     )
     if result.longest_follow_up < settings.horizon:
@@ -80,11 +83,10 @@ def _what_next(result: Validation) -> str:
     if result.n_needed is None:
         return "The estimate is so close to the limit that no feasible number of patients would decide it."
     step = 10 ** max(len(str(result.n_needed)) - 2, 0)  # two digits are all that it is worth
+    needed = counted(ceil(result.n_needed / step) * step, "eligible patient")
     aim = "confirm" if result.rate <= result.calibrated.settings.alpha else "refute"
     sites = ", from more sites in proportion," if result.limits.for_other_sites else ""
-    return (
-        f"At this rate, about {ceil(result.n_needed / step) * step:,} eligible patients in all{sites} would {aim} it."
-    )
+    return f"At this rate, about {needed} in all{sites} would {aim} it."
 
 # %% ../../nbs/text/follow_up_messages.ipynb #a1e41a24
 def _scope(result: Validation) -> str:
@@ -111,7 +113,8 @@ def _verdict_caveats(result: Validation) -> str:
         return ""
     sentences = [_scope(result)]
     if result.n_lost:
-        columns = [name if name in ("the score", "the site") else listing([name]) for name in result.adjusted_for]
+        names = map(calibrated.wording.label, result.adjusted_for)
+        columns = [name if name in ("the score", "the site") else listing([name]) for name in names]
         given = f", given {' and '.join(columns)}" if columns else ""
         sentences.append(f"It assumes that censored patients fared like those who stayed{given}.")
     if result.n_lost and settings.dropout_ratio > 1:
@@ -129,13 +132,13 @@ def _verdict_caveats(result: Validation) -> str:
 # %% ../../nbs/text/follow_up_messages.ipynb #9362ab3b
 def _status_headline(status: TrialStatus) -> str:
     outcome, at = counted_outcome(status.calibrated), status.alarm_at
+    include = agreeing(at or status.n_enrolled, "includes", "include")
     if at is not None:
-        return (
-            f"Alarm: the first {at:,} enrolled include {status.counts[at - 1]:,} {outcome}, which reaches the boundary."
-        )
+        count = f"{status.counts[at - 1]:,} {outcome}"
+        return f"Alarm: the first {at:,} enrolled {include} {count}, which reaches the boundary."
     if status.n_enrolled == 0:
         return "No alarm: nobody has been enrolled yet."
-    return f"No alarm: the {status.n_enrolled:,} enrolled so far include {status.n_events:,} {outcome}."
+    return f"No alarm: the {status.n_enrolled:,} enrolled so far {include} {status.n_events:,} {outcome}."
 
 
 def _status_explanation(status: TrialStatus) -> str:
@@ -145,7 +148,8 @@ def _status_explanation(status: TrialStatus) -> str:
     if status.alarm:
         sentences.append(
             "This calls for a review of the cases, the eligibility rule and the treatment; it does not by itself stop "
-            f"the trial. In all, the {n:,} enrolled include {status.n_events:,} such patients."
+            f"the trial. In all, the {n:,} enrolled {agreeing(n, 'includes', 'include')} "
+            f"{counted(status.n_events, 'such patient')}."
         )
     elif status.boundary[n - 1] <= n:
         sentences.append(f"Among that many, {status.boundary[n - 1]:,} would raise the alarm and call for a review.")
@@ -167,17 +171,34 @@ def _status_caveats(status: TrialStatus) -> str:
     at_limit = f"If the true rate is {percent(status.calibrated.settings.alpha)}, the chance of ever raising the alarm"
     if status.n_enrolled > status.n_planned:
         chance = (
-            f"The trial has passed its planned {status.n_planned:,} patients, and the boundary was continued. "
+            f"The trial has passed its planned {counted(status.n_planned)}, and the boundary was continued. "
             f"{at_limit} is now {status.false_alarm_spent:.1%}, where {percent(status.false_alarm)} was planned."
         )
     else:
         chance = (
-            f"{at_limit} in {status.n_planned:,} independent patients is at most {percent(status.false_alarm)}, "
-            "however often one looks."
+            f"{at_limit} in {counted(status.n_planned, 'independent patient')} is at most "
+            f"{percent(status.false_alarm)}, however often one looks."
         )
     return chance if status.alarm else f"{chance} The absence of an alarm does not confirm the rule."
 
 # %% ../../nbs/text/follow_up_messages.ipynb #77afbe43
+def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
+    calibrated, limit = result.calibrated, percent(result.calibrated.settings.alpha)
+    if isinstance(result, TrialStatus):
+        return {
+            "Enrolled": f"{result.n_enrolled:,} of {result.n_planned:,} planned",
+            f"Patients {counted_outcome(calibrated)}": f"{result.n_events:,}",
+            "Outcome not known": f"{result.n_pending:,} pending, {result.n_lost:,} lost or overdue",
+            "Highest acceptable rate": limit,
+        }
+    figures = {"Eligible": f"{result.n_selected:,} of {result.n_patients:,}"}
+    if not np.isnan(result.rate):
+        figures[f"Their {_rate_name(calibrated)}"] = f"{result.rate:.1%}"
+        limits = f"{result.lower:.1%} and {result.upper:.1%}"
+        figures["One-sided confidence limits"] = "in doubt" if result.obstacle else limits
+    return {**figures, "Highest acceptable rate": limit, "The rule": rule_statement(calibrated)}
+
+
 def worded(result: _Result) -> _Result:
     """A verdict or a trial's status, with its message."""
     if isinstance(result, Validation):
@@ -187,4 +208,4 @@ def worded(result: _Result) -> _Result:
         headline, explanation, caveats = _status_headline(result), _status_explanation(result), _status_caveats(result)
     if any(text not in explanation for text in result.warnings):
         explanation = f"{explanation} Read the warnings before acting on this.".strip()
-    return replace(result, headline=headline, explanation=explanation, caveats=caveats)
+    return replace(result, headline=headline, explanation=explanation, caveats=caveats, figures=_key_figures(result))

@@ -16,13 +16,14 @@ from ..algorithms.planning import alpha_needed, patients_needed
 from ..calibration.rules import Decision
 from ..calibration.search import Findings
 from ..checks.doubts import Doubt
+from ..core.plurals import agreeing, counted
 from ..pipeline.application import WHOLE_COHORT, Screened
 from ..pipeline.calibrated import PROMISING, CalibratedRule
 from ..summaries.audit import Audit
 from .wording import outcome_words as outcome_words
 from .wording import percent as percent
 from .wording import promise as promise
-from .wording import promise_of
+from .wording import promise_of, standing_of
 from .wording import rule_statement as rule_statement
 from .wording import small_print as small_print
 from .wording import unwanted_outcome as unwanted_outcome
@@ -158,12 +159,12 @@ def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:
     """The decision and its promise, why there is no promise, or why nobody was selected and what to try."""
     decision, n_withheld = screened.decision, int(screened.reasons.count())
     n, chosen = len(decision.selected), int(decision.selected.sum())
-    patients = "1 patient" if n == 1 else f"{n:,} patients"
+    patients = counted(n)
     count = f"Nobody was selected (0 of {patients})."
     if chosen:
         count = f"Selected {chosen:,} of {patients} ({chosen / n:.1%})."
     if n_withheld:
-        were, them = ("was", "that patient") if n_withheld == 1 else ("were", "them")
+        were, them = agreeing(n_withheld, "was", "were"), agreeing(n_withheld, "that patient", "them")
         count += (
             f" {n_withheld:,} {were} withheld, because the rule does not cover {them}; see the reasons in `withheld`."
         )
@@ -186,6 +187,16 @@ def calibration_message(calibrated: CalibratedRule) -> str:
         return _joined(
             causes, "Nobody can be selected.", hindrances, "" if causes else _why_no_rule(calibrated, audit, None)
         )
-    patients = "the history's" if calibrated.reweighting is None else "the new population's"
+    patients = "those of the history" if calibrated.reweighting is None else "the new population's"
     share = f"The rule selects about {audit.share[audit.chosen]:.0%} of patients like {patients}."
     return _joined(causes, share, hindrances, rule_statement(calibrated), "" if causes else _passing_rule(calibrated))
+
+# %% ../../nbs/text/messages.ipynb #42e52a12
+def message_parts(message: str, calibrated: CalibratedRule) -> tuple[str, str, str]:
+    """A message's first sentence, the rest of its answer, and its caveats."""
+    headline, rest = first_sentence(message)
+    standard = standing_of(calibrated), small_print(calibrated.settings, calibrated.reweighting is not None)
+    caveats = [text for text in standard if text and text in rest]
+    for text in caveats:
+        rest = rest.replace(f" {text}", "")
+    return headline, rest, " ".join(caveats)

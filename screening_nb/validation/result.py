@@ -6,11 +6,11 @@
 __all__ = []
 
 # %% ../../nbs/validation/result.ipynb #134a82e1
-from dataclasses import dataclass
-from html import escape
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.jupyter_card import display_card
 from ..pipeline.calibrated import CalibratedRule
 
 # %% ../../nbs/validation/result.ipynb #9cb0bcd5
@@ -29,6 +29,7 @@ class FollowUpResult:
     headline: str = ""
     explanation: str = ""
     caveats: str = ""
+    figures: dict[str, str] = field(default_factory=dict)  # for the card in Jupyter
 
     @property
     def message(self) -> str:
@@ -57,10 +58,5 @@ class FollowUpResult:
         return "\n".join([self.message, *(f"{kind}: {text}" for kind, text in self._asides())])
 
     def _repr_html_(self) -> str:
-        asides = "".join(f"<p><strong>{kind}:</strong> {escape(text)}</p>" for kind, text in self._asides())
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore" '
-            f'style="border-left: 4px solid {"#d55e00" if self.is_bad_news else "#0173b2"}; padding: 0 1em; '
-            f'max-width: 48em"><p><strong>{escape(self.headline)}</strong></p><p>{escape(self.explanation)}</p>'
-            f"{asides}<p><small>{escape(self.caveats)}</small></p></div>"
-        )
+        asides, bad_news = self._asides(), self.is_bad_news
+        return display_card(self.headline, self.figures, self.explanation, asides, self.caveats, alarming=bad_news)
