@@ -302,8 +302,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
         Parameters
         ----------
-        X : table or array
-            The new patients, with the columns that the rule needs.
+        X : table, array, dict or Series
+            The new patients, with the columns that the rule needs. A dict or a Series is one patient, and None in
+            it is a blank.
         withhold : bool
             Patients whom the rule does not cover are withheld. False decides for them too; if there are any, the
             guarantee is then dropped.
@@ -311,7 +312,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         Returns
         -------
         Selection
-            The decisions, with the guarantee in words.
+            The decisions, with the guarantee in words. Its `explain()` gives each one's reason.
 
         Examples
         --------
@@ -320,6 +321,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
         >>> screener.select(X[:3]).to_frame().columns.tolist()
         ['score', 'selected']
+        >>> screener.select({**X.iloc[0], "age": 700}).explain().decision[0]
+        'no decision'
         """
         selection = apply_rule(self.calibrated_rule(), X, withhold=withhold)
         _warn(selection.warnings)

@@ -7,16 +7,23 @@ __all__ = ['Selection', 'apply_rule']
 
 # %% ../nbs/selection.ipynb #77c92b26
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .core.errors import InputError, ScreeningWarning
+from .calibration.rules import Decision
+from .core.encoding import label_key
+from .core.errors import InputError, ScreeningWarning, listing
 from .core.jupyter_card import display_card
 from .core.outcomes import require_aligned
 from .pipeline.application import Screened, screen_cohort
 from .pipeline.calibrated import CalibratedRule
 from .pipeline.intake import read_follow_up
+from .text.explanation import explain_decisions
 from .text.messages import first_sentence, message_parts, selection_message
 from .text.rule_card import aim_figures
 from .validation.evaluation import early_warnings, evaluate_selection
@@ -122,6 +129,31 @@ class Selection:
             columns["withheld"] = self._reasons.to_numpy()
         return pd.DataFrame(columns, index=self._reasons.index)
 
+    def explain(self) -> pd.DataFrame:
+        """Each patient's decision, and why.
+
+        The limit is on the eligible patients' rate as a group: a limit of 10% can admit a patient whose own predicted
+        risk is 35%.
+
+        Returns
+        -------
+        DataFrame
+            One row a patient, under the cohort's index. `decision` is "eligible", "not eligible" or, for a withheld
+            patient, "no decision". `reason` gives the failed criteria, the card's items, or the score or predicted risk
+            beside its cut-off. A card adds `total`, a score `score`, and a model `predicted_risk` with `cut_off` or,
+            for the conformal method, `p_value`.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("flchain")
+        >>> screener = sn.Screener(1825, rank_by=sn.Criteria("age < 70"), survival_model="cox", censoring_model="km")
+        >>> screener.fit_calibrate(X, y).select({"age": 75}).explain().reason[0]
+        'Not met: age < 70 (is 75).'
+        """
+        decision = Decision(self.selected, self.scores, self.threshold, self.p_values, self.abstained)
+        return explain_decisions(self.calibrated, self.cohort, decision, self._reasons)
+
     def risk_curve(self) -> pd.DataFrame:
         """The calibration patients' rate at each threshold.
 
@@ -192,12 +224,56 @@ class Selection:
         n_others = len(self.selected) - self.n_selected - len(self.withheld)
         counts = f"{self.n_selected:,} selected, {n_others:,} not selected, {len(self.withheld):,} withheld"
         figures = {"Patients": counts, **aim_figures(self.calibrated)}
+        if len(self.selected) == 1:
+            with suppress(InputError):  # the cohort's table has changed since
+                figures["Reason"] = self.explain()["reason"].iloc[0]
         headline, text, caveats = message_parts(self.message, self.calibrated)
         return display_card(headline, figures, text, self._asides(), caveats, alarming=not self.guaranteed)
 
 
 def apply_rule(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) -> Selection:
     """Screen a cohort by a rule."""
+    if isinstance(X, Mapping | pd.Series):
+        X = _one_patient(calibrated, X)
     selection = Selection(calibrated, screen_cohort(calibrated, X, withhold=withhold))
     selection._has_index = isinstance(X, pd.DataFrame)
     return selection
+
+# %% ../nbs/selection.ipynb #7a688ea0
+_MISSPELT = 0.8  # difflib's likeness: about one wrong letter in five
+
+
+def _check_keys(calibrated: CalibratedRule, keys: list[str]) -> None:
+    """Refuse a patient who lacks a needed key, or has what looks like a misspelling of one that would be checked."""
+    needed, optional = calibrated.covariates.needed, calibrated.coverage.context_columns
+    given = set(map(label_key, keys))
+    absent = [name for name in needed if name not in keys]
+    unchecked = [name for name in optional if label_key(name) not in given]
+    strangers = {label_key(key): key for key in keys if key not in (*calibrated.covariates.names, *optional)}
+    for name in (*absent, *unchecked):
+        if close := get_close_matches(label_key(name), list(strangers), n=1, cutoff=_MISSPELT):
+            raise InputError(
+                f"The patient has {strangers[close[0]]!r}, which the rule does not know, and lacks {name!r}. Correct "
+                f"the spelling, or add {name!r}."
+            )
+    if absent:
+        raise InputError(
+            f"The patient lacks {listing(absent)}, which the rule needs, and has {listing(keys) or 'nothing'}. Add "
+            "what is missing, with None for a value that is not known."
+        )
+
+
+def _one_patient(calibrated: CalibratedRule, patient: Any) -> pd.DataFrame:
+    """A dict or a Series as a table of one row."""
+    is_series = isinstance(patient, pd.Series)
+    keys, values = list(patient.keys()), list(patient.array if is_series else patient.values())
+    if several := [key for key, value in zip(keys, values, strict=True) if pd.api.types.is_list_like(value)]:
+        raise InputError(
+            f"A dict or a Series is one patient, but it has several values for {listing(several)}. For a cohort, "
+            "pass a DataFrame."
+        )
+    if calibrated.covariates.by_name:
+        _check_keys(calibrated, [str(key) for key in keys])
+    cells = [np.nan if pd.isna(value) or not str(value).strip() else value for value in values]
+    name = patient.name if is_series and patient.name is not None else 0
+    return pd.DataFrame({place: [cell] for place, cell in enumerate(cells)}, index=[name]).set_axis(keys, axis=1)

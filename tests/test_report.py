@@ -41,7 +41,7 @@ HEADINGS = [
     "For the protocol",
     "Flow of patients",
     "Risk and yield",
-    "Who is selected",
+    "Who is eligible",
     "Model and follow-up",
     "Files and settings",
 ]
@@ -71,7 +71,8 @@ def read(tmp_path_factory, monkeypatch):
         contents = read_contents(folder)
         html = "".join(section(contents) for section in SECTIONS)
         text = " ".join(unescape(re.sub("<[^>]*>", " ", html)).split())
-        assert not re.search(r"\b(nan|inf)\b|-0\.0%", text)
+        assert not re.search(r"\b(nan|inf)\b|-0\.0%|(?<![\d,.<])\b1 (patients|rows|events|were)", text)
+        assert not re.search(r"(?i)\bhistor|promis|withh[eo]ld|upper bound", text)
         return text
 
     return text_of
@@ -114,7 +115,7 @@ def test_a_saved_rule_gives_the_same_report_and_its_figures_are_the_plans(screen
     text, loaded = read(screener), read(sn.Screener.load(tmp_path / "rule.zip"))
     assert text.partition("Written")[0] == loaded.partition("Written")[0]
     own = screener.plan().query("chosen").iloc[0]
-    assert f"{own.share:.0%} of past patients would be selected {own.rate:.1%} estimated rate of death within 3" in text
+    assert f"{own.share:.0%} of patients in the development data would be eligible {own.rate:.1%} estimated" in text
     assert f"{screener.tipping_point():.1f} times the hazard" in text and "missing:" not in text
 
 
@@ -139,10 +140,8 @@ def test_every_row_is_accounted_for(screener, read):
     selection = screener.select(cohort)
     summary = {"flow": {"cohort_read": 340, "cohort_filtered": 40}, "warnings": ["From the reader."], "n_enrolled": 7}
     text, chosen = read(screener, selection, summary=summary), selection.n_selected
-    flow = (
-        f"340 rows read 40 filtered out 300 screened 12 withheld: not covered by the rule {288 - chosen} not selected"
-    )
-    assert flow in text and f"Selected (n = {chosen}) Not selected (n = {288 - chosen})" in text
+    flow = f"340 rows read 40 filtered out 300 screened 12 with no decision: not covered by the rule {288 - chosen} not"
+    assert flow in text and f"Eligible (n = {chosen}) Not eligible (n = {288 - chosen})" in text
     assert all(f" {row} {reason}" in text for row, reason in selection.withheld.items())
     assert "From the reader." in text and "enrolling 7 patients" in text
     lower, median, upper = cohort.age[selection.selected].quantile([0.25, 0.5, 0.75]).round(1)
@@ -165,7 +164,10 @@ def test_a_void_promise_leads_with_its_cause(screener, read, cause):
     first = selection.warnings[0] if selection else screener.calibrated_rule().standing[0].text
     text = read(screener, selection)
     assert text.partition("months? ")[2].startswith(first[:40]) and "Guarantee" not in text
-    assert "% confidence the true rate" not in text and "upper bound" not in text.partition("For the protocol")[0]
+    assert (
+        "% confidence the true rate" not in text
+        and "upper confidence limit" not in text.partition("For the protocol")[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -175,10 +177,10 @@ def test_a_void_promise_leads_with_its_cause(screener, read, cause):
         ({"method": "model"}, "No guarantee: the uncalibrated model"),
         ({"method": "conformal"}, "The new patients' conformal p-values"),
         ({"target": "high_risk", "alpha": 0.75}, "estimated share without death within 3 months"),
-        ({"rank_by": sn.Score("albumin", higher_is_safer=True)}, "Share selected albumin Rate"),
+        ({"rank_by": sn.Score("albumin", higher_is_safer=True)}, "Share eligible albumin Rate"),
         ({"rank_by": sn.Criteria("albumin >= 3.6", "ecog <= 1")}, "Without ecog <= 1"),
         ({"rank_by": sn.Criteria("age <= 70"), "alpha": 0.1}, "The criteria that were tested"),
-        ({"rank_by": sn.Criteria("age <= 60", "age >= 70")}, "No patient of the history meets"),
+        ({"rank_by": sn.Criteria("age <= 60", "age >= 70")}, "No patient of the development data meets"),
         ({"dropout_ratio": 2}, "allow for a drop-out ratio of 2"),
         ({"survival_model": CoxPHSurvivalAnalysis()}, "used only to fit the models"),
         ({"X": PAST.X.to_numpy(), "time_unit": None, "event_name": None}, "low risk of the event by time 3"),
@@ -198,7 +200,7 @@ def test_competing_events(read):
 
     screener, (time, event, competing) = calibrated(y=with_competing(PAST), cross_fit=None), with_competing(NEW)
     rate, text = screener.calibrated_rule().portrait.selected.competing_rate.value, read(screener)
-    assert f"{rate:.1%} of the selected have a competing event first" in text and "Aalen-Johansen" in text
+    assert f"{rate:.1%} of the eligible have a competing event first" in text and "Aalen-Johansen" in text
 
     selection = screener.select(NEW.X)
     ax, rows = sn.plot_survival(selection, (time, event, competing), Figure().add_subplot()), selection.selected
@@ -269,3 +271,24 @@ def test_plots_draw_any_words_and_leave_out_the_withheld(event_name):
     p_values, line = (drawn.get_ydata() for drawn in sn.plot_pvalues(selection, third).lines)
     figure.draw_without_rendering()
     assert len(p_values) == 299 and np.flatnonzero(p_values <= line)[-1] + 1 == selection.n_selected
+
+
+def test_the_rule_has_one_upper_limit_and_no_screening_needs_no_extra_patient(read):
+    screener = calibrated(0.15)
+    text, audit = read(screener), screener.calibrated_rule().audit
+    stated = re.search(r"upper confidence limit ([\d.]+%)", text)[1]
+    assert re.search(r"this rule ≤ \S+ \S+ \((\S+)\)", text)[1] == stated != f"{audit.band[audit.chosen]:.1%}"
+    assert "100 (100)" in text and "100 (101)" not in text
+    assert f"own predicted risk is as high as {1 - screener.select(NEW.X).threshold:.2%}" in text
+
+
+@pytest.mark.parametrize(
+    "rank_by", [None, sn.Points(4), sn.Score("albumin", True), sn.Criteria("albumin >= 3.6", "ecog <= 1")], ids=repr
+)
+def test_labels_show_in_every_table(read, rank_by):
+    population = running_example(1500, seed=2).X if rank_by is None else None
+    screener = calibrated(rank_by=rank_by, population=population, labels={"albumin": "<i>Protein</i>", "ecog": "PS"})
+    text = read(screener, screener.select(NEW.X.assign(albumin=[400, *NEW.X.albumin[1:]])))
+    page, _, record = text.partition("Files and settings")
+    assert "<i>Protein</i> is 400" in page and not re.search("albumin|ecog", page)
+    assert "<i>Protein</i> [albumin]" in record

@@ -127,13 +127,16 @@ def _why_nobody(calibrated: CalibratedRule, decision: Decision, n_decided: int) 
     if n_decided == 0:
         return ""
     if audit is None or rule.settings.method == "model":
-        return f"The model predicts too high a risk for all of them. Try a larger alpha. {promise_of(calibrated)}"
+        whom = agreeing(n_decided, "this patient", "all of them")
+        return f"The model predicts too high a risk for {whom}. Try a larger alpha. {promise_of(calibrated)}"
     if rule.threshold is not None and rule.threshold != np.inf:
         if calibrated.ranking is not None:
-            return f"None of them meets the rule; other patients may. {rule_statement(calibrated)}"
+            unmet = agreeing(n_decided, "This patient does not meet", "None of them meets")
+            return f"{unmet} the rule; other patients may. {rule_statement(calibrated)}"
         side = "at least" if rule.settings.target == "low_risk" else "at most"
+        lacking = agreeing(n_decided, "this patient does not have", "none of them has")
         return (
-            f"The rule asks for a predicted survival of {side} {decision.threshold:.3f}, which none of them has; other "
+            f"The rule asks for a predicted survival of {side} {decision.threshold:.3f}, which {lacking}; other "
             "patients may, or try a larger alpha."
         )
     if n_decided == 1 and decision.p_values is not None:
