@@ -39,6 +39,8 @@ class Origin:
     declared: tuple[str, ...] = ()  # columns said to be measurements or categories, and so no ids
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
     labels: Mapping[str, str] = field(default_factory=dict)  # the file's own names for its columns
+    site: str | None = None  # the column of `X` that holds the sites
+    site_like: tuple[str, ...] = ()  # columns that were left out of `X`, and look like sites
 
 
 def with_origin(y: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -53,6 +55,21 @@ def origin_of(y: Any) -> Origin:
     columns = y.values() if isinstance(y, Mapping) else y if isinstance(y, tuple | list) else [y]
     found = (column.attrs.get(_KEY) for column in columns if isinstance(column, pd.DataFrame | pd.Series))
     return next((origin for origin in found if origin is not None), Origin())
+
+# %% ../../nbs/checks/origin.ipynb #4c0ef49a
+_SITE_KEY = "screening_nb_site"
+
+
+def with_site(X: pd.DataFrame, column: str | None) -> pd.DataFrame:
+    """The table, marked as holding the sites in `column`, or in none."""
+    X = X.copy(deep=False)
+    X.attrs = {key: value for key, value in {**X.attrs, _SITE_KEY: column}.items() if key != _SITE_KEY or column}
+    return X
+
+
+def site_of(X: Any) -> str | None:
+    """The column that a reader marked as the sites."""
+    return X.attrs.get(_SITE_KEY) if isinstance(X, pd.DataFrame) else None
 
 # %% ../../nbs/checks/origin.ipynb #939e5345
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""

@@ -16,6 +16,7 @@ import pandas as pd
 from ..calibration.settings import Settings
 from ..checks.doubts import Doubt
 from ..checks.ids import site_columns
+from ..checks.origin import site_of, with_site
 from ..core.curves import Ints
 from ..core.encoding import check_covariates, label_codes, label_counts, label_key, named_table
 from ..core.errors import InputError, listing
@@ -77,7 +78,16 @@ def _numbered(labels: pd.Series) -> SiteLabels:
 
 
 def split_off_sites(X: Any, site: Any) -> tuple[Any, SiteLabels | None]:
-    """`X` without the column that holds the sites, and the sites."""
+    """`X` without the column that holds the sites, and the sites. By default they are those that a reader marked."""
+    if (marked := site_of(X)) is not None:
+        X = with_site(X, None)
+        if site is None and marked not in X:
+            raise InputError(
+                f"These patients were read with site={marked!r}, but X has lost that column. Keep it in X, where it "
+                "is never a covariate, or read them without site."
+            )
+        rest, sites = split_off_sites(X, marked if site is None else site)
+        return rest.drop(columns=marked, errors="ignore"), sites
     if site is None:
         return X, None
     X = check_covariates(X)
@@ -101,9 +111,9 @@ def refuse_with_sites(settings: Settings) -> None:
         raise InputError(f"bound={settings.bound!r} does not allow for sites. Use bound='binomial', the default.")
 
 
-def undeclared_site_notes(X: Any) -> list[str]:
-    """A note that offers `site`, if a column looks like one."""
-    columns = site_columns(named_table(X)) if hasattr(X, "columns") else []
+def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = ()) -> list[str]:
+    """A note that offers `site`, if a column of `X` looks like one, or a reader has `left_out` some that do."""
+    columns = [*(site_columns(named_table(X)) if hasattr(X, "columns") else []), *left_out]
     if not columns:
         return []
     return [

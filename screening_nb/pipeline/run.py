@@ -10,7 +10,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..checks.origin import origin_of, with_site
 from ..core.errors import InputError
 from .assembly import assemble
 from .calibrated import CalibratedRule
@@ -51,7 +53,10 @@ def checked_history(
     request: Request, X: Any, y: Any, site: Any, trained: Trained | None, *, reweighted: bool
 ) -> tuple[Admitted, SiteLabels | None]:
     """The history, with its sites."""
-    X, sites = split_off_sites(X, site)
+    origin = origin_of(y)
+    if origin.site is not None and isinstance(X, pd.DataFrame):  # a merge loses the reader's mark on X
+        X = with_site(X, origin.site)
+    X, sites = split_off_sites(X, origin.site if site is None and not isinstance(X, pd.DataFrame) else site)
     training = None if trained is None else trained.history
     if sites is not None:
         refuse_with_sites(request.settings)
@@ -62,6 +67,6 @@ def checked_history(
     if trained is not None:
         trained.refuse_seen(history)
     if sites is None:
-        return replace(history, notes=(*history.notes, *undeclared_site_notes(X))), None
+        return replace(history, notes=(*history.notes, *undeclared_site_notes(X, origin.site_like))), None
     doubts = (*history.doubts, *seen_site_doubts(trained.sites if trained else (), sites))
     return replace(history, outcomes=replace(history.outcomes, site=sites.codes), doubts=doubts), sites

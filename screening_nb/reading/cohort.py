@@ -38,18 +38,49 @@ class Cohort:
     n_filtered: int = 0  # rows that a filter passed over
 
 # %% ../../nbs/reading/cohort.ipynb #b68b8f35
-def _match_columns(table: Table, covariates: list[str], context: list[str]) -> dict[str, str]:
-    """The cohort's name for each of the history's columns that it has."""
-    names = list(table.cells)
-    found = {name: own for name in covariates if (own := find_column(names, name))}
-    if absent := [name for name in covariates if name not in found]:
-        raise InputError(
-            f"The cohort lacks the covariates {listing(absent, 30)}; its columns are {listing(names, 30)}. "
-            "Add them, join a file that has them for these patients (--join), or calibrate without them (--drop)."
-        )
-    if len(set(found.values())) < len(found):
-        raise InputError("The history has covariates whose names differ only in case. The cohort needs each.")
-    return found | {name: own for name in context if (own := find_column(names, name))}
+@dataclass(frozen=True)
+class KnownColumns:
+    """What a history or a rule says about the columns of other patients. The first four are as for `read_cohort`."""
+
+    columns: Sequence[str] = ()
+    text_columns: Sequence[str] = ()
+    context: Sequence[str] = ()
+    labels: KnownLabels | None = None
+    spare: Sequence[str] = ()  # covariates of the history that the rule does not need
+
+    def found_in(self, table: Table) -> dict[str, str]:
+        """The table's name for each of the columns that it has."""
+        names = list(table.cells)
+        found = {name: own for name in self.columns if (own := find_column(names, name))}
+        if absent := [name for name in self.columns if name not in found]:
+            raise InputError(
+                f"The cohort lacks the covariates {listing(absent, 30)}; its columns are {listing(names, 30)}. "
+                "Add them, join a file that has them for these patients (--join), or calibrate without them (--drop)."
+            )
+        if len(set(found.values())) < len(found):
+            raise InputError("The history has covariates whose names differ only in case. The cohort needs each.")
+        return found | {name: own for name in (*self.context, *self.spare) if (own := find_column(names, name))}
+
+    def read(self, table: Table, found: dict[str, str], numeric: Iterable[str]) -> pd.DataFrame:
+        """The columns that were `found`, under the history's names. A spare one that cannot be read is left out."""
+        numbers, read = {find_column(list(table.cells), name) for name in several(numeric)}, {}
+        for name, own in found.items():
+            try:
+                table.require_sound([own])
+                read[name] = self._column(table, name, own, own in numbers)
+            except InputError:
+                if name in (*self.columns, *self.context):
+                    raise
+                table.remarks.notes.append(f"Column {own!r} cannot be read as in the history, and was left out.")
+        return pd.DataFrame(read, index=table.cells.index)
+
+    def _column(self, table: Table, name: str, own: str, is_numeric: bool) -> pd.Series:
+        remedy = "It did in the history. Correct those cells, or blank them."
+        if name not in (*self.columns, *self.spare):
+            return as_labels(as_text(table.numbers(own, remedy))) if is_numeric else plain_labels(table, own)
+        if name in self.text_columns and not is_numeric:
+            return as_labels(table.text(own))
+        return read_numbers(table, own, remedy)
 
 # %% ../../nbs/reading/cohort.ipynb #8ddbe480
 def _overlap(index: pd.Index, history_ids: Iterable[object]) -> list[str]:
@@ -115,7 +146,8 @@ def read_cohort(
     id, sheet, encoding, separator, decimal, numeric
         As for `read_history`.
     """
-    covariates, text = several(columns), set(several(text_columns))
+    covariates = several(columns)
+    known = KnownColumns(covariates, several(text_columns), several(context), labels)
     load = partial(table_of, path, encoding=encoding, separator=separator, decimal=decimal, labels=labels)
     with naming(path):
         try:
@@ -130,22 +162,11 @@ def read_cohort(
         reading = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
         joined = join_tables(whole, join, id, where=where, labels=labels, optional=shared, **reading)
         table, _ = filter_rows(joined.table, where, optional=True)
-        found = _match_columns(table, covariates, several(context))
-        numbers = {find_column(list(table.cells), name) for name in several(numeric)}
+        found = known.found_in(table)
         id = choose_id(table, id or joined.id, set(found.values()))
         table.require_sound([*found.values(), *([id] if id else [])])
         index = patient_index(table, id)
-        read, remedy = {}, "It did in the history. Correct those cells, or blank them."
-        for name, own in found.items():
-            if name in covariates and name in text and own not in numbers:
-                read[name] = as_labels(table.text(own))
-            elif name in covariates:
-                read[name] = read_numbers(table, own, remedy)
-            elif own in numbers:
-                read[name] = as_labels(as_text(table.numbers(own, remedy)))
-            else:
-                read[name] = plain_labels(table, own)
-    X = pd.DataFrame(read, index=table.cells.index).set_axis(index)
+        X = known.read(table, found, numeric).set_axis(index)
     warnings = table.remarks.warnings + _cohort_warnings(X[covariates], () if history_ids is None else history_ids)
     warnings += unmatched_warnings(joined, table.cells.index)
     people = [name for name in table.cells if name_hint(name) == "patient" and name not in found.values()]

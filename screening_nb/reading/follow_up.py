@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_outcomes
-from .cells import TEXT, UNKNOWN, as_labels, cite, matches
+from .cells import TEXT, UNKNOWN, as_labels, cite, how_many, matches
 from .columns import Table, several
 from .dates import as_dates, holds_dates
 from screening_nb.reading.events import (
@@ -167,13 +167,19 @@ class Clock:
         return numbers if self.start is None else (numbers - self.zero).round(_DECIMALS).rename(name)
 
 
+def read_moments(table: Table, name: str, option: str) -> pd.Series:
+    """A column of dates or of numbers, which `option` names."""
+    table = _without_words(table, name)
+    if _plain_numbers(table.text(name)):
+        return table.numbers(name, f"Give each as a plain number, or check {option}.")
+    return as_dates(table.text(name))
+
+
 def _read_clock(table: Table, start: str | None) -> Clock:
     if start is None:
         return Clock()
-    table = _without_words(table, start)
-    if _plain_numbers(table.text(start)):
-        return Clock(start, table.numbers(start, "Give each start as a plain number, or check --start."))
-    return Clock(start, as_dates(table.text(start)), dated=True)
+    zero = read_moments(table, start, "--start")
+    return Clock(start, zero, dated=zero.dtype.kind == "M")
 
 # %% ../../nbs/reading/follow_up.ipynb #9fb8b384
 def _refuse_before_start(times: pd.Series, clock: Clock, option: str) -> None:
@@ -190,7 +196,7 @@ def _refuse_before_start(times: pd.Series, clock: Clock, option: str) -> None:
         )
 
 
-def _last_contact(table: Table, time: str, clock: Clock) -> pd.Series:
+def _last_contact(table: Table, time: str, clock: Clock, early: bool = False) -> pd.Series:
     times = clock.since_start(table, time, "--time")
     _refuse_before_start(times, clock, "--time")
     if clock.dated:
@@ -202,7 +208,7 @@ def _last_contact(table: Table, time: str, clock: Clock) -> pd.Series:
             f"Follow-up is {time!r} less {clock.start!r}, so the horizon counts from {clock.start!r}. If patients only "
             "came under observation then, and the horizon counts from 0, name it in --entry instead."
         )
-    elif len(times) >= _LEAST_ROWS and times.dropna().isin([0, 1]).all() and times.count():
+    elif not early and len(times) >= _LEAST_ROWS and times.dropna().isin([0, 1]).all() and times.count():
         raise InputError(f"Column {time!r} (--time) holds only 0 and 1. Check that --time and --event are not swapped.")
     return times.clip(lower=0)
 
@@ -226,8 +232,9 @@ def read_codes(table: Table, event: str, *, unknown_is_missing: bool) -> pd.Seri
         codes = codes.mask(unknown)
     elif unknown.any():
         table.remarks.warnings.append(
-            f"Column {event!r} says {listing(codes[unknown].unique())} for {unknown.sum():,} patients. Unless it is "
-            "named as an event, they count as event-free up to their time. --drop-missing-outcomes leaves them out."
+            f"Column {event!r} says {listing(codes[unknown].unique())} for {how_many(unknown.sum(), 'patient')}. "
+            "Unless it is named as an event, they count as event-free up to their time. --drop-missing-outcomes leaves "
+            "them out."
         )
     return as_labels(codes)
 
@@ -281,8 +288,8 @@ def _first_time(
     first = times.min(axis=1).clip(lower=0)
     if marks is not None and (passed_over := ~came & clock.is_later(last - first)).any():
         table.remarks.warnings.append(
-            f"{passed_over.sum():,} patients have a time in {listing(names)} before their last contact, but not "
-            f"{marks.words}. They count as free of that ending up to {last.name!r}. Check the codes."
+            f"{how_many(passed_over.sum(), 'patient')} had a time in {listing(names)} before their last contact, but "
+            f"not {marks.words}. They count as free of that ending up to {last.name!r}. Check the codes."
         )
     return first.mask(unknown).where(came, np.inf)
 
@@ -411,7 +418,7 @@ def _tell(table: Table, follow_up: FollowUp, outcomes: Outcomes, coding: Coding 
             f"Every patient has a time in {rivals}, so nobody counts as censored. If it also holds times of censoring, "
             "the event rate is too low: say who had the competing event with --competing-value."
         )
-    if outcomes.event.all():
+    if outcomes.event.all() and len(outcomes) > 1:
         table.remarks.warnings.append(everyone_has_the_event([coding.name] if coding else follow_up.event_time))
 
 # %% ../../nbs/reading/follow_up.ipynb #d9286f28
@@ -420,7 +427,7 @@ def read_followed(table: Table, follow_up: FollowUp, *, early: bool = False) -> 
     columns, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
     table.require_sound(columns)
     clock = _read_clock(table, follow_up.start)
-    last = _last_contact(table, follow_up.time, clock)
+    last = _last_contact(table, follow_up.time, clock, early)
 
     entered = pd.Series(0.0, last.index)
     if follow_up.entry is not None:

@@ -46,6 +46,7 @@ def read_history(
     entry: str | None = None,
     drop_missing_outcomes: bool = False,
     id: str | None = None,
+    site: str | None = None,
     where: _Names = None,
     join: Source | Sequence[Source] = None,
     covariates: _Names = None,
@@ -86,6 +87,9 @@ def read_history(
         Leave out rows without an outcome, which are otherwise an error.
     id : str, optional
         The column that names the patients. By default, one with a name such as `USUBJID`.
+    site : str, optional
+        The column that names each patient's hospital. It stays in `X`, marked, and `fit_calibrate` and `validate`
+        take it as their `site`. It is never a covariate.
     where : optional
         Filters of the form "COLUMN=VALUE". A rule withholds new patients who fail them.
     join : optional
@@ -102,10 +106,10 @@ def read_history(
     Returns
     -------
     X : DataFrame
-        The covariates, indexed by id or by data row.
+        The covariates and any `site`, indexed by id or by data row.
     y : DataFrame
         `time` and `event` and, where they apply, `competing` and `dropout`. Its `attrs` carry the notes, doubts,
-        filters and counts to the rule, also after rows are taken from it.
+        filters, counts and a SAS, Stata or SPSS file's variable labels to the rule, also after rows are taken from it.
 
     Warns
     -----
@@ -143,6 +147,7 @@ def read_history(
         categorical=_listed(categorical),
         numeric=_listed(numeric),
         join=() if join is None else join,
+        site=site,
     )
     history = read_past_patients(
         source, follow_up, choices, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal

@@ -16,17 +16,20 @@ import pandas as pd
 from ..checks.doubts import Doubt, how_to_trust, overrule
 from ..checks.dropped import dropped_rows_doubts
 from ..checks.history import check_history
-from ..checks.origin import Origin, with_origin, without_patients
+from ..checks.ids import site_columns
+from ..checks.origin import Origin, with_origin, with_site, without_patients
 from ..checks.second_times import event_time_doubts
 from ..core.curves import Bools
+from ..core.encoding import label_key
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_horizon, outcomes_frame
-from .cells import TEXT, as_labels
-from .cohort import Cohort, read_cohort  # noqa: F401, RUF100
+from .cells import TEXT, as_labels, find_column
+from .cohort import Cohort, KnownColumns, read_cohort  # noqa: F401, RUF100
 from .columns import Table, several
 from .covariates import sort_columns
-from .filters import filter_rows
-from .follow_up import Followed, FollowUp, read_followed
+from .events import named_codes
+from .filters import filter_rows, plain_labels
+from .follow_up import Followed, FollowUp, read_codes, read_followed, read_moments
 from .joins import Joined, join_tables, unmatched_doubts
 from .layout import Remarks
 from .row_labels import choose_id, patient_index, repeated_id_doubts
@@ -58,6 +61,11 @@ class History:
     in_days: bool = False  # whether the follow-up was read from dates
     declared: tuple[str, ...] = ()  # the columns named as numeric or categorical
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
+    sites: pd.Series | None = None  # each patient's, as labels, under the name of their column
+    site_like: tuple[str, ...] = ()  # columns that are not in `X`, and look like sites
+    labels: dict[str, str] = field(default_factory=dict)  # the variable labels of a SAS, Stata or SPSS file
+    columns: tuple[str, ...] = ()  # all that the file has, with those joined to it
+    enrolled_on: pd.Series | None = None  # dates or numbers
 
     def checked(self, horizon: float | None, trust: list[str]) -> "History":
         """The history with every doubt that stands among its warnings, for a use that makes no rule."""
@@ -67,6 +75,10 @@ class History:
 
     def pair(self, name: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`X` and `y` for a `Screener`. With `y` goes the account of how the file `name` was read."""
+        X, site = self.X, None
+        if self.sites is not None:
+            site = find_column(list(X), str(self.sites.name)) or str(self.sites.name)
+            X = with_site(X if site in X else X.assign(**{site: self.sites}), site)
         doubted = {doubt.text for doubt in self.doubts}
         warnings = [Doubt(without_patients(text)) for text in self.warnings if text not in doubted]
         origin = Origin(
@@ -85,8 +97,11 @@ class History:
             constants=self.constants,
             declared=self.declared,
             joined=self.joined,
+            labels=self.labels,
+            site=site,
+            site_like=self.site_like,
         )
-        return self.X, with_origin(outcomes_frame(self.outcomes, self.X.index), origin)
+        return X, with_origin(outcomes_frame(self.outcomes, self.X.index), origin)
 
 # %% ../../nbs/reading/patients.ipynb #03907650
 def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[Doubt]:
@@ -148,6 +163,8 @@ class Choices:
     numeric: Iterable[str] = ()
     keep: Iterable[str] = ()
     join: Any = ()  # one or more files or DataFrames with more columns
+    site: str | None = None
+    enrolled_on: str | None = None
 
 
 @dataclass(frozen=True)
@@ -160,28 +177,41 @@ class _Roles:
     categories: set[str]
     numbers: set[str]
     kept: set[str]
+    site: str | None
+    enrolled_on: str | None
 
     def may_use(self, name: str) -> bool:
         return name not in self.dropped and (not self.listed or name in self.listed or name in self.kept)
 
 
-def _roles(table: Table, choices: Choices, outcome: list[str]) -> _Roles:
+def _roles(table: Table, choices: Choices, outcome: list[str], taken: Iterable[str]) -> _Roles:
+    """`taken` are columns that a rule reads, and so no id."""
     listed, dropped = table.find_all(choices.covariates, "--covariates"), table.find_all(choices.drop, "--drop")
     categories = table.find_all(choices.categorical, "--categorical")
     numbers = table.find_all(choices.numeric, "--numeric")
     kept = table.find_all(choices.keep, "the rule ranks by it")
     if both := categories & numbers:
         raise InputError(f"{listing(sorted(both))} is in both --categorical and --numeric. Choose one.")
-    id = choose_id(table, choices.id, {*outcome, *listed, *dropped, *categories, *numbers, *kept})
+    site = None if choices.site is None else table.find(choices.site, "--site")
+    enrolled_on = None if choices.enrolled_on is None else table.find(choices.enrolled_on, "--enrolled-on")
+    used = {*outcome, *listed, *dropped, *categories, *numbers, *kept, *taken, *filter(None, [site])}
+    id = choose_id(table, choices.id, used)
+    if site is not None and site in (*outcome, id, *kept):
+        raise InputError(
+            f"--site names {site!r}, so it cannot be the outcome, the id or a column that the rule ranks by: a new "
+            "hospital would have no value for it."
+        )
     if id in outcome:
         raise InputError(f"--id and the follow-up must name different columns, but both name {id!r}.")
     for columns, use in ((kept, "The rule ranks by"), (listed, "--covariates names")):
         if unfit := columns & {*outcome, id, *dropped}:
             raise InputError(f"{use} {listing(sorted(unfit))}, so it cannot be the outcome, the id or in --drop.")
-    return _Roles(id, listed, dropped, categories, numbers, kept)
+    return _Roles(id, listed, dropped, categories, numbers, kept, site, enrolled_on)
 
 
 def _tell_of_the_choice(table: Table, X: pd.DataFrame, roles: _Roles, n_unused: int) -> None:
+    if roles.site in roles.listed:
+        table.remarks.notes.append(f"Column {roles.site!r} is the site, and so no covariate.")
     if roles.listed and n_unused:
         table.remarks.notes.append(f"Columns that --covariates does not name were left out ({n_unused:,}).")
     if not roles.listed and X.shape[1] > _WIDE:
@@ -191,33 +221,85 @@ def _tell_of_the_choice(table: Table, X: pd.DataFrame, roles: _Roles, n_unused: 
         )
 
 # %% ../../nbs/reading/patients.ipynb #e3ab929b
-def _history_of(joined: Joined, follow_up: FollowUp, choices: Choices, horizon: float | None) -> History:
+def _filled(column: pd.Series, name: str, option: str, remedy: str) -> pd.Series:
+    if column.hasnans:
+        rows = listing(column.index[column.isna()])
+        raise InputError(f"Column {name!r} ({option}) is blank in data rows {rows}. {remedy}")
+    return column.rename(name)
+
+
+def _read_sites(patients: Table, name: str) -> pd.Series:
+    patients.require_sound([name])
+    remedy = "Fill it in, or give those patients a site of their own, such as 'other'."
+    sites = _filled(plain_labels(patients, name), name, "--site", remedy)
+    patients.remarks.notes.append(f"Column {name!r} holds the sites ({sites.map(label_key).nunique():,}).")
+    return sites
+
+
+def _read_enrolment(patients: Table, name: str) -> pd.Series:
+    patients.require_sound([name])
+    moments = read_moments(patients, name, "--enrolled-on") if patients.cells[name].count() else patients.cells[name]
+    return _filled(moments, name, "--enrolled-on", "Fill it in.")
+
+# %% ../../nbs/reading/patients.ipynb #1748c320
+def _file_doubts(joined: Joined, table: Table, X: pd.DataFrame, followed: Followed, left_out: list[str]) -> list[Doubt]:
+    """`table` holds the rows that passed the filters, and `X` those of them that have an outcome."""
+    patients, outcomes = replace(table, cells=table.cells[followed.kept]), followed.outcomes
+    return [
+        *repeated_id_doubts(patients, X, outcomes, left_out),
+        *event_time_doubts(followed.on_the_clock(table, left_out), outcomes),
+        *unmatched_doubts(joined, outcomes, patients.cells.index),
+        *_dropped_doubts(table, X, followed),
+    ]
+
+
+def _absent_code_doubts(table: Table, follow_up: FollowUp) -> list[Doubt]:
+    """A history must show each code of the event. Later patients need not, but a misspelt code would hide events."""
+    if follow_up.event is None or not follow_up.event_values:
+        return []
+    codes = read_codes(replace(table, remarks=Remarks()), follow_up.event, unknown_is_missing=False)
+    absent = [value for value in follow_up.event_values if not named_codes(codes, [value], "", Remarks(), early=True)]
+    if not absent or (codes.nunique() <= 1 and not follow_up.blank_is_censored) or not codes.count():
+        return []
+    text = (
+        f"Nobody has the code {listing(absent)} in column {follow_up.event!r}, so events may have been read as "
+        f"censoring. Check --event-value. If it is right, say so: {how_to_trust(follow_up.event)}."
+    )
+    return [Doubt(text, voids=True, column=follow_up.event)]
+
+
+def _history_of(
+    joined: Joined, follow_up: FollowUp, choices: Choices, horizon: float | None, known: KnownColumns | None
+) -> History:
     whole = joined.table
     table, filters = filter_rows(whole, choices.where)
     outcome, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
-    roles = _roles(table, choices, outcome)
+    found = {} if known is None else known.found_in(table)
+    roles = _roles(table, choices, outcome, found.values())
     table.require_sound([roles.id] if roles.id else [])
 
     named = table.cells if roles.id is None else table.cells.dropna(subset=roles.id)
     patient_index(replace(table, cells=named), roles.id)  # several rows for a patient explain any later fault
-    followed = read_followed(table, follow_up)
+    followed = read_followed(table, follow_up, early=known is not None)
     outcomes, patients = followed.outcomes, replace(table, cells=table.cells[followed.kept])
     index = patient_index(replace(patients, remarks=Remarks()), roles.id)
     if horizon is not None:
         check_horizon(horizon, outcomes)
 
-    others = [name for name in table.cells if name not in outcome and name != roles.id]
+    others = [name for name in table.cells if name not in (*outcome, roles.id, roles.site, roles.enrolled_on)]
     names = [name for name in others if roles.may_use(name)]
-    covariates = sort_columns(patients, names, categorical=roles.categories, numeric=roles.numbers, keep=roles.kept)
-    X = covariates.X.set_axis(index)
-    _tell_of_the_choice(table, X, roles, len(others) - len(names))
+    if known is None:
+        covariates = sort_columns(patients, names, categorical=roles.categories, numeric=roles.numbers, keep=roles.kept)
+        X, constants = covariates.X.set_axis(index), covariates.constants
+        _tell_of_the_choice(table, X, roles, len(others) - len(names))
+    else:
+        wanted = {name: own for name, own in found.items() if name not in known.spare or own in names}
+        X, constants = known.read(patients, wanted, roles.numbers).set_axis(index), {}
     checked_filters = _filters_to_check(table, filters, roles.dropped, [name for name in filters if name not in others])
 
-    left_out = [name for name in others if name not in X]
-    doubts = repeated_id_doubts(patients, X, outcomes, left_out)
-    doubts += event_time_doubts(followed.on_the_clock(table, left_out), outcomes)
-    doubts += unmatched_doubts(joined, outcomes, patients.cells.index)
-    doubts += _dropped_doubts(table, X, followed)
+    as_in_file = X.rename(columns=found)
+    left_out = [name for name in others if name not in as_in_file]
+    doubts = _absent_code_doubts(table, follow_up) + _file_doubts(joined, table, as_in_file, followed, left_out)
     chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
     doubts += _outcome_filter_doubts(whole, table, chosen_by)
     return History(
@@ -229,7 +311,7 @@ def _history_of(joined: Joined, follow_up: FollowUp, choices: Choices, horizon: 
         sha256=table.sha256,
         doubts=doubts,
         filters=checked_filters,
-        constants={name: value for name, value in covariates.constants.items() if name not in filters},
+        constants={name: value for name, value in constants.items() if name not in filters},
         time_name=follow_up.time,
         event_name=follow_up.event,
         n_read=len(whole.cells),
@@ -240,17 +322,31 @@ def _history_of(joined: Joined, follow_up: FollowUp, choices: Choices, horizon: 
         in_days=followed.clock.dated,
         declared=tuple(name for name in X if name in roles.categories | roles.numbers),
         joined=tuple(joined.sha256.items()),
+        sites=None if roles.site is None else _read_sites(patients, roles.site).set_axis(index),
+        site_like=tuple(site_columns(patients.cells[left_out])),
+        labels={name: " ".join(text.split()) for name, text in table.variable_labels.items() if text not in ("", name)},
+        columns=tuple(table.cells),
+        enrolled_on=None if roles.enrolled_on is None else _read_enrolment(patients, roles.enrolled_on).set_axis(index),
     )
 
 
 def read_past_patients(
-    source: Source, follow_up: FollowUp, choices: Choices, horizon: float | None = None, **reading: Any
+    source: Source,
+    follow_up: FollowUp,
+    choices: Choices,
+    horizon: float | None = None,
+    known: KnownColumns | None = None,
+    **reading: Any,
 ) -> History:
-    """The history in a file or a DataFrame, with the doubts that only it can raise. `reading` is for `table_of`."""
+    """The history in a file or a DataFrame, with the doubts that only it can raise. `reading` is for `table_of`.
+
+    With `known`, these patients follow a rule that has been made, and `X` holds that rule's columns.
+    """
+    reading["labels"] = None if known is None else known.labels
     with naming(source):
         choices = replace(choices, where=several(choices.where))
         joined = join_tables(table_of(source, **reading), choices.join, choices.id, where=choices.where, **reading)
-        return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon)
+        return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon, known)
 
 # %% ../../nbs/reading/patients.ipynb #35c922d3
 def read_history(
