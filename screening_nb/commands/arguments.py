@@ -43,7 +43,7 @@ def _add_output(parser: ArgumentParser, default: Path | None = None) -> None:
 
 
 def _add_enrolment(add: Any) -> None:
-    add("--enrol", type=int, default=100, metavar="N", help="the number enrolled, for the plan (default 100)")
+    add("--enrol", type=int, default=100, metavar="N", help="the trial's planned size (default 100)")
 
 
 def _add_withholding(add: Any) -> None:
@@ -129,6 +129,7 @@ def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
     add("--horizon", required=True, type=float, metavar="H", help="in the unit of the follow-up")
     add("--alpha", type=float, default=0.1, help="highest event rate among the selected (default 0.1)")
     add("--covariates", metavar="COL", help="the columns known at screening (default: all others)", **_MANY)
+    add("--site", metavar="COL", help="each patient's hospital, for a promise that holds at others")
     _add_output(parser)
 
     _add_follow_up(parser)
@@ -141,11 +142,45 @@ def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
     add = parser.add_argument_group("the outputs").add_argument
     add("--time-unit", metavar="U", help="your word for the unit of time, e.g. months")
     add("--event-name", metavar="TEXT", help="your word for the event, e.g. death")
-    add("--no-report", action="store_true", help="skip report.html")
+    add("--labels", type=Path, metavar="FILE", help="names and units for the columns; its columns are name and label")
+    add("--no-report", action="store_true", help="skip the pages: report, calculator and protocol")
     _add_enrolment(add)
     if screens:
         _add_withholding(add)
     _add_formats(parser)
+
+# %% ../../nbs/commands/arguments.ipynb #7128cb56
+def _add_rule_and_follow_up(parser: ArgumentParser, patients: str) -> Any:
+    parser.add_argument("rule", type=Path, help="a rule.zip")
+    parser.add_argument("file", type=Path, help=patients)
+    _add_time_and_event(parser)
+    return parser.add_argument
+
+
+def _add_reading(parser: ArgumentParser, covariates: str) -> None:
+    _add_output(parser)
+    parser.add_argument("--no-report", action="store_true", help="skip report.html")
+    _add_follow_up(parser)
+    _add_rows_and_columns(parser)("--covariates", metavar="COL", help=covariates, **_MANY)
+    _add_formats(parser)
+
+
+def _add_validation(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s rule file --time COL --event COL --out DIR [...]"
+    add = _add_rule_and_follow_up(parser, "later or outside patients, with follow-up in the rule's unit of time")
+    add("--site", metavar="COL", help="each patient's hospital, for a verdict that holds at others")
+    _add_reading(parser, "besides the rule's own columns, read these of the history's and no others")
+
+
+def _add_monitoring(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s rule file --time COL --event COL --enrol N --out DIR [...]"
+    add = _add_rule_and_follow_up(parser, "everyone enrolled so far, with follow-up in the rule's unit of time")
+    add("--enrol", type=int, required=True, metavar="N", help="the trial's planned size, as in the protocol")
+    add("--enrolled-on", metavar="COL", help="dates or numbers (default: the rows are in the order of enrolment)")
+    text = "chance of ever raising the alarm if the rate is at the limit (default 0.05)"
+    add("--false-alarm", type=float, default=0.05, metavar="P", help=text)
+    add("--site", metavar="COL", help="each patient's hospital, for counts by site")
+    _add_reading(parser, "accepted, but monitoring reads no covariates")
 
 # %% ../../nbs/commands/arguments.ipynb #82cdbe4f
 def make_parser() -> ArgumentParser:
@@ -159,7 +194,7 @@ def make_parser() -> ArgumentParser:
     def command(name: str, text: str) -> ArgumentParser:
         return commands.add_parser(name, help=text, description=text)
 
-    demo = command("demo", "screen a public cohort, and check the result on held-out patients")
+    demo = command("demo", "make a card from a public cohort, validate it, and write its calculator and protocol")
     demo.add_argument("--example", default="gbsg2", choices=DEMOS, help="default gbsg2, a breast cancer trial")
     _add_output(demo, Path("screening-demo"))
     _add_enrolment(demo.add_argument)
@@ -177,6 +212,9 @@ def make_parser() -> ArgumentParser:
     _add_withholding(apply.add_argument)
     _add_rows_and_columns(apply)
     _add_formats(apply)
+
+    _add_validation(command("validate", "confirm or refute a saved rule on other patients' follow-up"))
+    _add_monitoring(command("monitor", "compare a trial's events so far with its stopping boundary"))
 
     add = command("batch", "run a replicated study for each model and horizon").add_argument
     add("study", type=Path, help="a YAML study file")

@@ -10,20 +10,19 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from io import TextIOWrapper
 from pathlib import Path
 from textwrap import fill
 from typing import Any, TextIO
 
-from .arguments import DEMOS
 from .arguments import make_parser as _parser
-from ..core.errors import InputError, check_count
+from ..core.errors import InputError, check_count, check_fraction
 
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
 _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
-_CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical")
+_CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical", "site", "enrolled_on")
 _KEYWORDS = ("horizon", "alpha", "delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "trust")
 
 # %% ../../nbs/commands/cli.ipynb #3e05041a
@@ -50,22 +49,48 @@ def _held_out_rate(checked: dict[str, Any]) -> str:
     )
 
 
+def _tell_files(out: Path, summary: dict[str, Any]) -> None:
+    from screening_nb.commands.outputs import is_our_companion
+
+    _say(f"Open {out / 'report.html'}" if (out / "report.html").exists() else f"The outputs are in {out}")
+    uses = {"explanation.csv": "For each patient's reason"} if summary.get("n_cohort") else {}
+    if "history" in summary["files"]:
+        uses |= {"protocol.html": "For the protocol", "calculator.html": "For the sites"}
+    for name, use in uses.items():
+        if is_our_companion(out / name):
+            _say(f"{use}: {out / name}")
+
+
+def _tell_doubts(summary: dict[str, Any], answer: str) -> None:
+    """The warnings that the `answer` has not given."""
+    if summary.get("guaranteed") is False and any(text in answer for text in summary["warnings"]):
+        _show("Warning: there is no guarantee; the answer says why.", sys.stderr)
+    for kind, key in (("Warning", "warnings"), ("Overruled", "overruled")):
+        for text in dict.fromkeys(summary.get(key, ())):
+            if text not in answer:
+                _show(f"{kind}: {text}", sys.stderr)
+
+
+def _status(failure: Exception | None) -> int:
+    if failure:
+        _show(f"screening-nb: a page could not be made. {failure}", sys.stderr)
+    return int(failure is not None)
+
+
 def _tell(summary: dict[str, Any], failure: Exception | None, out: Path) -> int:
-    for line in (*summary["notes"], "", summary["message"].replace("in `withheld`", "in selection.csv")):
-        _say(line)
+    _say(summary["message"].replace("in `withheld`", "in selection.csv"))
     if (checked := summary.get("evaluation")) and checked["n_selected"]:
         _say(_held_out_rate(checked))
-    for kind, key in (("Warning", "warnings"), ("Overruled", "overruled")):
-        for text in summary[key]:
-            _show(f"{kind}: {text}", sys.stderr)
-    _say(f"Open {out / 'report.html'}" if (out / "report.html").exists() else f"The outputs are in {out}")
-    if failure:
-        _show(f"screening-nb: the report could not be made. {failure}", sys.stderr)
-    return int(failure is not None)
+    _tell_doubts(summary, summary["message"])
+    for line in ("", "Notes:", *(f"- {note}" for note in dict.fromkeys(summary["notes"])), ""):
+        _say(line)
+    _tell_files(out, summary)
+    return _status(failure)
 
 # %% ../../nbs/commands/cli.ipynb #947a51fe
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if getattr(options, name)}
+    """Those of the options that the command has, and that were given."""
+    return {name: getattr(options, name) for name in names if getattr(options, name, None)}
 
 
 def _destination(options: Namespace, names: tuple[str, ...], report: bool) -> Any:
@@ -73,7 +98,8 @@ def _destination(options: Namespace, names: tuple[str, ...], report: bool) -> An
     from screening_nb.commands.screening import Destination
 
     check_destination(options.out, names, options.overwrite)
-    return Destination(options.out, names, report, options.overwrite, check_count("--enrol", options.enrol, 1))
+    n_enrolled = check_count("--enrol", getattr(options, "enrol", Destination.n_enrolled), 1)
+    return Destination(options.out, names, report, options.overwrite, n_enrolled)
 
 
 def _rank_by(options: Namespace) -> Any:
@@ -132,13 +158,16 @@ def _follow_up_options(options: Namespace) -> dict[str, Any]:
 
 def _count_in_days(screener: Any) -> None:
     """Follow-up that is read from dates is in days."""
+    from screening_nb.commands.later_patients import counts_days
+
     unit = screener.time_unit or "days"
-    if unit.strip().lower() not in ("days", "day", "d"):
+    if not counts_days(unit):
         raise InputError(f"With dates in --start the follow-up is in days, not {unit}. Give --horizon in days.")
     screener.set_params(time_unit=unit)
 
 
 def _inputs(options: Namespace, screener: Any) -> Any:
+    from screening_nb.commands.label_file import read_labels
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
     from screening_nb.reading.patients import Choices, read_past_patients
@@ -150,6 +179,9 @@ def _inputs(options: Namespace, screener: Any) -> Any:
     )
     if history.in_days:
         _count_in_days(screener)
+    if options.labels is not None:
+        labels, remarks = read_labels(options.labels, history.columns)
+        history = replace(history, labels=history.labels | labels, notes=[*history.notes, *remarks])
     reading = follow_up | choices | formats
     if options.population is None:
         return Inputs(history, options.history.name, reading)
@@ -158,16 +190,14 @@ def _inputs(options: Namespace, screener: Any) -> Any:
 
 # %% ../../nbs/commands/cli.ipynb #6a572e6a
 def _demo(options: Namespace) -> int:
+    from screening_nb.commands.first_run import run_demo
     from screening_nb.commands.outputs import OUTPUTS
-    from screening_nb.commands.screening import Inputs, each_quarter_in_turn, example_history, run_held_out
-    from screening_nb.screener import Screener
 
-    to, (horizon, alpha, unit, event) = _destination(options, OUTPUTS, report=True), DEMOS[options.example]
-    inputs = Inputs(example_history(options.example), options.example)
-    screener = Screener(horizon, alpha, time_unit=unit, event_name=event, random_state=0, n_jobs=-1)
-    _say(f"Whom can we select, if at most {alpha:.0%} may experience {event} within {horizon} {unit}?")
-    pooled = each_quarter_in_turn(screener, inputs)
-    return _tell(*run_held_out(screener, inputs, to, notes=[pooled]), options.out)
+    story, (summary, failure) = run_demo(options.example, _destination(options, OUTPUTS, report=True))
+    for line in story:
+        _say(line)
+    _tell_doubts(summary, " ".join(story))
+    return _status(failure)
 
 
 def _calibrate(options: Namespace) -> int:
@@ -201,6 +231,30 @@ def _apply(options: Namespace) -> int:
     return _tell(*run_apply(options.rule, options.cohort, reading, to, withhold, options.trust), options.out)
 
 
+def _followed_file(options: Namespace) -> tuple[Any, Any]:
+    """What `validate` or `monitor` reads, and where it writes."""
+    from screening_nb.commands.later_patients import FollowedFile
+
+    to = _destination(options, ("report.html", "summary.json"), not options.no_report)
+    if (options.out / "rule.zip").exists() and (options.out / "summary.json").exists():
+        raise InputError(f"{options.out} holds a rule with its own summary and report. Choose another --out.")
+    choices, formats = _given(options, *_CHOICES), _given(options, *_FORMAT)
+    return FollowedFile(options.file, _follow_up_options(options), choices, formats), to
+
+
+def _validate(options: Namespace) -> int:
+    from screening_nb.commands.later_patients import run_validate
+
+    return _tell(*run_validate(options.rule, *_followed_file(options), options.trust), options.out)
+
+
+def _monitor(options: Namespace) -> int:
+    from screening_nb.commands.later_patients import run_monitor
+
+    false_alarm = check_fraction("--false-alarm", options.false_alarm)
+    return _tell(*run_monitor(options.rule, *_followed_file(options), options.trust, false_alarm), options.out)
+
+
 def _batch(options: Namespace) -> int:
     from screening_nb.commands.outputs import check_destination
     from screening_nb.experiments.batch import run_batch
@@ -216,7 +270,15 @@ def _batch(options: Namespace) -> int:
     return int(bool(failures))
 
 # %% ../../nbs/commands/cli.ipynb #3af37ed7
-_COMMANDS = {"demo": _demo, "calibrate": _calibrate, "screen": _screen, "apply": _apply, "batch": _batch}
+_COMMANDS = {
+    "demo": _demo,
+    "calibrate": _calibrate,
+    "screen": _screen,
+    "apply": _apply,
+    "validate": _validate,
+    "monitor": _monitor,
+    "batch": _batch,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

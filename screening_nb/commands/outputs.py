@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
+
 from ..core.errors import InputError, listing
 from ..selection import Selection
 
@@ -25,16 +27,54 @@ def spreadsheet_text(text: object) -> str:
     return f"'{cell}" if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-\d+", cell) else cell
 
 
-def selection_csv(selection: Selection) -> str:
-    """The id, `score`, `selected` and, where there are any, `p_value` and `withheld` of every patient."""
-    frame = selection.to_frame()
-    if "withheld" in frame:
-        frame["withheld"] = frame["withheld"].map(spreadsheet_text, na_action="ignore")
+def _patients_csv(frame: pd.DataFrame) -> str:
+    for column in frame.select_dtypes(exclude=["number", "bool"]):
+        frame[column] = frame[column].map(spreadsheet_text, na_action="ignore")
     name = frame.index.name or "row"
     frame.index = frame.index.map(spreadsheet_text).rename(spreadsheet_text(f"{name}_id" if name in frame else name))
     return str(frame.to_csv(lineterminator="\n"))
 
+
+def selection_csv(selection: Selection) -> str:
+    """The id, `score`, `selected` and, where there are any, `p_value` and `withheld` of every patient."""
+    return _patients_csv(selection.to_frame())
+
 # %% ../../nbs/commands/outputs.ipynb #6c481e2b
+def explanation_csv(selection: Selection) -> str:
+    """The id, the `decision` and its `reason` for every patient, with the figures behind it."""
+    return _patients_csv(selection.explain())
+
+# %% ../../nbs/commands/outputs.ipynb #15c9db7a
+_COMPANIONS = {
+    "rule.zip": ("calculator.html", "protocol.html", "validation.html"),
+    "selection.csv": ("explanation.csv",),
+}
+_SIGNATURE = b"<!-- An output of the screening-nb command, which a later run in this folder may replace. -->\n"
+
+
+def _companions(names: tuple[str, ...]) -> list[str]:
+    return [companion for name in names for companion in _COMPANIONS.get(name, ())]
+
+
+def is_our_companion(path: Path) -> bool:
+    """Whether a run wrote this page or this explanation."""
+    try:
+        with path.open("rb") as file:
+            return b",decision,reason" in file.readline() if path.suffix == ".csv" else _SIGNATURE in file.read()
+    except OSError:
+        return False
+
+
+def others_files(out: Path, names: tuple[str, ...]) -> list[str]:
+    """The files in `out` that are named like a companion of `names`, but that no run wrote."""
+    return [name for name in _companions(names) if (out / name).exists() and not is_our_companion(out / name)]
+
+
+def _sign(page: Path) -> None:
+    with page.open("ab") as file:
+        file.write(_SIGNATURE)
+
+# %% ../../nbs/commands/outputs.ipynb #b5037476
 def check_destination(out: Path, names: tuple[str, ...], overwrite: bool) -> None:
     """Refuse a folder that holds an earlier run's outputs."""
     if out.exists() and not out.is_dir():
@@ -45,15 +85,19 @@ def check_destination(out: Path, names: tuple[str, ...], overwrite: bool) -> Non
 
 @contextmanager
 def staging(out: Path, names: tuple[str, ...], overwrite: bool) -> Iterator[Path]:
-    """A folder to write `names` in. On success they replace those in `out`, so that two runs are never mixed."""
+    """A folder to write `names` and their companions in. On success they replace those in `out`, all together."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".draft-", dir=out) as folder:
             yield Path(folder)
             check_destination(out, names, overwrite)
-            for name in reversed(names):
+            companions = [name for name in _companions(names) if name not in others_files(out, names)]
+            for page in Path(folder).glob("*.html"):
+                if page.name in companions:
+                    _sign(page)
+            for name in (*companions, *reversed(names)):
                 (out / name).unlink(missing_ok=True)
-            for name in names:  # the summary comes last: if it is there, so is the rest
+            for name in (*companions, *names):  # the summary comes last: if it is there, so is the rest
                 if Path(folder, name).exists():
                     os.replace(Path(folder, name), out / name)
     except OSError as error:

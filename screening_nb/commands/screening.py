@@ -11,6 +11,7 @@ import json
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -18,25 +19,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .outputs import selection_csv, staging
+from .outputs import explanation_csv, others_files, selection_csv, staging
 from .summary import summarize_run
 from ..core.curves import Ints
 from ..core.errors import InputError, ScreeningWarning
 from ..core.files import write_text
 from ..core.outcomes import Outcomes, as_outcomes
+from ..core.plurals import counted
 from ..coverage.limits import Labels
 from ..examples import load_example
 from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.hospitals import split_off_sites
 from ..reading.blank_like import KnownLabels
-from ..reading.cohort import Cohort, read_cohort
+from ..reading.cohort import Cohort, KnownColumns, read_cohort
 from ..reading.patients import History
+from ..reports.calculator import render_calculator
 from ..reports.notebooks import NotebookError
-from ..reports.page import render_report
+from ..reports.page import render_report, render_result
+from ..reports.protocol_page import render_protocol
 from ..screener import Screener
 from ..selection import Selection, apply_rule
 from ..storage.own_model import with_own_model
 from ..storage.rule_file import disclosures, read_rule, write_rule
 from ..validation.evaluation import rate_by
+from ..validation.verdict import Validation
 
 Result = tuple[dict[str, Any], NotebookError | None]  # the summary, and the report's error if it alone failed
 
@@ -63,6 +69,7 @@ class Run:
     notes: list[str] = field(default_factory=list)
     files: dict[str, dict[str, str]] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)  # more for the summary
+    validation: Validation | None = None  # on the cohort
 
     def with_file(self, role: str, name: str, patients: Cohort) -> "Run":
         """The run with one more file of patients, and the reader's remarks on it."""
@@ -116,31 +123,64 @@ def _calibrate(screener: Screener, inputs: Inputs, rows: Ints | slice = slice(No
             "n_dropped": history.n_dropped,
             "n_late": history.n_late,
             "evaluation": None,
-            "covariates": list(X.columns),
+            "covariates": list(history.X.columns),
             "reading": inputs.reading,
         },
     )
     return run if population is None else run.with_file("population", inputs.population_name, population)
 
-# %% ../../nbs/commands/screening.ipynb #a3bf59fe
-def _file_entry(path: Path) -> dict[str, str]:
+# %% ../../nbs/commands/screening.ipynb #fca47dff
+def file_entry(path: Path) -> dict[str, str]:
+    """A file's name and SHA-256."""
     return {"name": path.name, "sha256": sha256(path.read_bytes()).hexdigest()}
 
 
-def _write(run: Run, to: Destination) -> Result:
-    calibrated, selection = run.calibrated, run.selection
+def write_summary(summary: dict[str, Any], draft: Path) -> None:
+    """Write summary.json."""
+    write_text(draft / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def _write_companion_pages(run: Run, draft: Path, n_enrolled: int) -> tuple[list[str], NotebookError | None]:
+    """The pages that go with a rule. Returns why this rule lacks any, and the error of one that failed."""
+    pages: dict[str, Callable[[Path], None]] = {
+        "calculator.html": partial(render_calculator, run.calibrated),
+        "protocol.html": partial(render_protocol, run.calibrated, n_enrolled=n_enrolled),
+    }
+    if run.validation is not None:
+        pages["validation.html"] = partial(render_result, run.validation)
+    notes, failure = [], None
+    for name, render in pages.items():
+        try:
+            render(draft / name)
+        except InputError as reason:
+            notes.append(f"No {name} was written. {reason}")
+        except Exception as error:  # the rule must still be written
+            failure = NotebookError(f"{name} failed with {type(error).__name__}: {error}")
+    return notes, failure
+
+
+def write_run(run: Run, to: Destination) -> Result:
+    """Write all that a run found."""
+    calibrated, selection, files, notes = run.calibrated, run.selection, dict(run.files), list(run.notes)
+    in_the_way = [
+        f"{to.folder / name} was not written by a run, so it was left as it is, and does not belong with these "
+        "outputs. Move it away and run again, or choose another --out."
+        for name in others_files(to.folder, to.names)
+    ]
     failure = None
     with staging(to.folder, to.names, to.overwrite) as draft:
         if "rule.zip" in to.names:
             write_rule(calibrated, draft / "rule.zip")
-            files = {**run.files, "rule": _file_entry(draft / "rule.zip")}
-            run = replace(run, files=files, notes=run.notes + disclosures(calibrated))
+            files["rule"] = file_entry(draft / "rule.zip")
+            lacking, failure = _write_companion_pages(run, draft, to.n_enrolled) if to.report else ([], None)
+            notes += [*disclosures(calibrated), *lacking]
         if selection is not None:
             write_text(draft / "selection.csv", selection_csv(selection))
+            write_text(draft / "explanation.csv", explanation_csv(selection))
         summary = summarize_run(
-            calibrated, selection, run.warnings, to.n_enrolled, notes=run.notes, files=run.files, **run.facts
+            calibrated, selection, run.warnings, to.n_enrolled, notes=notes + in_the_way, files=files, **run.facts
         )
-        write_text(draft / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        write_summary(summary, draft)
         if to.report:
             try:
                 render_report(calibrated, draft / "report.html", selection, follow_up=run.follow_up, summary=summary)
@@ -148,10 +188,10 @@ def _write(run: Run, to: Destination) -> Result:
                 failure = error
     return summary, failure
 
-
+# %% ../../nbs/commands/screening.ipynb #62312a41
 def run_calibrate(screener: Screener, inputs: Inputs, to: Destination) -> Result:
     """Make a rule from the whole history, and write the outputs."""
-    return _write(_calibrate(screener, inputs), to)
+    return write_run(_calibrate(screener, inputs), to)
 
 # %% ../../nbs/commands/screening.ipynb #e6343e67
 def _screen(run: Run, cohort: Cohort, name: str, withhold: bool) -> Run:
@@ -177,7 +217,7 @@ def run_screen(
     else:
         run = _calibrate(screener, inputs)
         cohort = read(run.calibrated.covariates.needed)
-    return _write(_screen(run, cohort, name, withhold), to)
+    return write_run(_screen(run, cohort, name, withhold), to)
 
 # %% ../../nbs/commands/screening.ipynb #fd347bc3
 def _known_labels(calibrated: CalibratedRule) -> KnownLabels:
@@ -190,25 +230,30 @@ def _known_labels(calibrated: CalibratedRule) -> KnownLabels:
     }
 
 
-def _open_rule(path: Path, trust: list[str]) -> CalibratedRule:
-    """A saved rule, with the doubts about the columns in `trust` overruled too."""
-    calibrated, _ = with_own_model(read_rule(path), None)
+def open_rule(path: Path, trust: list[str], *, to_score: bool = True) -> CalibratedRule:
+    """A saved rule, with the doubts about the columns in `trust` overruled too. Only scoring needs its model."""
+    calibrated = with_own_model(read_rule(path), None)[0] if to_score else read_rule(path)
     return replace(calibrated, trusted=tuple(dict.fromkeys([*calibrated.trusted, *trust])))
 
 
-def _read_for(calibrated: CalibratedRule, path: Path, reading: dict[str, Any]) -> Cohort:
-    """New patients, read as the rule's history was."""
+def known_columns(calibrated: CalibratedRule) -> KnownColumns:
+    """How the rule's history was read."""
     covariates = calibrated.covariates
     if not covariates.by_name:
-        raise InputError(
-            "This rule was fitted on an array without column names. Apply it in Python, with Screener.load."
-        )
+        raise InputError("This rule was fitted on an array without column names. Use it in Python, with Screener.load.")
+    context, described = calibrated.coverage.context_columns, calibrated.audit and calibrated.audit.profile.columns
+    spare = [column.name for column in described or () if column.name not in (*covariates.needed, *context)]
+    return KnownColumns(covariates.needed, covariates.labelled, context, _known_labels(calibrated), spare)
+
+# %% ../../nbs/commands/screening.ipynb #50d00735
+def _read_for(calibrated: CalibratedRule, path: Path, reading: dict[str, Any]) -> Cohort:
+    known = known_columns(calibrated)
     return read_cohort(
         path,
-        columns=covariates.needed,
-        text_columns=covariates.labelled,
-        context=calibrated.coverage.context_columns,
-        labels=_known_labels(calibrated),
+        columns=known.columns,
+        text_columns=known.text_columns,
+        context=known.context,
+        labels=known.labels,
         **reading,
     )
 
@@ -217,10 +262,10 @@ def run_apply(
     rule: Path, cohort_file: Path, reading: dict[str, Any], to: Destination, withhold: bool, trust: list[str]
 ) -> Result:
     """Screen a cohort by a saved rule, and write the outputs."""
-    calibrated = _open_rule(rule, trust)
+    calibrated = open_rule(rule, trust)
     cohort = _read_for(calibrated, cohort_file, reading)
-    run = Run(calibrated, files={"rule": _file_entry(rule)}, facts={"reading": reading})
-    return _write(_screen(run, cohort, cohort_file.name, withhold), to)
+    run = Run(calibrated, files={"rule": file_entry(rule)}, facts={"reading": reading})
+    return write_run(_screen(run, cohort, cohort_file.name, withhold), to)
 
 # %% ../../nbs/commands/screening.ipynb #b2212530
 _QUARTERS = 4
@@ -234,24 +279,40 @@ def hold_out_a_quarter(n_rows: int, seed: int, quarter: int = 0) -> tuple[Ints, 
     held_out = shuffled[first:last]
     return np.setdiff1d(shuffled, held_out), np.sort(held_out)
 
+# %% ../../nbs/commands/screening.ipynb #7fa9b0dd
+def _deal(history: History, seed: int) -> tuple[Ints, Ints, str]:
+    """The rows that make the rule, the rows that check it, and who those are."""
+    sites = None if history.sites is None else split_off_sites(history.X, history.sites)[1]
+    if sites is None or len(sites.labels) < _QUARTERS:
+        past, new = hold_out_a_quarter(len(history.X), seed)
+        return past, new, f"{counted(len(new))} held out of the history at random."
+    _, held_out = hold_out_a_quarter(len(sites.labels), seed)
+    is_new = np.isin(sites.codes, held_out)
+    who = (
+        f"the {counted(is_new.sum())} of {counted(len(held_out), 'site')}, held out whole at random. The interval for "
+        "their rate is for those sites alone."
+    )
+    return np.flatnonzero(~is_new), np.flatnonzero(is_new), who
 
+
+def held_out_run(screener: Screener, inputs: Inputs, withhold: bool = True) -> Run:
+    """A rule from three quarters of the history, and its selection of the rest."""
+    history = inputs.history
+    past, new, who = _deal(history, screener.random_state)
+    run = _calibrate(screener, inputs, past)
+    selection = apply_rule(run.calibrated, history.X.iloc[new], withhold=withhold)
+    follow_up = history.outcomes[new]
+    note = f"Cohort: {who} They are not in the saved rule; `calibrate` makes one from all patients."
+    facts = {**run.facts, "evaluation": selection.evaluate(follow_up)}
+    return replace(run, selection=selection, follow_up=follow_up, notes=[*run.notes, note], facts=facts)
+
+# %% ../../nbs/commands/screening.ipynb #d17449bd
 def run_held_out(
     screener: Screener, inputs: Inputs, to: Destination, withhold: bool = True, notes: Sequence[str] = ()
 ) -> Result:
     """Make a rule from three quarters of the history, check it on the rest, and write the outputs."""
-    history = inputs.history
-    past, new = hold_out_a_quarter(len(history.X), screener.random_state)
-    run = _calibrate(screener, inputs, past)
-    selection = apply_rule(run.calibrated, history.X.iloc[new], withhold=withhold)
-    follow_up = history.outcomes[new]
-
-    note = (
-        f"Cohort: {len(new):,} patients held out of the history at random. They are not in the saved rule; "
-        "`calibrate` makes one from all patients."
-    )
-    facts = {**run.facts, "evaluation": selection.evaluate(follow_up)}
-    run = replace(run, selection=selection, follow_up=follow_up, notes=[*run.notes, note, *notes], facts=facts)
-    return _write(run, to)
+    run = held_out_run(screener, inputs, withhold)
+    return write_run(replace(run, notes=[*run.notes, *notes]), to)
 
 # %% ../../nbs/commands/screening.ipynb #2ab4e492
 def each_quarter_in_turn(screener: Screener, inputs: Inputs) -> str:

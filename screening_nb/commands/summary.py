@@ -24,16 +24,16 @@ from ..text.messages import calibration_message
 from ..text.wording import rule_statement
 
 # %% ../../nbs/commands/summary.ipynb #a5b23101
-def _plain(value: Any) -> Any:
+def strict_json(value: Any) -> Any:
     """`value` as strict JSON, which has no NaN or infinity."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
+        return [strict_json(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
-
+# %% ../../nbs/commands/summary.ipynb #22e40f54
 def _answer(calibrated: CalibratedRule, selection: Selection | None) -> dict[str, Any]:
     if selection is not None:
         return {
@@ -82,6 +82,14 @@ def _estimates(calibrated: CalibratedRule, audit: Audit, n_enrolled: int) -> dic
     }
 
 
+def _sites(calibrated: CalibratedRule) -> dict[str, Any]:
+    if (sites := calibrated.sites) is None:
+        return {"sites": None, "between_sites": None}
+    table = sites.table()
+    between = {"column": sites.column, "n_sites": sites.n_sites, **table.attrs}
+    return {"sites": table.astype({"n_selected": "Int64"}).to_dict("records"), "between_sites": between}
+
+
 def summarize_run(
     calibrated: CalibratedRule, selection: Selection | None, warnings: list[str], n_enrolled: int, **more: Any
 ) -> dict[str, Any]:
@@ -96,8 +104,9 @@ def summarize_run(
         "protocol": describe(calibrated),
         **more,
         **({"calibration": None} if audit is None else _estimates(calibrated, audit, n_enrolled)),
+        **_sites(calibrated),
         "settings": {**keywords, "rank_by": keywords["rank_by"] and repr(keywords["rank_by"])},
         "seed": calibrated.rule.seed,
         "versions": library_versions(),
     }
-    return dict(_plain(summary))
+    return dict(strict_json(summary))

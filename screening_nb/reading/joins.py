@@ -228,9 +228,9 @@ def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[s
     theirs = _one_row_each(other, theirs, where)
     their_rows = pd.Series(theirs.index, index=theirs.astype(object)).reindex(ours.astype(object), fill_value=0)
     lined_up = replace(other, cells=other.cells.reindex(their_rows.to_numpy()).set_axis(ours.index))  # no row is 0
-    n_lacking = ours[~matched].nunique()
+    n_found, n_lacking = ours[matched].nunique(), ours[~matched].nunique()
     remarks.notes.append(
-        f"Joined {file} by {our_name!r}: it has {ours[matched].nunique():,} of the {how_many(ours.nunique(), 'patient')}"
+        f"Joined {file} by {our_name!r}: it has {n_found:,} of the {how_many(ours.nunique(), 'patient')}"
         + (f", and its columns are blank for the other {n_lacking:,}" if n_lacking else "")
         + (f". Not used: {how_many(n_unused, 'row')} with another id, or none." if n_unused else ".")
     )
@@ -238,8 +238,8 @@ def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[s
         filters := [text for text in _own_filters(other, where) if text not in _own_filters(table, where)]
     ):
         remarks.warnings.append(
-            f"{file} lacks {how_many(n_lacking, 'patient')}, who will count as blank for --where {filters[0]}. Check that the "
-            "filter is meant to decide about them."
+            f"{file} lacks {how_many(n_lacking, 'patient')}, who will count as blank for --where {filters[0]}. Check "
+            "that the filter is meant to decide about them."
         )
     return Joined(
         _with_columns(table, lined_up, their_name, ours.index[matched], file),
@@ -283,8 +283,8 @@ def unmatched_warnings(joined: Joined, rows: pd.Index) -> list[str]:
     """A warning for each file that lacks some of the new patients in `rows`."""
     lacking = {file: rows[rows.isin(unmatched)] for file, unmatched in joined.unmatched.items()}
     return [
-        f"{file} lacks {len(absent):,} of the {how_many(len(rows), 'patient')} (data rows {listing(absent)}), so its columns "
-        "are blank for them. Complete that file."
+        f"{file} lacks {len(absent):,} of the {how_many(len(rows), 'patient')} (data rows {listing(absent)}), so its "
+        "columns are blank for them. Complete that file."
         for file, absent in lacking.items()
         if len(absent)
     ]

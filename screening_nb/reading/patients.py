@@ -66,6 +66,7 @@ class History:
     labels: dict[str, str] = field(default_factory=dict)  # the variable labels of a SAS, Stata or SPSS file
     columns: tuple[str, ...] = ()  # all that the file has, with those joined to it
     enrolled_on: pd.Series | None = None  # dates or numbers
+    starts: pd.Series | None = None  # if they are dates
 
     def checked(self, horizon: float | None, trust: list[str]) -> "History":
         """The history with every doubt that stands among its warnings, for a use that makes no rule."""
@@ -326,6 +327,7 @@ def _history_of(
         site_like=tuple(site_columns(patients.cells[left_out])),
         labels={name: " ".join(text.split()) for name, text in table.variable_labels.items() if text not in ("", name)},
         columns=tuple(table.cells),
+        starts=pd.Series(followed.clock.zero)[followed.kept].set_axis(index) if followed.clock.dated else None,
         enrolled_on=None if roles.enrolled_on is None else _read_enrolment(patients, roles.enrolled_on).set_axis(index),
     )
 
