@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from .rankings.criteria import Criteria
     from .rankings.points import Points
     from .rankings.score import Score
+    from .reports.calculator import write_calculator
     from .reports.page import write_report
+    from .reports.protocol_page import write_protocol
     from .screener import Screener
     from .selection import Selection
 
@@ -43,6 +45,8 @@ __all__ = [
     "read_history",
     "read_table",
     "risk_curve",
+    "write_calculator",
+    "write_protocol",
     "write_report",
 ]
 
@@ -66,6 +70,8 @@ _HOMES = {
     "read_history": "reading.pairs",
     "read_table": "reading.tables",
     "risk_curve": "estimators.bounds",
+    "write_calculator": "reports.calculator",
+    "write_protocol": "reports.protocol_page",
     "write_report": "reports.page",
 }
 

@@ -39,9 +39,14 @@ def test_demo(tmp_path):
     environment = {**os.environ, "JUPYTER_PATH": str(tmp_path / "jupyter")}
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     summary = json.loads((tmp_path / "screening-demo/summary.json").read_text())
-    assert f"Selected {summary['n_selected']:,} of 171" in run.stdout and "Held-out event rate" in run.stdout
-    assert summary["guaranteed"] and summary["warnings"] == [] and summary["n_selected"] > 40
+    result = summary["validation"]
+    assert (
+        result["verdict"].capitalize() in run.stdout and f"{result['lower']:.1%} to {result['upper']:.1%}" in run.stdout
+    )
+    assert summary["guaranteed"] and summary["warnings"] == [] and result["n_selected"] == summary["n_selected"] > 40
     assert summary["evaluation"]["event_rate_ci_lower"] < 0.15 and summary["evaluation"]["event_rate"] < 0.25
+    for page in ("calculator.html", "protocol.html", "validation.html"):
+        assert page in run.stdout and "Positive lymph nodes" in (tmp_path / "screening-demo" / page).read_text()
     with opened(tmp_path / "screening-demo/report.html") as (page, problems):
         assert page.inner_text(".headline").startswith(f"Selected {summary['n_selected']:,}")
         assert set(page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth > 0)")) == {True}
@@ -105,7 +110,7 @@ def test_an_earlier_run_is_kept_unless_asked(files, capsys):
     assert screen("--no-report", "--alpha", "0.2") == 2 and "--overwrite" in capsys.readouterr().err
     assert (files / "out/selection.csv").read_text() == before
     assert screen("--no-report", "--alpha", "0.2", "--cross-fit", "3", "--overwrite") == 0
-    assert sorted(os.listdir("out")) == ["rule.zip", "selection.csv", "summary.json"]
+    assert sorted(os.listdir("out")) == ["explanation.csv", "rule.zip", "selection.csv", "summary.json"]
     assert (files / "out/selection.csv").read_text() != before
 
 
@@ -115,7 +120,13 @@ def test_a_failed_report_loses_nothing_else(files, monkeypatch, capsys):
 
     monkeypatch.setattr(Figure, "savefig", fail)
     assert screen() == 1 and "no font" in capsys.readouterr().err
-    assert sorted(os.listdir("out")) == ["rule.zip", "selection.csv", "summary.json"]
+    assert sorted(os.listdir("out")) == [
+        "explanation.csv",
+        "protocol.html",
+        "rule.zip",
+        "selection.csv",
+        "summary.json",
+    ]
 
 
 @pytest.mark.parametrize(

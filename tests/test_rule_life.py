@@ -163,7 +163,9 @@ def test_the_alarm_follows_the_order_of_enrolment(screener, rule):
     trial = pd.DataFrame({"consent": first, "months": [1.5] * 6 + [4.0] * 54, "died": [1] * 6 + [0] * 54})[::-1]
     words = [*FOLLOW, "--enrol", 120, "--false-alarm", 0.1]
     assert not run(f"monitor {rule}", trial, *words)["alarm"]
-    summary = run(f"monitor {rule}", trial.assign(centre=["A", "B"] * 30), *words, "--enrolled-on", "consent", "--site", "centre")
+    summary = run(
+        f"monitor {rule}", trial.assign(centre=["A", "B"] * 30), *words, "--enrolled-on", "consent", "--site", "centre"
+    )
     boundary = screener.stopping_boundary(120, 0.1)
     assert summary["alarm_at"] == boundary.n_enrolled[boundary.events <= boundary.n_enrolled].iloc[0]
     assert summary["sites"] == [{"site": site, "n_enrolled": 30, "n_events": 3} for site in "AB"]

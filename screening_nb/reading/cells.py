@@ -59,11 +59,6 @@ def spell(value: object) -> str:
         return f"{value + 0.0:.0f}" if value.is_integer() and abs(value) < 1e22 else repr(float(value))
     return "" if value is None else value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
-# %% ../../nbs/reading/cells.ipynb #b6855946
-def how_many(count: int, noun: str) -> str:
-    """A count with its noun, as in "1 patient" and "1,200 patients"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
 # %% ../../nbs/reading/cells.ipynb #d68ca60f
 def as_text(column: pd.Series, labels: Collection[str] = ()) -> pd.Series:
     """Any column as tidy text, with every spelling of "missing" made missing, other than those in `labels`."""

@@ -16,7 +16,8 @@ import pandas as pd
 
 from ..core.curves import Bools
 from ..core.errors import InputError, listing
-from .cells import how_many, label, name_key, name_words
+from ..core.plurals import counted
+from .cells import label, name_key, name_words
 from .layout import Remarks
 
 _FLAGS = {"1": True, "true": True, "t": True, "yes": True, "y": True}
@@ -168,7 +169,7 @@ def read_coding(
 # %% ../../nbs/reading/events.ipynb #242bbd81
 def tell_counts(event: Bools, competing: Bools, meaning: str, competing_meaning: str, remarks: Remarks) -> None:
     """Note how many patients had each kind of ending, and what it was read from."""
-    remarks.notes.append(f"{how_many(event.sum(), 'event')}, {(~event & ~competing).sum():,} censored: {meaning}.")
+    remarks.notes.append(f"{counted(event.sum(), 'event')}, {(~event & ~competing).sum():,} censored: {meaning}.")
     if competing.any():
         remarks.notes.append(f"{competing.sum():,} more had a competing event: {competing_meaning}.")
 

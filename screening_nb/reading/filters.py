@@ -12,7 +12,8 @@ from dataclasses import replace
 import pandas as pd
 
 from ..core.errors import InputError, listing
-from .cells import MISSING, TEXT, as_labels, as_text, find_column, how_many, label, name_key
+from ..core.plurals import counted
+from .cells import MISSING, TEXT, as_labels, as_text, find_column, label, name_key
 from .columns import Table, several
 
 # %% ../../nbs/reading/filters.ipynb #b8d6f04c
@@ -80,6 +81,6 @@ def filter_rows(
             held = listing(table.text(name).fillna("").unique())
             raise InputError(f"No row has {name}={absent[0]} (--where). It holds {held}.")
         kept = " or ".join(value or "(blank)" for value in values)
-        table.remarks.notes.append(f"Kept the {keep.sum():,} of {how_many(len(keep), 'row')} with {name}={kept}.")
+        table.remarks.notes.append(f"Kept the {keep.sum():,} of {counted(len(keep), 'row')} with {name}={kept}.")
         table = replace(table, cells=table.cells[keep])
     return table, {name: _spellings(table, name) for name in wanted}

@@ -15,7 +15,8 @@ import pandas as pd
 
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_outcomes
-from .cells import TEXT, UNKNOWN, as_labels, cite, how_many, matches
+from ..core.plurals import counted
+from .cells import TEXT, UNKNOWN, as_labels, cite, matches
 from .columns import Table, several
 from .dates import as_dates, holds_dates
 from screening_nb.reading.events import (
@@ -232,7 +233,7 @@ def read_codes(table: Table, event: str, *, unknown_is_missing: bool) -> pd.Seri
         codes = codes.mask(unknown)
     elif unknown.any():
         table.remarks.warnings.append(
-            f"Column {event!r} says {listing(codes[unknown].unique())} for {how_many(unknown.sum(), 'patient')}. "
+            f"Column {event!r} says {listing(codes[unknown].unique())} for {counted(unknown.sum())}. "
             "Unless it is named as an event, they count as event-free up to their time. --drop-missing-outcomes leaves "
             "them out."
         )
@@ -288,7 +289,7 @@ def _first_time(
     first = times.min(axis=1).clip(lower=0)
     if marks is not None and (passed_over := ~came & clock.is_later(last - first)).any():
         table.remarks.warnings.append(
-            f"{how_many(passed_over.sum(), 'patient')} had a time in {listing(names)} before their last contact, but "
+            f"{counted(passed_over.sum())} had a time in {listing(names)} before their last contact, but "
             f"not {marks.words}. They count as free of that ending up to {last.name!r}. Check the codes."
         )
     return first.mask(unknown).where(came, np.inf)

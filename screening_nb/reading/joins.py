@@ -22,8 +22,9 @@ from ..core.curves import Bools
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes
+from ..core.plurals import counted
 from .blank_like import KnownLabels
-from .cells import TEXT, Notation, find_column, how_many, matches
+from .cells import TEXT, Notation, find_column, matches
 from .columns import Table, several
 from .dates import as_dates, holds_dates
 from .filters import filter_rows, plain_labels
@@ -230,15 +231,15 @@ def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[s
     lined_up = replace(other, cells=other.cells.reindex(their_rows.to_numpy()).set_axis(ours.index))  # no row is 0
     n_found, n_lacking = ours[matched].nunique(), ours[~matched].nunique()
     remarks.notes.append(
-        f"Joined {file} by {our_name!r}: it has {n_found:,} of the {how_many(ours.nunique(), 'patient')}"
+        f"Joined {file} by {our_name!r}: it has {n_found:,} of the {counted(ours.nunique())}"
         + (f", and its columns are blank for the other {n_lacking:,}" if n_lacking else "")
-        + (f". Not used: {how_many(n_unused, 'row')} with another id, or none." if n_unused else ".")
+        + (f". Not used: {counted(n_unused, 'row')} with another id, or none." if n_unused else ".")
     )
     if n_lacking and (
         filters := [text for text in _own_filters(other, where) if text not in _own_filters(table, where)]
     ):
         remarks.warnings.append(
-            f"{file} lacks {how_many(n_lacking, 'patient')}, who will count as blank for --where {filters[0]}. Check "
+            f"{file} lacks {counted(n_lacking)}, who will count as blank for --where {filters[0]}. Check "
             "that the filter is meant to decide about them."
         )
     return Joined(
@@ -283,7 +284,7 @@ def unmatched_warnings(joined: Joined, rows: pd.Index) -> list[str]:
     """A warning for each file that lacks some of the new patients in `rows`."""
     lacking = {file: rows[rows.isin(unmatched)] for file, unmatched in joined.unmatched.items()}
     return [
-        f"{file} lacks {len(absent):,} of the {how_many(len(rows), 'patient')} (data rows {listing(absent)}), so its "
+        f"{file} lacks {len(absent):,} of the {counted(len(rows))} (data rows {listing(absent)}), so its "
         "columns are blank for them. Complete that file."
         for file, absent in lacking.items()
         if len(absent)

@@ -10,21 +10,21 @@ import warnings
 
 import pandas as pd
 
-from ..commands.arguments import DEMOS
+from ..commands.first_run import demo_screener
 from ..commands.screening import hold_out_a_quarter
 from ..core.errors import ScreeningWarning
 from ..examples import load_example
-from ..screener import Screener
 
-SPLITS = range(200)
+SPLITS = range(100)
 
 # %% ../../nbs/studies/demo.ipynb #c14ddb51
 def run_split(_: None, seed: int) -> pd.DataFrame:
     """The demo's result on one split, as one row."""
-    (X, y), (horizon, alpha, *_words) = load_example("gbsg2"), DEMOS["gbsg2"]
+    X, y = load_example("gbsg2")
     past, new = hold_out_a_quarter(len(X), seed)
     with warnings.catch_warnings(action="ignore", category=ScreeningWarning):
-        selection = Screener(horizon, alpha).fit_calibrate(X.iloc[past], y[past]).select(X.iloc[new])
-    found = selection.evaluate(y[new])
-    row = {"seed": seed, "n_selected": selection.n_selected, "share": found["yield"], "rate": found["event_rate"]}
-    return pd.DataFrame([{**row, "guaranteed": selection.guaranteed}])
+        screener = demo_screener("gbsg2").fit_calibrate(X.iloc[past], y[past])
+        guaranteed, result = screener.select(X.iloc[new]).guaranteed, screener.validate(X.iloc[new], y[new])
+    row = {"seed": seed, "n_selected": result.n_selected, "share": result.n_selected / len(new), "rate": result.rate}
+    limits = {"lower": result.lower, "upper": result.upper, "verdict": result.verdict}
+    return pd.DataFrame([{**row, "guaranteed": guaranteed, **limits}])
