@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import patients as released_patients
 
 import screening_nb as sn
 from screening_nb.commands import first_run
@@ -148,6 +149,17 @@ def test_the_readers_doubts_stop_a_verdict_until_they_are_overruled(rule):
     assert "'relapsed'" in run(f"validate {rule}", worded, *words)["message"]
     assert run(f"validate {rule}", worded, *words, "--trust", "died")["verdict"] == "confirmed"
     assert run(f"validate {rule}", PAST, *FOLLOW)["verdict"] == "undecided"  # the rule's own patients
+
+
+@pytest.mark.parametrize("name", ["0.1.0/cox-ltt", "0.1.0/cox-conformal", "0.2.0/points", "0.2.0/nobody"])
+def test_the_rules_of_earlier_releases_are_validated_and_monitored(name):
+    path, (X, (days, died)) = Path(__file__).with_name("fixtures") / f"{name}.zip", released_patients(400, 21)
+    Path("old.zip").write_bytes(path.read_bytes())
+    table, words = X.assign(days=days, died=died).rename_axis("id"), ["--time", "days", "--event", "died"]
+    summary, expected = run("validate old.zip", table, *words), sn.Screener.load(path).validate(X, (days, died))
+    assert (summary["verdict"], summary["n_selected"]) == (expected.verdict, expected.n_selected)
+    assert summary["upper"] == pytest.approx(expected.upper)
+    assert run("monitor old.zip", table, *words, "--enrol", 400)["n_events"] == (died & (days <= 90)).sum()
 
 
 @pytest.mark.parametrize("n", [1, 30])
