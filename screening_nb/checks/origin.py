@@ -67,6 +67,12 @@ def with_site(X: pd.DataFrame, column: str | None) -> pd.DataFrame:
     return X
 
 
+def with_site_from(X: Any, y: Any) -> Any:
+    """`X`, marked as its follow-up `y` remembers it, since a merge loses the mark."""
+    site = origin_of(y).site
+    return with_site(X, site) if site is not None and isinstance(X, pd.DataFrame) else X
+
+
 def site_of(X: Any) -> str | None:
     """The column that a reader marked as the sites."""
     return X.attrs.get(_SITE_KEY) if isinstance(X, pd.DataFrame) else None

@@ -235,9 +235,9 @@ def _followed_file(options: Namespace) -> tuple[Any, Any]:
     """What `validate` or `monitor` reads, and where it writes."""
     from screening_nb.commands.later_patients import FollowedFile
 
-    to = _destination(options, ("report.html", "summary.json"), not options.no_report)
     if (options.out / "rule.zip").exists() and (options.out / "summary.json").exists():
         raise InputError(f"{options.out} holds a rule with its own summary and report. Choose another --out.")
+    to = _destination(options, ("report.html", "summary.json"), not options.no_report)
     choices, formats = _given(options, *_CHOICES), _given(options, *_FORMAT)
     return FollowedFile(options.file, _follow_up_options(options), choices, formats), to
 

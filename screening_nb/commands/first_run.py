@@ -69,8 +69,8 @@ def run_demo(example: str, to: Destination) -> tuple[list[str], Result]:
 # %% ../../nbs/commands/first_run.ipynb #17690aa3
 _CAVEATS = (
     "The limit is for the eligible as a group, not for each patient. It assumes new patients like these, at the same "
-    "hospitals, and that those who left fared like those who stayed. For a card it rests on simulation. For your own "
-    "patients, see `screening-nb calibrate --help`."
+    "hospitals, and that those who left fared like those who stayed. For your own patients, "
+    "see `screening-nb calibrate --help`."
 )
 _USES = {
     "calculator.html": "for a site: one patient's values in, the decision out",

@@ -153,7 +153,7 @@ def _write_companion_pages(run: Run, draft: Path, n_enrolled: int) -> tuple[list
         try:
             render(draft / name)
         except InputError as reason:
-            notes.append(f"No {name} was written. {reason}")
+            notes.append(f"{name}: {reason}")
         except Exception as error:  # the rule must still be written
             failure = NotebookError(f"{name} failed with {type(error).__name__}: {error}")
     return notes, failure

@@ -10,9 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..checks.origin import origin_of, with_site
+from ..checks.origin import origin_of, site_of, with_site_from
 from ..core.errors import InputError
 from .assembly import assemble
 from .calibrated import CalibratedRule
@@ -54,9 +53,10 @@ def checked_history(
 ) -> tuple[Admitted, SiteLabels | None]:
     """The history, with its sites."""
     origin = origin_of(y)
-    if origin.site is not None and isinstance(X, pd.DataFrame):  # a merge loses the reader's mark on X
-        X = with_site(X, origin.site)
-    X, sites = split_off_sites(X, origin.site if site is None and not isinstance(X, pd.DataFrame) else site)
+    X = with_site_from(X, y)
+    if site is None and site_of(X) is None:  # only a pandas table can be marked
+        site = origin.site
+    X, sites = split_off_sites(X, site)
     training = None if trained is None else trained.history
     if sites is not None:
         refuse_with_sites(request.settings)

@@ -262,9 +262,14 @@ def _absent_code_doubts(table: Table, follow_up: FollowUp) -> list[Doubt]:
     absent = [value for value in follow_up.event_values if not named_codes(codes, [value], "", Remarks(), early=True)]
     if not absent or (codes.nunique() <= 1 and not follow_up.blank_is_censored) or not codes.count():
         return []
+    told = f"is not in column {follow_up.event!r}"  # by a mere warning, whose place the doubt takes
+    table.remarks.warnings[:] = [
+        text for text in table.remarks.warnings if not (text.startswith("--event-value") and told in text)
+    ]
     text = (
         f"Nobody has the code {listing(absent)} in column {follow_up.event!r}, so events may have been read as "
-        f"censoring. Check --event-value. If it is right, say so: {how_to_trust(follow_up.event)}."
+        f"censoring. It holds {listing(codes.dropna().unique())}. Check --event-value or, if it is right, say so: "
+        f"{how_to_trust(follow_up.event)}."
     )
     return [Doubt(text, voids=True, column=follow_up.event)]
 
