@@ -15,10 +15,8 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
-from ..calibration.rules import Decision
 from ..core.errors import InputError, listing
 from ..selection import Selection
-from ..text.explanation import explain_decisions
 
 OUTPUTS = ("selection.csv", "rule.zip", "report.html", "summary.json")
 
@@ -44,12 +42,7 @@ def selection_csv(selection: Selection) -> str:
 # %% ../../nbs/commands/outputs.ipynb #6c481e2b
 def explanation_csv(selection: Selection) -> str:
     """The id, the `decision` and its `reason` for every patient, with the figures behind it."""
-    frame = selection.to_frame()
-    withheld = frame["withheld"] if "withheld" in frame else pd.Series(None, frame.index, dtype=object)
-    decision = Decision(
-        selection.selected, selection.scores, selection.threshold, selection.p_values, selection.abstained
-    )
-    return _patients_csv(explain_decisions(selection.calibrated, selection.cohort, decision, withheld))
+    return _patients_csv(selection.explain())
 
 # %% ../../nbs/commands/outputs.ipynb #15c9db7a
 _COMPANIONS = {
