@@ -41,8 +41,8 @@ _LABELS = {
 def demo_screener(example: str) -> Screener:
     """The demo's question about a public cohort."""
     horizon, alpha, unit, event = DEMOS[example]
-    words = {"time_unit": unit, "event_name": event, "labels": _LABELS.get(example)}
-    return Screener(horizon, alpha, rank_by=Points(), random_state=0, **words)
+    labels = _LABELS.get(example)
+    return Screener(horizon, alpha, rank_by=Points(), random_state=0, time_unit=unit, event_name=event, labels=labels)
 
 
 def run_demo(example: str, to: Destination) -> tuple[list[str], Result]:
@@ -55,13 +55,14 @@ def run_demo(example: str, to: Destination) -> tuple[list[str], Result]:
     written = write_run(replace(run, validation=result, facts={**run.facts, "validation": result.summary()}), to)
 
     limit, n_past = percent(calibrated.settings.alpha), len(history.X) - result.n_patients
+    stands = calibrated.guaranteed and calibrated.rule.threshold != np.inf and result.verdict != "refuted"
     story = [
         f"Whom can a trial enrol, if at most {limit} of them may have {outcome_words(calibrated)}?",
         f"Of the public {example} cohort, {counted(n_past)} make a rule, and {result.n_patients:,} are kept back at "
         "random to test it.",
         *("", "1. The card", *_card(calibrated)),
         *("", "2. Its test on the patients kept back", result.headline, result.explanation, *_limits_explained(result)),
-        *("", "3. What to send on", *_files(to)),
+        *("", "3. What to send on" if stands else "3. The files, though there is no card to use", *_files(to)),
         *("", _CAVEATS),
     ]
     return story, written

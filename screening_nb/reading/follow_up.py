@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_outcomes
-from ..core.plurals import counted
+from ..core.plurals import agreeing, counted
 from .cells import TEXT, UNKNOWN, as_labels, cite, matches
 from .columns import Table, several
 from .dates import as_dates, holds_dates
@@ -411,8 +411,9 @@ def _tell(table: Table, follow_up: FollowUp, outcomes: Outcomes, coding: Coding 
     rivals = rival.words if rival else listing(follow_up.competing_time)
     tell_counts(outcomes.event, competing, "; ".join(meanings), rivals, table.remarks)
     if outcomes.dropout is not None:
+        n_lost = outcomes.dropout.sum()
         table.remarks.notes.append(
-            f"{outcomes.dropout.sum():,} of the censored were lost; the others reached the study's end."
+            f"{n_lost:,} of the censored {agreeing(n_lost, 'was', 'were')} lost; the others reached the study's end."
         )
     if rival is None and not all(table.cells[name].hasnans for name in follow_up.competing_time):
         table.remarks.warnings.append(

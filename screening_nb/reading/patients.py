@@ -414,5 +414,5 @@ def read_history(
     )
     choices = Choices(id, where, drop=drop, categorical=categorical, numeric=numeric, keep=keep)
     reading = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
-    history = read_past_patients(path, follow_up, choices, horizon, **reading)
+    history = read_past_patients(path, follow_up, choices, horizon, known=None, **reading)
     return history.checked(horizon, several(trust)) if check else history

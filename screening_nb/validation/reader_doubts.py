@@ -18,12 +18,17 @@ from .verdict import Validation
 _Result = TypeVar("_Result", Validation, TrialStatus)
 
 
+def _stopped(result: Any, obstacle: str) -> Any:
+    is_verdict = isinstance(result, Validation)
+    return replace(result, verdict="undecided", obstacle=obstacle, n_needed=None) if is_verdict else result
+
+
 def with_reader_doubts(result: _Result, y: Any) -> _Result:
     """A verdict or a trial's status, not yet worded, after the doubts that its follow-up `y` carries."""
     standing, overruled = overrule(origin_of(y).doubts, result.calibrated.trusted)
     grave = [doubt.text for doubt in standing if doubt.voids]
     warnings = dict.fromkeys([*grave, *result.warnings, *(doubt.text for doubt in standing)])
     notes = dict.fromkeys([*result.notes, *(f"Overruled: {doubt.text}" for doubt in overruled)])
-    if isinstance(result, Validation) and grave:
-        result = replace(result, verdict="undecided", obstacle=grave[0], n_needed=None)
+    if grave:
+        result = _stopped(result, grave[0])
     return replace(result, warnings=tuple(warnings), notes=tuple(notes))
