@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 
 from ..checks.doubts import overrule
 from ..checks.origin import origin_of
-from .monitoring import TrialStatus
+from .result import FollowUpResult
 from .verdict import Validation
 
 # %% ../../nbs/validation/reader_doubts.ipynb #b1471265
-_Result = TypeVar("_Result", Validation, TrialStatus)
+_Result = TypeVar("_Result", bound=FollowUpResult)
 
 
 def _stopped(result: Any, obstacle: str) -> Any:
