@@ -106,7 +106,7 @@ def test_the_printed_card_decides_as_the_program_does(page, keywords, lists_excl
         if lists_exclusions:
             bands = [*((line, 1) for line in lines), ("any other", 0)]
         else:
-            bands = [(line.partition(": ")[0], int(line.split()[-2])) for line in lines]
+            bands = [(line.partition(" if ")[2] or "any other", int(line.split()[0])) for line in lines]
         totals += [points_by_hand(bands, value) for value in PAST.X[name]]
     side, limit = ("most", 0) if lists_exclusions else re.search(r"total is at (\w+) (\d+)", criterion).groups()
     eligible = totals <= int(limit) if side == "most" else totals >= int(limit)
@@ -138,7 +138,7 @@ def test_the_numbers_are_the_rules_own(page):
     assert f"To screen {own.screen_expected} {own.screen_at_most} " in text
     assert f"within 3 months {60 * own.rate:.0f} {binom.ppf(0.9, 60, 0.15):.0f} " in text
     assert float(re.search(r"upper confidence limit ([\d.]+)%", text)[1]) <= 15
-    assert f"60 {screener.stopping_boundary(60, 0.1).events.iloc[-1]} How likely" in text
+    assert f"60 {screener.stopping_boundary(60, 0.1).events.iloc[-1]} " in text.partition("Alarm at")[2]
     assert f"as high as {1 - screener.select(PAST.X).threshold:.2%}" in text
     assert "30 sites" in text and "1.5 times the hazard" in text and "rests on simulation" in text
 
@@ -147,7 +147,7 @@ def test_what_it_says_of_blanks_and_ranges_is_what_select_does(page):
     X = PAST.X.assign(albumin=PAST.X.albumin.mask(np.arange(900) % 8 == 0))
     screener = calibrated(X=X)
     text = plain(page(screener))
-    low, high = map(float, re.search(r"albumin ([\d.]+) to ([\d.]+)[^a-z]*(?:except [\d., -]+)?allowed", text).groups())
+    low, high = map(float, re.search(r"albumin ([\d.]+) to ([\d.]+) (?:\(but not [^)]+\) )?allowed", text).groups())
     assert "ecog 0; 1; 2 no decision" in text
     patients = X.iloc[[1] * 6].reset_index(drop=True)
     patients = patients.assign(albumin=[low, high - 0.01, np.nan, low - 0.01, high + 0.01, 4], ecog=[1] * 5 + [np.nan])

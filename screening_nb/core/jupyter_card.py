@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 
 _BLUE, _ORANGE = "#0173b2", "#d55e00"
-_CELL = 'style="text-align: left; vertical-align: top; padding: 0.2em 1em 0.2em 0"'
+_CELL = 'style="text-align: left; vertical-align: top; min-width: 11em; padding: 0.2em 1em 0.2em 0"'
 
 # %% ../../nbs/core/jupyter_card.ipynb #420c0135
 def display_card(

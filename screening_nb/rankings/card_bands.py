@@ -17,6 +17,9 @@ from .conditions import ORDERS, telling_values
 from .points import Card, Item
 
 # %% ../../nbs/rankings/card_bands.ipynb #f7d0c1c2
+ANY_OTHER = "any other"
+
+
 @dataclass(frozen=True)
 class PointsBand:
     """Values of one covariate that score alike."""
@@ -81,5 +84,5 @@ def _lists(items: list[Item]) -> list[PointsBand]:
     for value, total in zip(named, points, strict=True):
         listed.setdefault(total, []).append(f"“{value}”" if isinstance(value, str) else plain_number(value))
     bands = [PointsBand(" or ".join(values), total) for total, values in sorted(listed.items())]
-    others = f"other than {' or '.join(band.values for band in bands)}" if otherwise else "any other"
+    others = f"other than {' or '.join(band.values for band in bands)}" if otherwise else ANY_OTHER
     return [*bands, PointsBand(others, otherwise)]

@@ -7,6 +7,7 @@ __all__ = ['draw_monitoring']
 
 # %% ../../nbs/reports/monitoring_page.ipynb #156645ab
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,8 @@ def boundary_tables(boundary: pd.DataFrame, alpha: float, *, plain: bool = False
     )
     head, middle = ["Patients enrolled", "Alarm at"], (len(steps) + 1) // 2
     if plain:
-        table, counts = plain_table, plain_table(head, steps)
+        pairs = zip_longest(steps[:middle], steps[middle:], fillvalue=Row(["", ""]))
+        table, counts = plain_table, plain_table(head * 2, (Row([*left.cells, *right.cells]) for left, right in pairs))
     else:
         halves = (journal_table(head, half) for half in (steps[:middle], steps[middle:]) if half)
         table, counts = journal_table, box("div", *halves, kind="flows")

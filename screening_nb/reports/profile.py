@@ -83,7 +83,7 @@ def _drivers(portrait: Portrait, wording: Wording) -> str:
         Row([wording.label(one.column), _favoured(one), f"{one.share:.0%}", bar(one.share / drivers[0].share)])
         for one in drivers
     )
-    table = journal_table(["Covariate", "Eligible first", "Share of the score", ""], rows, "text together")
+    table = journal_table(["Covariate", "Eligible first", "Share of the score", ""], rows, "text together third-first")
     method = (
         "Shares come from fitting the order in which patients are ranked by a sum of one effect for each covariate, "
         f"which explains {portrait.explained:.0%} of its variance. They describe the score, and not causes."
@@ -203,8 +203,8 @@ def profile_section(contents: Contents) -> str:
         remarks.append("The tables of calibration patients describe them as they are, not reweighted.")
     if isinstance(calibrated.ranking, Card) and calibrated.audit and calibrated.audit.cross_fitted:
         remarks.append(
-            "The card was learned from these patients, which flatters their curves and subgroup rates a little. The "
-            "answer, the plan and the AUC use cards learned without them."
+            "The card was learned from these patients, which flatters their curves and the rates by subgroup or site. "
+            "The answer, the plan and the AUC use cards learned without them."
         )
     if portrait.n_columns > MOST_COLUMNS:
         remarks.append(f"Of {portrait.n_columns:,} covariates, the {MOST_COLUMNS} closest to the score are shown.")

@@ -17,7 +17,7 @@ from ..core.round_numbers import plain_number
 from ..coverage.limits import Span
 from ..coverage.requirements import Requirement
 from ..pipeline.calibrated import CalibratedRule
-from ..rankings.card_bands import allows_no_item, bands_of, blank_points
+from ..rankings.card_bands import ANY_OTHER, PointsBand, allows_no_item, bands_of, blank_points
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
 from .html import Row, box, bullets, lines, plain_table, tag
@@ -127,6 +127,10 @@ def _notice(calibrated: CalibratedRule) -> str:
     return "".join(said) + (listed if warnings else "")
 
 # %% ../../nbs/reports/protocol_page.ipynb #f2ca9485
+def _band_words(band: PointsBand) -> str:
+    return f"{counted(band.points, 'point')} {'otherwise' if band.values == ANY_OTHER else f'if {band.values}'}"
+
+
 def _card(calibrated: CalibratedRule, card: Card, threshold: float) -> str:
     label = calibrated.wording.label
     if allows_no_item(card, threshold):
@@ -137,12 +141,7 @@ def _card(calibrated: CalibratedRule, card: Card, threshold: float) -> str:
         return _paragraphs("A patient is eligible if none of these applies:") + plain_table(
             ["Covariate", "Value"], rows
         )
-    rows = [
-        Row(
-            [label(column), lines(f"{band.values}: {counted(band.points, 'point')}" for band in bands_of(card, column))]
-        )
-        for column in card.columns
-    ]
+    rows = [Row([label(column), lines(map(_band_words, bands_of(card, column)))]) for column in card.columns]
     limit = f"{'at least' if card.highest_first else 'at most'} {plain_number(card.cut_off(threshold))}"
     rule = f"Take the points of one band in each row, and add them up. A patient is eligible if the total is {limit}."
     return _paragraphs(rule) + plain_table(["Covariate", "Points"], rows)
@@ -172,8 +171,9 @@ def _covered(requirement: Requirement | None) -> str:
     if isinstance(values, Span):
         usual = "".join(f", or {plain_number(code)}" for code in values.usual_codes)
         suspect = ", ".join(map(plain_number, values.suspect_codes))
-        return f"{plain_number(values.low)} to {plain_number(values.high)}{usual}" + f", except {suspect}" * bool(
-            suspect
+        return (
+            f"{plain_number(values.low)} to {plain_number(values.high)}{usual}"
+            + f" (but not {suspect}, which often stand for a missing value)" * bool(suspect)
         )
     listed = sorted(values.common, key=lambda value: (len(value), value)) if values.numeric else values.common
     rare = ["rarer values of the development data, which the rule file recognizes"] if values.rare else []
@@ -261,14 +261,17 @@ def _site_words(calibrated: CalibratedRule) -> str:
     if sites.new_site is None or not _admits_anyone(calibrated):
         return text
     interval = f"{sites.new_site.lower:.1%} to {sites.new_site.upper:.1%}"
-    return f"{text} At one new site, the 95% prediction interval for the rate among the eligible is {interval}."
+    text += f" At one new site, the 95% prediction interval for the rate among the eligible is {interval}."
+    if isinstance(calibrated.ranking, Card) and calibrated.audit and calibrated.audit.cross_fitted:
+        text += " It is somewhat optimistic, since the card was learned from these sites."
+    return text
 
 
 def _justification(calibrated: CalibratedRule) -> str:
     audit, tipping, voided = calibrated.audit, calibrated.tipping, bool(void_causes(calibrated.standing))
     drop_out = ""
     if not voided and tipping is not None and audit is not None and audit.chosen is not None and audit.n_lost:
-        drop_out = f"Sensitivity to drop-out: {tipping_words(calibrated, tipping)}".replace(": The", ": the", 1)
+        drop_out = f"Sensitivity to drop-out. {tipping_words(calibrated, tipping)}"
     claim = _paragraphs(justification_words(calibrated), "" if voided else own_risk_statement(calibrated))
     return claim + _estimates(calibrated) + _paragraphs(method_words(calibrated), _site_words(calibrated), drop_out)
 

@@ -15,6 +15,7 @@ from ..checks.origin import with_full_remarks
 from ..pipeline.request import keywords_of
 from .contents import Contents
 from .html import bullets, facts, note, section, tag
+from ..storage.fingerprint import rule_fingerprint
 from ..text.vocabulary import for_reviewers
 
 _LIBRARIES = ("screening-nb", "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival")
@@ -60,6 +61,8 @@ def provenance_section(contents: Contents) -> str:
         "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
         "Methods": CITATION,
     }
+    if calibrated.ranking is not None or calibrated.model is not None:  # a report's notebook gets no model
+        record["Fingerprint of the rule"] = rule_fingerprint(calibrated)
     if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
     kept = [*calibrated.source.reading, *calibrated.source.notes] if calibrated.source else []

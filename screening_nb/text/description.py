@@ -14,7 +14,14 @@ from ..pipeline.calibrated import CalibratedRule
 from ..summaries.audit import Audit
 from .messages import criteria_verdict, void_causes
 from .vocabulary import for_reviewers, with_labels
-from .wording import outcome_words, own_risk_statement, promise_of, rule_statement, unwanted_outcome
+from screening_nb.text.wording import (
+    model_name,
+    outcome_words,
+    own_risk_statement,
+    promise_of,
+    rule_statement,
+    unwanted_outcome,
+)
 
 _METHODS = {
     "ltt": "Learn-then-Test",
@@ -110,7 +117,7 @@ def method_words(calibrated: CalibratedRule) -> str:
     """The development data, and how the rule was made from them."""
     settings, design, source, audit = calibrated.settings, calibrated.design, calibrated.source, calibrated.audit
     if audit is None:
-        return f"The {design.survival_model} model, without calibration."
+        return f"The {model_name(design.survival_model)} model, without calibration."
     file = f" of {source.name}" if source and source.name else ""
     use = "with cross-fitting" if audit.cross_fitted else "none of whom the models had seen"
     overruled = {doubt.column: None for doubt in calibrated.overruled}
@@ -118,8 +125,8 @@ def method_words(calibrated: CalibratedRule) -> str:
         f"Calibrated by {_METHODS[settings.method]} on {counted(audit.n_patients)}{file}, {use}. There "
         f"{agreeing(audit.n_events, 'was', 'were')} {counted(audit.n_events, 'case')} of {outcome_words(calibrated)}, "
         f"and {counted(audit.n_lost)} {agreeing(audit.n_lost, 'was', 'were')} censored before then; censoring was "
-        f"corrected by {_CORRECTIONS[settings.estimator]} (survival model: {design.survival_model}; censoring model: "
-        f"{design.censoring_model})."
+        f"corrected by {_CORRECTIONS[settings.estimator]} (survival model: {model_name(design.survival_model)}; "
+        f"censoring model: {model_name(design.censoring_model)})."
         + (f" The program's doubts about {listing(overruled)} were overruled." if overruled else "")
     )
 

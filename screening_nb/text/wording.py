@@ -119,7 +119,7 @@ def promise_of(calibrated: CalibratedRule) -> str:
         sentences.append(standing)
     if calibrated.sites is not None:
         sentences.append(
-            "It is for the patients of other such sites, taken together; one site may lie above the limit."
+            "The guarantee is for the patients of other such sites, taken together; one site may lie above the limit."
         )
     if calibrated.competing:
         sentences.append(
@@ -164,8 +164,7 @@ def rule_statement(calibrated: CalibratedRule) -> str:
         return "No patient is eligible."
     if threshold is not None and calibrated.ranking is not None:
         return calibrated.ranking.statement(threshold, calibrated.wording.labels)
-    name = calibrated.design.survival_model
-    model = f"the {_PROPER_NAMES.get(name, name)} model"
+    model = f"the {model_name(calibrated.design.survival_model)} model"
     as_a_whole = "The cohort is screened as a whole, with no fixed cut-off."
     if settings.method == "conformal":
         return f"{as_a_whole} Eligible are those who pass Benjamini and Hochberg's test, on p-values from {model}."
@@ -179,6 +178,11 @@ def rule_statement(calibrated: CalibratedRule) -> str:
     )
 
 # %% ../../nbs/text/wording.ipynb #f419cd28
+def model_name(keyword: str) -> str:
+    """A model as a reader knows it: "Kaplan-Meier" for "km"."""
+    return _PROPER_NAMES.get(keyword, keyword)
+
+
 def own_risk_statement(calibrated: CalibratedRule) -> str:
     """That an eligible patient's own risk can be over the limit, or "" if nobody is eligible."""
     settings, ranking, threshold = calibrated.settings, calibrated.ranking, calibrated.rule.threshold
