@@ -1,6 +1,7 @@
 """One patient as a dict or a Series, and the reason for every decision."""
 
 from dataclasses import replace
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from released_0_2 import WITH_STRANGERS
 
 import screening_nb as sn
+from screening_nb.commands.outputs import explanation_csv
 from screening_nb.rankings.conditions import Condition
 from screening_nb.rankings.points import Card, Item
 from screening_nb.selection import apply_rule
@@ -105,6 +107,7 @@ def test_criteria_name_what_failed(criteria):
         "Not met: Age (years) <= 60.1 (is 70); stage in I, II (is III).",
         "Not known: Age (years) <= 60.1 (is blank).",
     ]
+    assert criteria.select({"age": 600, "stage": "I"}).explain().reason[0].startswith("Age (years) is 600, above")
 
 
 @pytest.mark.parametrize("high", [False, True])
@@ -144,3 +147,14 @@ def test_a_changed_table_is_not_explained(criteria):
     selection.cohort.loc[0, "age"] = 80
     with pytest.raises(sn.InputError, match="has changed"):
         selection.explain()
+
+
+def test_the_csv_runs_no_formula(history):
+    X, y = history
+    screener = sn.Screener(90, 0.15, rank_by=sn.Score("=age"), **QUICK).fit_calibrate(
+        X.rename(columns={"age": "=age"}), y
+    )
+    cohort = pd.DataFrame({"=age": [40, 900]}, index=pd.Index(["@a", "b"], name="reason"))
+    table = pd.read_csv(StringIO(explanation_csv(screener.select(cohort))))
+    assert list(table) == ["reason_id", "decision", "reason", "score"]
+    assert table.reason_id[0] == "'@a" and table.reason[1].startswith("'=age is 900")

@@ -66,7 +66,7 @@ class Item:
     @property
     def if_blank(self) -> str:
         """What a blank does, in words."""
-        words = {"yes": _points(self.points), "no": _points(0), "open": "no decision if its value could matter"}
+        words = {"yes": _points(self.points), "no": _points(0), "open": "no decision if it matters"}
         return words.get(self.blank, "no decision")
 
 

@@ -120,7 +120,7 @@ def plain_table(head: Sequence[str], rows: Iterable[Row]) -> str:
         return box("tr", *(tag(name, cell).replace(f"<{name}>", f"<{name} {_BORDERED}>", 1) for cell in cells))
 
     header, body = box("thead", line("th", head)), box("tbody", *(line("td", row.cells) for row in rows))
-    return f'<table border="1" cellspacing="0" cellpadding="4" style="border-collapse: collapse">{header}{body}</table>'
+    return f'<table width="100%" border="1" cellpadding="4" style="border-collapse: collapse">{header}{body}</table>'
 
 # %% ../../nbs/reports/html.ipynb #d75bf7f1
 def _shape(kind: str, start: float, end: float | None = None) -> str:

@@ -61,7 +61,7 @@ def provenance_section(contents: Contents) -> str:
         "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
         "Methods": CITATION,
     }
-    if calibrated.ranking is not None or calibrated.model is not None:  # a report's notebook gets no model
+    if calibrated.ranking is not None and calibrated.model is None:  # the report's notebook is given no model
         record["Fingerprint of the rule"] = rule_fingerprint(calibrated)
     if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
