@@ -35,10 +35,11 @@ strip_signature_backslash = True
 PATH = {
     "index": "start/install start/tutorial start/upgrading start/* "
     "contents/guide contents/method contents/evidence contents/reference contents/internals",
-    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/assumptions guide/report guide/* "
-    "guide/own_model guide/batch guide/limits",
+    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/assumptions guide/sites "
+    "guide/report guide/validating guide/at_a_site guide/* guide/from_r guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
-    "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions theory/*",
+    "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
+    "contents/hospitals contents/follow_up theory/*",
     "contents/censoring": "core/outcomes estimators/weights estimators/pseudo_outcomes "
     "theory/ipcw_bias theory/double_robustness",
     "contents/bounding": "estimators/risk estimators/bounds theory/delta_method estimators/bands",
@@ -53,8 +54,10 @@ PATH = {
     "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
     "pipeline/consequence pipeline/enrolled checks/overlap "
     "estimators/competing calibration/population estimators/dropout summaries/tipping",
-    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/* "
-    "evidence/experiments evidence/design evidence/benchmarks",
+    "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
+    "contents/follow_up": "validation/rate_limits validation/verdict validation/boundary validation/monitoring",
+    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/transport "
+    "evidence/validation evidence/* evidence/experiments evidence/design evidence/benchmarks",
     "contents/reference": "api commands/cli storage/rule_file reference/glossary reference/paper "
     "reference/bibliography",
     "contents/internals": "*",

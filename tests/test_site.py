@@ -4,10 +4,12 @@ import re
 import runpy
 import subprocess
 import sys
+from configparser import ConfigParser
 from pathlib import Path
 
 import nbformat
 import pytest
+import yaml
 from browser import opened
 
 import screening_nb as sn
@@ -130,6 +132,14 @@ def test_every_citation_is_in_the_bibliography():
     cited = {found for name in FILES for found in re.findall(citation, " ".join(prose_of(name).split()))}
     assert len(cited) > 10
     assert {(who, year) for who, year in cited if not any(who in entry and year in entry for entry in entries)} == set()
+
+
+def test_the_citation_file_is_for_this_release_and_credits_the_paper():
+    citation = yaml.safe_load((SOURCE.parent / "CITATION.cff").read_text(encoding="utf-8"))
+    settings = ConfigParser()
+    settings.read(SOURCE.parent / "settings.ini")
+    assert citation["version"] == settings["package"]["version"]
+    assert citation["references"][0]["title"] in prose_of("reference/bibliography")
 
 
 @pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
