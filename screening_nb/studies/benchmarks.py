@@ -6,6 +6,7 @@
 __all__ = ['Job', 'measure', 'accuracy', 'run_benchmarks']
 
 # %% ../../nbs/studies/benchmarks.ipynb #d6b5e3a8
+import os
 import re
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import process_time
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,6 +60,12 @@ def _megabytes(field: str) -> float:
     return float(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+def _processor_seconds() -> float:
+    """Of this process and of those that it has waited for. Unlike the clock, other work hardly moves it."""
+    times = os.times()
+    return process_time() + times.children_user + times.children_system
+
+
 def _measure_here(prepare: Callable[..., Job], size: int, repeats: int) -> dict[str, float]:
     prepare(300)()
     job, seconds = prepare(size), []
@@ -66,9 +73,9 @@ def _measure_here(prepare: Callable[..., Job], size: int, repeats: int) -> dict[
     before = _megabytes("VmRSS")
     with threadpool_limits(1):
         for _ in range(repeats):
-            start = perf_counter()
+            start = _processor_seconds()
             figures = job()
-            seconds.append(perf_counter() - start)
+            seconds.append(_processor_seconds() - start)
     peak = _megabytes("VmHWM")
     return {"seconds": min(seconds), "added_mb": peak - before, "peak_mb": peak, **figures}
 
