@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
+from .checks.origin import with_site_from
 from .core.errors import InputError, ScreeningWarning
 from .core.jupyter_card import display_card
 from .coverage.matching import Covariates
@@ -47,6 +48,7 @@ from .text.follow_up_messages import worded
 from .text.rule_card import calibrated_card
 from .validation.boundary import boundary_table
 from .validation.monitoring import TrialStatus, monitor_trial
+from .validation.reader_doubts import with_reader_doubts
 from .validation.verdict import Validation, validate_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
@@ -451,7 +453,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         True
         """
         history = None if self._trained is None else self._trained.history
-        result = worded(validate_rule(self.calibrated_rule(), X, y, site=site, history=history))
+        result = validate_rule(self.calibrated_rule(), with_site_from(X, y), y, site=site, history=history)
+        result = worded(with_reader_doubts(result, y))
         _warn(result.warnings)
         return result
 
@@ -516,6 +519,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         False
         """
         status = monitor_trial(self.calibrated_rule(), y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on)
+        status = with_reader_doubts(status, y_enrolled)
         _warn(status.warnings)
         return worded(status)
 

@@ -208,3 +208,12 @@ def test_the_demos_words_follow_the_verdict(screener):
     for verdict, words in {"confirmed": "test confirms", "refuted": "test refutes", "undecided": "neither"}.items():
         assert words in first_run._limits_explained(replace(result, verdict=verdict))[0]
     assert first_run._limits_explained(replace(result, obstacle="A slip.")) == []
+
+
+def test_python_heeds_the_readers_doubts_and_its_drop_outs(screener):
+    blanked = LATER.assign(months=LATER.months.where((LATER.died == 0) | (LATER.months > 3)))
+    X, y = sn.read_history(blanked, time="months", event="died", drop_missing_outcomes=True, site="hospital")
+    result = screener.validate(X.merge(X[[]], left_index=True, right_index=True), y)
+    assert result.verdict == "undecided" and "dropped" in result.obstacle and len(result.sites) == 12
+    trial = pd.DataFrame({"time": [1.0, 2.0], "event": [False, False], "dropout": [True, False]})
+    assert (screener.monitor(trial).n_lost, screener.monitor(trial).n_pending) == (1, 1)

@@ -41,7 +41,7 @@ class TrialStatus(FollowUpResult):
     n_events : int
         Those with the unwanted outcome.
     n_pending, n_lost : int
-        Those whose outcome is unknown. A patient is lost if someone who enrolled later has reached the horizon.
+        Those whose outcome is unknown. A patient is lost if so marked, or if a later one has reached the horizon.
     n_competing : int
         Those with a competing event by the horizon.
     false_alarm : float
@@ -122,7 +122,8 @@ def _read_enrolled(y: Any, enrolled_on: Any, trusted: tuple[str, ...]) -> Outcom
 # %% ../../nbs/validation/monitoring.ipynb #1ece8d7c
 def _overdue(outcomes: Outcomes, horizon: float) -> Bools:
     longest_since = np.maximum.accumulate(outcomes.time[::-1])[::-1]
-    return outcomes.lost_before(horizon) & (longest_since >= horizon)
+    known_to_have_left = False if outcomes.dropout is None else outcomes.dropout
+    return outcomes.lost_before(horizon) & ((longest_since >= horizon) | known_to_have_left)
 
 
 _FAR_PAST = 3  # horizons; if even the shortest follow-up is longer, the unit is in doubt
