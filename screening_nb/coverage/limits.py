@@ -216,5 +216,7 @@ def learn_numbers(numbers: Floats, n_columns: int) -> Span | Labels | None:
     stretch = max(1, (_ONE_WITHHELD_IN * n_columns / n) ** (1 / _TAIL_POWER) - 1)
     ordered = _without_slips(np.repeat(distinct, counts * ~np.isin(distinct, codes)), stretch)
     low, high = _range(ordered, stretch)
+    if whole:  # a count has no limit such as 0.3
+        low, high = float(np.ceil(low)) + 0.0, float(np.floor(high))
     usual = tuple(code for code in codes if (numbers == code).sum() >= max(LEAST_SHARED, _ONE_IN_HUNDRED * n))
     return Span(low, high, _suspect_codes(ordered, low, high), usual)

@@ -58,10 +58,10 @@ def early_warnings(selected: Bools, outcomes: Outcomes, horizon: float) -> list[
     unknown = int(chosen.lost_before(horizon).sum())
     if unknown == 0 and outcomes.time.max() >= horizon:  # every outcome is known, and the time unit fits
         return []
-    cause = (
-        f"None of the {len(chosen):,} selected patients has been followed to the horizon {horizon:g}: the longest "
-        f"follow-up is {chosen.time.max():g}."
+    nobody = (
+        f"None of the {len(chosen):,} selected patients has been" if len(chosen) > 1 else "The selected patient was not"
     )
+    cause = f"{nobody} followed to the horizon {horizon:g}: the longest follow-up is {chosen.time.max():g}."
     if unknown == 0:
         return [f"{cause} All ended in an event. Check the time unit, and that y includes those still event-free."]
     return [
