@@ -27,7 +27,7 @@ nb_merge_streams = True
 nb_code_prompt_show, nb_code_prompt_hide = "Show the code", "Hide the code"
 autodoc_typehints = "none"
 default_role = "literal"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # the usual style garbles "lower, upper : float"
 strip_signature_backslash = True
 
 # The reading path: each page of contents, and the pages under it. A page goes where it is named, or else to the
