@@ -139,3 +139,10 @@ def test_evaluating_before_anyone_has_reached_the_horizon_warns(expected):
     with pytest.warns(sn.ScreeningWarning, match="time unit"):
         expected.evaluate((time, np.ones(len(NEW))))
     assert expected.evaluate((np.where(expected.selected, 10, 100), expected.selected))["event_rate"] == 1
+
+
+def test_rs_missing_integer_is_refused():
+    X, y = sn.load_example("gbsg2")
+    nodes = X.pnodes.where(X.index != 3, -(2**31)).astype("int32")
+    with pytest.raises(sn.InputError, match=r"'pnodes' is R's NA"):
+        sn.Screener(730).fit_calibrate(X.assign(pnodes=nodes), y)

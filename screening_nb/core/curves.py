@@ -54,8 +54,19 @@ def some_rows(n_rows: int, most: int = 100_000) -> slice | Ints:
     return slice(None) if n_rows <= most else np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
 
 # %% ../../nbs/core/curves.ipynb #d3245056
+def _are_sound(curves: Floats) -> bool:
+    """The usual case, in one pass: curves that never rise lie between their ends, and a NaN fails every comparison."""
+    if type(curves) is not np.ndarray or curves.dtype != float or curves.size == 0 or curves.ndim == 0:
+        return False
+    return bool(
+        (curves[..., 1:] <= curves[..., :-1]).all() and curves[..., 0].max() <= 1 and curves[..., -1].min() >= 0
+    )
+
+
 def check_probabilities(values: ArrayLike) -> Floats:
     """Return curve values that lie in [0, 1] and never rise along the last axis."""
+    if isinstance(values, np.ndarray) and _are_sound(values):
+        return values
     curves = as_numbers("A survival curve", values, vector=False)
     if curves.size == 0 or curves.ndim == 0:
         return curves

@@ -132,6 +132,16 @@ def _id_doubts(request: Request, ids: list[str]) -> list[Doubt]:
     return [Doubt(text.format(name), column=name) for name in ids]
 
 
+def _refuse_blanks_of_r(X: Any) -> None:
+    """R's missing integer can arrive as the least 32-bit number, which a model would take for a measurement."""
+    integers, least = named_table(X).select_dtypes("integer"), np.iinfo(np.int32).min
+    if columns := [name for name, values in integers.items() if (values == least).any()]:
+        raise InputError(
+            f"The value {least} in {listing(columns)} is R's NA in an integer column. Convert such columns with "
+            "as.numeric() in R, or replace the value with NaN."
+        )
+
+
 def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:
     """Check a history. `training` are the patients on whom the models were fitted, if they are others."""
     settings, outcomes = request.settings, read_follow_up(y, request.trusted)
@@ -139,6 +149,7 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
     index = X.index if isinstance(X, pd.DataFrame) else None
     X, doubts = check_covariates(X, len(outcomes)), list[Doubt]()
     require_aligned(index, y)
+    _refuse_blanks_of_r(X)
     require_events(outcomes)
     check_horizon(settings.horizon, outcomes)
     competing = outcomes.competing is not None

@@ -118,8 +118,10 @@ def read_history(
 
     Examples
     --------
-    >>> X, y = sn.read_history("trial.csv", time="last_contact", event_time=["relapse_day", "death_day"])
-    >>> screener = sn.Screener(90).fit_calibrate(X, y)
+    >>> trial = pd.DataFrame({"age": [61, 54, 70], "last_contact": [400, 380, 95], "relapse_day": [None, 120, None]})
+    >>> X, y = sn.read_history(trial, time="last_contact", event_time="relapse_day")
+    >>> list(X), y["time"].tolist(), y["event"].tolist()
+    (['age'], [400.0, 120.0, 95.0], [False, True, False])
     """
     if unknown := [name for name in plurals if name not in _PLURALS]:
         raise InputError(

@@ -283,6 +283,17 @@ def read_table(
     ScreeningWarning
         If a column of numbers stays text because of cells such as "<0.5", if a workbook has merged cells or formulas
         without a result, or if the encoding or the mark in a number like 397.000 had to be guessed.
+
+    Examples
+    --------
+    >>> with open("new.csv", "w") as file:
+    ...     print("id;albumin", file=file)
+    ...     print("007;3,9", file=file)
+    ...     print("012;4,25", file=file)
+    >>> sn.read_table("new.csv")
+        id  albumin
+    0  007     3.90
+    1  012     4.25
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Pass the path of a file, not this {type(path).__name__}.")
