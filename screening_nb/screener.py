@@ -498,7 +498,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         Parameters
         ----------
         y_enrolled : structured array, (time, event) or (time, event, competing)
-            Every patient enrolled so far, in the order of enrolment, with time in the rule's unit.
+            Every patient enrolled so far, in the order of enrolment, with time in the rule's unit. From a file, it is
+            the `y` of `read_history(..., follow_up_only=True)`.
         n_enrolled, false_alarm
             As for `stopping_boundary`. Fix them before the first look.
         enrolled_on : array of dates or numbers, optional

@@ -14,6 +14,8 @@ from typing import Any
 import pandas as pd
 
 from .doubts import Doubt
+from ..core.encoding import check_covariates
+from ..core.errors import InputError
 
 # %% ../../nbs/checks/origin.ipynb #f6fc1570
 _KEY = "screening_nb"
@@ -41,6 +43,16 @@ class Origin:
     labels: Mapping[str, str] = field(default_factory=dict)  # the file's own names for its columns
     site: str | None = None  # the column of `X` that holds the sites
     site_like: tuple[str, ...] = ()  # columns that were left out of `X`, and look like sites
+    in_days: bool = False  # whether the follow-up was read from dates
+
+    def require_unit(self, unit: str | None) -> None:
+        """Refuse follow-up that was read from dates, if the horizon is in a `unit` other than the day."""
+        if self.in_days and unit is not None and unit.strip().lower() not in ("days", "day", "d"):
+            raise InputError(
+                f"With dates as the start (start= in read_history, --start) the follow-up is in days, not {unit}, "
+                f"but the rule counts in {unit}. Give the follow-up as a number of {unit} or, for a new rule, the "
+                "horizon in days."
+            )
 
 
 def with_origin(y: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -70,7 +82,8 @@ def with_site(X: pd.DataFrame, column: str | None) -> pd.DataFrame:
 def with_site_from(X: Any, y: Any) -> Any:
     """`X`, marked as its follow-up `y` remembers it, since a merge loses the mark."""
     site = origin_of(y).site
-    return with_site(X, site) if site is not None and isinstance(X, pd.DataFrame) else X
+    table = X if site is None else check_covariates(X)  # only a pandas table can be marked
+    return with_site(table, site) if site is not None and isinstance(table, pd.DataFrame) else X
 
 
 def site_of(X: Any) -> str | None:

@@ -18,7 +18,7 @@ from textwrap import fill
 from typing import Any, TextIO
 
 from .arguments import make_parser as _parser
-from ..core.errors import InputError, check_count, check_fraction
+from ..core.errors import InputError, check_count, check_fraction, listing
 
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
 _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
@@ -149,21 +149,23 @@ def _read_new(options: Namespace, path: Path, history: Any, needed: Sequence[str
     )
 
 
+def _read_screened(options: Namespace, history: Any, needed: Sequence[str]) -> Any:
+    """The cohort. Each joined file may be for it, for the history or for both, but not for neither."""
+    cohort = _read_new(options, options.cohort, history, needed)
+    if len({*dict(history.joined), *cohort.joined}) < len(options.join):
+        used = listing([*dict(history.joined), *cohort.joined]) or "none"
+        raise InputError(
+            f"A file in --join has none of the history's ids and none of the cohort's (those that match: {used}). "
+            "Check the file, or name another column with --id."
+        )
+    return cohort
+
+
 def _follow_up_options(options: Namespace) -> dict[str, Any]:
     """The given flags that describe the follow-up, as the fields of a `FollowUp`."""
     from screening_nb.reading.follow_up import FollowUp
 
     return {"time": options.time, **_given(options, *(field.name for field in fields(FollowUp)))}
-
-
-def _count_in_days(screener: Any) -> None:
-    """Follow-up that is read from dates is in days."""
-    from screening_nb.commands.later_patients import counts_days
-
-    unit = screener.time_unit or "days"
-    if not counts_days(unit):
-        raise InputError(f"With dates in --start the follow-up is in days, not {unit}. Give --horizon in days.")
-    screener.set_params(time_unit=unit)
 
 
 def _inputs(options: Namespace, screener: Any) -> Any:
@@ -174,11 +176,11 @@ def _inputs(options: Namespace, screener: Any) -> Any:
 
     follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
     ranked = screener.rank_by.columns if screener.rank_by else ()
-    history = read_past_patients(
-        options.history, FollowUp(**follow_up), Choices(**choices, keep=ranked), options.horizon, **formats
-    )
+    has_cohort = bool(_given(options, "cohort"))
+    chosen = Choices(**choices, keep=ranked, join_for_cohort=has_cohort)
+    history = read_past_patients(options.history, FollowUp(**follow_up), chosen, options.horizon, **formats)
     if history.in_days:
-        _count_in_days(screener)
+        screener.set_params(time_unit=screener.time_unit or "days")
     if options.labels is not None:
         labels, remarks = read_labels(options.labels, history.columns)
         history = replace(history, labels=history.labels | labels, notes=[*history.notes, *remarks])
@@ -216,7 +218,7 @@ def _screen(options: Namespace) -> int:
     inputs, withhold = _inputs(options, screener), not options.no_withhold
     if options.cohort is None:
         return _tell(*run_held_out(screener, inputs, to, withhold), options.out)
-    read = partial(_read_new, options, options.cohort, inputs.history)
+    read = partial(_read_screened, options, inputs.history)
     return _tell(*run_screen(screener, inputs, read, options.cohort.name, to, withhold), options.out)
 
 

@@ -18,7 +18,6 @@ from ..checks.origin import with_full_remarks
 from .outputs import staging
 from .screening import Destination, Result, file_entry, known_columns, open_rule, write_summary
 from .summary import strict_json
-from ..core.errors import InputError
 from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.hospitals import split_off_sites
 from ..reading.cohort import KnownColumns
@@ -35,11 +34,6 @@ from ..validation.reader_doubts import with_reader_doubts
 from ..validation.verdict import Validation, validate_rule
 
 # %% ../../nbs/commands/later_patients.ipynb #3bd543d5
-def counts_days(unit: str | None) -> bool:
-    """Whether a user's unit of time, if there is one, is the day."""
-    return unit is None or unit.strip().lower() in ("days", "day", "d")
-
-
 @dataclass(frozen=True)
 class FollowedFile:
     """A file of patients with follow-up, and the options to read it with."""
@@ -54,16 +48,10 @@ class FollowedFile:
         """All the options."""
         return self.follow_up | self.choices | self.formats
 
-    def read_for(self, calibrated: CalibratedRule, known: KnownColumns) -> History:
-        """The patients, with the `known` columns, on the rule's clock."""
+    def read(self, known: KnownColumns) -> History:
+        """The patients, with the `known` columns."""
         follow_up, choices = FollowUp(**self.follow_up), Choices(**self.choices)
-        patients = read_past_patients(self.path, follow_up, choices, known=known, **self.formats)
-        if patients.in_days and not counts_days(unit := calibrated.wording.time_unit):
-            raise InputError(
-                f"With dates in --start the follow-up is in days, but the rule counts in {unit}. Give the follow-up as "
-                f"a number of {unit}."
-            )
-        return patients
+        return read_past_patients(self.path, follow_up, choices, known=known, **self.formats)
 
 # %% ../../nbs/commands/later_patients.ipynb #d7bc85b1
 _Answer = TypeVar("_Answer", Validation, TrialStatus)
@@ -73,7 +61,8 @@ def _told(answer: _Answer, patients: History, y: pd.DataFrame) -> _Answer:
     """The answer in words, after the reader's doubts and with its remarks in full."""
     answer = with_reader_doubts(answer, y)
     warnings = with_full_remarks(patients.warnings, list(answer.warnings))
-    return worded(replace(answer, warnings=tuple(warnings), notes=(*patients.notes, *answer.notes)))
+    notes = with_full_remarks(patients.notes, list(answer.notes))
+    return worded(replace(answer, warnings=tuple(warnings), notes=tuple(notes)))
 
 
 def _write(
@@ -104,7 +93,7 @@ def _write(
 def run_validate(rule: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
     """Judge a saved rule on the patients of a file, and write the outputs."""
     calibrated = open_rule(rule, trust)
-    patients = file.read_for(calibrated, known_columns(calibrated))
+    patients = file.read(known_columns(calibrated))
     X, y = patients.pair(file.path.name)
     result = validate_rule(calibrated, X, y, sha256=patients.sha256)
     if patients.sites is None:
@@ -140,7 +129,7 @@ def _order_warnings(patients: History, file: FollowedFile) -> list[str]:
 def run_monitor(rule: Path, file: FollowedFile, to: Destination, trust: list[str], false_alarm: float) -> Result:
     """Compare the enrolled patients of a file with the boundary for `to.n_enrolled`, and write the outputs."""
     calibrated = open_rule(rule, trust, to_score=False)
-    patients = file.read_for(calibrated, KnownColumns())
+    patients = file.read(KnownColumns())
     _, y = patients.pair(file.path.name)
     status = monitor_trial(calibrated, y, to.n_enrolled, false_alarm, enrolled_on=patients.enrolled_on)
     status = replace(status, warnings=(*status.warnings, *_order_warnings(patients, file)))

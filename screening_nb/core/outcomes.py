@@ -116,13 +116,20 @@ def check_outcomes(time: ArrayLike, event: ArrayLike, competing: ArrayLike | Non
 _NAMES = ("time", "event", "competing", "dropout")
 
 
+def _column_names(y: Any) -> set[Any]:
+    """Of a dictionary, or of a table of pandas, polars or Arrow."""
+    if isinstance(y, pd.DataFrame | Mapping):
+        return set(y)
+    return set(getattr(y, "column_names", None) or getattr(y, "columns", ()))
+
+
 def _is_named(y: Any) -> bool:
-    return isinstance(y, pd.DataFrame | Mapping) and {"time", "event"} <= set(y) <= set(_NAMES)
+    return {"time", "event"} <= _column_names(y) <= set(_NAMES)
 
 
 def _in_order(y: Any) -> Any:
     """Named follow-up as the tuple of its four columns, with None for one that it lacks; any other `y` as it is."""
-    return tuple(y.get(name) for name in _NAMES) if _is_named(y) else y
+    return tuple(y[name] if name in _column_names(y) else None for name in _NAMES) if _is_named(y) else y
 
 
 def outcomes_frame(outcomes: Outcomes, index: pd.Index) -> pd.DataFrame:

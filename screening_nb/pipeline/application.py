@@ -25,6 +25,7 @@ from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
 from ..coverage.shift import DIFFERS, differences, sample_rows, shift_doubt, withheld_doubts
 from ..estimators.risk import orient
+from .as_read import as_read
 from .calibrated import CalibratedRule
 from .consequence import judge_differences
 from .enrolled import allow_for_enrolment
@@ -205,7 +206,8 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
             "The survival model has changed since calibration: it no longer predicts what it did, so the rule's "
             "threshold means nothing for it. Calibrate again, on patients whom the changed model has not seen."
         )
-    X, doubts = match_columns(calibrated.covariates, given)
+    tidied, remarks = as_read(calibrated, given)
+    X, doubts = match_columns(calibrated.covariates, tidied)
     reasons, notes = _reasons(calibrated, X), calibrated.coverage.notes(X)
     doubts += _coverage_doubts(reasons, withhold) + withheld_doubts(calibrated.coverage, X)
     if not withhold:
@@ -223,4 +225,4 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
     gravest_first = sorted(standing, key=lambda doubt: not doubt.voids)
     index = given.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(given))
     reasons = reasons.set_axis(index).rename("withheld")
-    return Screened(X, decision, reasons, tuple(gravest_first), tuple(overruled), (*harmless, *notes))
+    return Screened(X, decision, reasons, tuple(gravest_first), tuple(overruled), (*remarks, *harmless, *notes))

@@ -146,6 +146,7 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
     """Check a history. `training` are the patients on whom the models were fitted, if they are others."""
     settings, outcomes = request.settings, read_follow_up(y, request.trusted)
     origin = origin_of(y)
+    origin.require_unit(request.wording.time_unit)
     index = X.index if isinstance(X, pd.DataFrame) else None
     X, doubts = check_covariates(X, len(outcomes)), list[Doubt]()
     require_aligned(index, y)

@@ -15,13 +15,14 @@ import pandas as pd
 from ..checks.codes import stray_codes
 from ..checks.ids import name_hint
 from ..core.errors import InputError, listing
-from .blank_like import KnownLabels
-from .cells import as_labels, as_text, find_column, spell
+from .blank_like import KnownLabels, blank_like_labels
+from .cells import as_labels, as_text, find_column, find_notation, spell
 from .columns import Table, several
 from .covariates import read_numbers
 from .excel import NoSuchSheetError
 from .filters import filter_rows, plain_labels
 from .joins import join_tables, unmatched_warnings
+from .layout import Remarks
 from .row_labels import choose_id, patient_index
 from .tables import Source, naming, table_of
 
@@ -36,6 +37,7 @@ class Cohort:
     sha256: str
     n_read: int = 0  # rows in the file
     n_filtered: int = 0  # rows that a filter passed over
+    joined: tuple[str, ...] = ()  # the names of the further files that had some of these patients
 
 # %% ../../nbs/reading/cohort.ipynb #b68b8f35
 @dataclass(frozen=True)
@@ -73,6 +75,15 @@ class KnownColumns:
                     raise
                 table.remarks.notes.append(f"Column {own!r} cannot be read as in the history, and was left out.")
         return pd.DataFrame(read, index=table.cells.index)
+
+    def read_alone(self, name: str, column: pd.Series) -> tuple[pd.Series, list[str]]:
+        """One column of a DataFrame, read as a file's would be but with every row kept, and the remarks on it."""
+        remarks = Remarks()
+        spared = blank_like_labels(name, column, self.labels or {}, remarks)
+        text = as_text(column.reset_index(drop=True).rename(name), spared)
+        table = Table(text.to_frame(), {}, find_notation([text]), remarks, sha256="")
+        values = self._column(table, name, name, is_numeric=False)
+        return values.set_axis(column.index), [*remarks.warnings, *remarks.notes]
 
     def _column(self, table: Table, name: str, own: str, is_numeric: bool) -> pd.Series:
         remedy = "It did in the history. Correct those cells, or blank them."
@@ -175,4 +186,4 @@ def read_cohort(
             f"Column {listing(people)} repeats, so a patient may have several rows. Each is screened alone."
         )
     n_read = len(whole.cells)
-    return Cohort(X, table.remarks.notes, warnings, table.sha256, n_read=n_read, n_filtered=n_read - len(X))
+    return Cohort(X, table.remarks.notes, warnings, table.sha256, n_read, n_read - len(X), tuple(joined.sha256))

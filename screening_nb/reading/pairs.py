@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from ..core.errors import InputError, ScreeningWarning, listing
+from .cohort import KnownColumns
 from .columns import several
 from .follow_up import FollowUp
 from .patients import Choices, read_past_patients
@@ -45,6 +46,7 @@ def read_history(
     start: str | None = None,
     entry: str | None = None,
     drop_missing_outcomes: bool = False,
+    follow_up_only: bool = False,
     id: str | None = None,
     site: str | None = None,
     where: _Names = None,
@@ -85,6 +87,8 @@ def read_history(
         When each patient came under observation. Those who came after their start are set aside.
     drop_missing_outcomes : bool
         Leave out rows without an outcome, which are otherwise an error.
+    follow_up_only : bool
+        For `Screener.monitor`: read no covariates, and accept a trial in which nobody has had the event yet.
     id : str, optional
         The column that names the patients. By default, one with a name such as `USUBJID`.
     site : str, optional
@@ -151,8 +155,9 @@ def read_history(
         join=() if join is None else join,
         site=site,
     )
+    known = KnownColumns() if follow_up_only else None
     history = read_past_patients(
-        source, follow_up, choices, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal
+        source, follow_up, choices, known=known, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal
     )
     for message in history.warnings:
         warnings.warn(message, ScreeningWarning, stacklevel=2)

@@ -101,6 +101,7 @@ class History:
             labels=self.labels,
             site=site,
             site_like=self.site_like,
+            in_days=self.in_days,
         )
         return X, with_origin(outcomes_frame(self.outcomes, self.X.index), origin)
 
@@ -121,7 +122,8 @@ def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[D
             )
         else:
             everyone[name] = table.cells[name].replace([np.inf, -np.inf], np.nan)
-    return dropped_rows_doubts(pd.DataFrame(everyone)[observed], followed.times[observed], followed.events[observed])
+    covariates = pd.DataFrame(everyone, index=table.cells.index)
+    return dropped_rows_doubts(covariates[observed], followed.times[observed], followed.events[observed])
 
 # %% ../../nbs/reading/patients.ipynb #094926df
 def _outcome_filter_doubts(whole: Table, kept: Table, names: Iterable[str]) -> list[Doubt]:
@@ -166,6 +168,7 @@ class Choices:
     join: Any = ()  # one or more files or DataFrames with more columns
     site: str | None = None
     enrolled_on: str | None = None
+    join_for_cohort: bool = False  # a joined file may be for other patients, and is then passed over
 
 
 @dataclass(frozen=True)
@@ -352,7 +355,8 @@ def read_past_patients(
     reading["labels"] = None if known is None else known.labels
     with naming(source):
         choices = replace(choices, where=several(choices.where))
-        joined = join_tables(table_of(source, **reading), choices.join, choices.id, where=choices.where, **reading)
+        table, optional = table_of(source, **reading), choices.join_for_cohort
+        joined = join_tables(table, choices.join, choices.id, where=choices.where, optional=optional, **reading)
         return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon, known)
 
 # %% ../../nbs/reading/patients.ipynb #35c922d3

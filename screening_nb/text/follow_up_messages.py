@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..core.encoding import label_key
 from ..core.errors import listing
 from ..core.plurals import agreeing, counted
 from ..estimators.sites import LEAST_SITES
@@ -89,11 +90,26 @@ def _what_next(result: Validation) -> str:
     return f"At this rate, about {needed} in all{sites} would {aim} it."
 
 # %% ../../nbs/text/follow_up_messages.ipynb #a1e41a24
+def _shared_sites(result: Validation) -> int:
+    """How many of the sites with eligible patients are among those that the rule names as its own."""
+    own = result.calibrated.sites
+    if own is None or result.sites is None:
+        return 0
+    named = {label_key(site.label) for site in own.rates if site.n_sites == 1}
+    return sum(label_key(label) in named for label in result.sites.index[result.sites["n_selected"] > 0])
+
+
 def _scope(result: Validation) -> str:
     limits = result.limits
     if result.sites is None or limits.effective_sites is None:
         return "The result is for patients like these, at the hospitals that they came from."
     n_sites = int((result.sites["n_selected"] > 0).sum())
+    if limits.for_other_sites and (shared := _shared_sites(result)):
+        return (
+            f"The limits allow for differences between the {n_sites:,} sites. But {shared:,} of them "
+            f"{agreeing(shared, 'has the name', 'have the names')} of sites that made the rule, and such a site is no "
+            "test of whether it holds at other hospitals."
+        )
     if limits.for_other_sites:
         return (
             f"The limits allow for differences between the {n_sites:,} sites, so the result is for other such "

@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/validation/own_patients.ipynb #82ccb5a0
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ def _shared_rows(history: Admitted, X: Any, outcomes: Outcomes) -> int:
     return 0
 
 # %% ../../nbs/validation/own_patients.ipynb #ce0d69d9
+_TELLING_MEANS = 3  # covariates; even yes-or-no ones all match by chance in under 1 of 1,000 cohorts of 200
+
+
 def _candidate_rows(calibrated: CalibratedRule, audit: Audit, n_rows: int) -> Iterator[Ints]:
     """The rows that would have calibrated the rule, had the history been at either end of the table."""
     rows, n_tested = np.arange(n_rows), audit.n_patients
@@ -44,16 +48,28 @@ def _candidate_rows(calibrated: CalibratedRule, audit: Audit, n_rows: int) -> It
             yield rows[-size:][tested]
 
 
-def _same_summaries(calibrated: CalibratedRule, audit: Audit, X: Any, outcomes: Outcomes) -> bool:
-    horizon, profile, table = calibrated.settings.horizon, audit.profile, named_table(X)
-    if (outcomes.event_by(horizon).sum(), outcomes.lost_before(horizon).sum()) != (audit.n_events, audit.n_lost):
-        return False
+def _same_means(calibrated: CalibratedRule, audit: Audit, X: Any) -> list[bool]:
+    """For each covariate that can be compared, whether its mean is that of the calibration patients."""
+    profile, table = audit.profile, named_table(X)
+    if calibrated.reweighting is not None or profile.n != len(table):
+        return []
     kept = [pair for pair in zip(profile.columns, profile.moments, strict=True) if pair[0].name in table]
-    if kept and calibrated.reweighting is None and profile.n == len(table):
-        means = ((np.mean(column.encode(table[column.name]), axis=-1), moments[0]) for column, moments in kept)
-        return all(np.allclose(new, old, rtol=1e-6) for new, old in means if len(old))
+    means = ((np.mean(column.encode(table[column.name]), axis=-1), moments[0]) for column, moments in kept)
+    return [np.allclose(new, old, rtol=1e-6) for new, old in means if len(old)]
+
+
+def _same_summaries(calibrated: CalibratedRule, audit: Audit, X: Any, outcomes: Outcomes) -> bool:
+    horizon, same_means = calibrated.settings.horizon, list[bool]()
+    with suppress(InputError):  # text in a column of numbers, which the development data did not have
+        same_means = _same_means(calibrated, audit, X)
+    counts = (outcomes.event_by(horizon).sum(), outcomes.lost_before(horizon).sum())
+    same_counts = counts == (audit.n_events, audit.n_lost)
+    if same_means:
+        return all(same_means) and (same_counts or len(same_means) >= _TELLING_MEANS)
     losses = calibrated.portrait.losses if calibrated.portrait else None
-    return losses is not None and tuple(number_at_risk(outcomes, np.array(losses.times))) == losses.at_risk
+    if not same_counts or losses is None:
+        return False
+    return tuple(number_at_risk(outcomes, np.array(losses.times))) == losses.at_risk
 
 
 def _split_unknown(calibrated: CalibratedRule, source: Source) -> bool:

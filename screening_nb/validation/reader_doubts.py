@@ -24,11 +24,13 @@ def _stopped(result: Any, obstacle: str) -> Any:
 
 
 def with_reader_doubts(result: _Result, y: Any) -> _Result:
-    """A verdict or a trial's status, not yet worded, after the doubts that its follow-up `y` carries."""
-    standing, overruled = overrule(origin_of(y).doubts, result.calibrated.trusted)
+    """A verdict or a trial's status, not yet worded, after the doubts and notes that its follow-up `y` carries."""
+    origin = origin_of(y)
+    origin.require_unit(result.calibrated.wording.time_unit)
+    standing, overruled = overrule(origin.doubts, result.calibrated.trusted)
     grave = [doubt.text for doubt in standing if doubt.voids]
     warnings = dict.fromkeys([*grave, *result.warnings, *(doubt.text for doubt in standing)])
-    notes = dict.fromkeys([*result.notes, *(f"Overruled: {doubt.text}" for doubt in overruled)])
+    notes = dict.fromkeys([*origin.notes, *result.notes, *(f"Overruled: {doubt.text}" for doubt in overruled)])
     if grave:
         result = _stopped(result, grave[0])
     return replace(result, warnings=tuple(warnings), notes=tuple(notes))

@@ -105,6 +105,6 @@ def competing_doubts(calibrated: CalibratedRule, outcomes: Outcomes) -> list[Dou
     exposure = np.minimum(outcomes.time / calibrated.settings.horizon, 1).sum()
     text = (
         "The rule was made with competing events, but this follow-up has none. If they were recorded as censoring, "
-        "mark them, as in (time, event, competing)."
+        "mark them: (time, event, competing) in Python, --competing-value or --competing-time on the command line."
     )
     return [Doubt(text)] if before.value * exposure > _MISSED_BY_CHANCE else []
