@@ -452,8 +452,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> bool(result.lower < result.rate < result.upper)
         True
         """
-        history = None if self._trained is None else self._trained.history
-        result = validate_rule(self.calibrated_rule(), with_site_from(X, y), y, site=site, history=history)
+        known = () if self._trained is None else (self._trained.history, self._trained.tested_on)
+        histories = [history for history in known if history is not None]
+        result = validate_rule(self.calibrated_rule(), with_site_from(X, y), y, site=site, histories=histories)
         result = worded(with_reader_doubts(result, y))
         _warn(result.warnings)
         return result

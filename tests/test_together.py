@@ -87,6 +87,31 @@ def test_a_stored_rule_knows_its_patients_with_longer_follow_up(tmp_path):
     assert screener.validate(*read(trial(len(PAST), 2))).obstacle is None
 
 
+def test_a_filtered_rule_knows_its_patients_in_the_whole_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    both = pd.concat([PAST.assign(half="old"), LATER.assign(half="new")]).sample(frac=1, random_state=0)
+    quick().fit_calibrate(*read(both, where="half=old")).save("rule.zip")
+    assert "hold the development data" in sn.Screener.load("rule.zip").validate(*read(both)).obstacle
+
+    both.to_csv("both.csv", index=False)
+    options = "both.csv --time days --event died --no-report"
+    assert main(f"calibrate {options} --horizon 365 --model cox --where half=old --drop half --out made".split()) == 0
+    for out, where, is_own in (("all", "", True), ("new", "--where half=new", False)):
+        assert main(f"validate made/rule.zip {options} {where} --out {out}".split()) == 0
+        assert ("the file from which the rule was made" in (tmp_path / out / "summary.json").read_text()) == is_own
+
+
+def test_a_screener_knows_the_patients_of_a_separate_calibration():
+    screener = quick().fit(*read(PAST)).calibrate(*read(LATER))
+    assert "300 of the 300 patients" in screener.validate(*read(LATER[100:400])).obstacle
+
+
+def test_a_raw_population_is_read_like_the_history():
+    X, y = read(SPELLINGS["full width"](PAST))
+    raw = quick().fit_calibrate(X, y, population=SPELLINGS["full width"](LATER))
+    assert raw.describe() == quick().fit_calibrate(X, y, population=LATER).describe()
+
+
 def test_sites_reach_a_verdict_from_any_table_and_the_rules_own_are_named():
     past, later = (table.assign(hospital=table.index % 12) for table in (PAST, LATER))
     screener = quick().fit_calibrate(*read(past, site="hospital"))

@@ -115,8 +115,8 @@ def test_a_stored_rule_knows_its_own_history(name):
 def test_overlap_is_caught_by_rows_and_by_file(screener, history):
     mixed = pd.concat([X, history[0][:60]])
     y = (np.append(TIME, history[1][0][:60]), np.append(EVENT, history[1][1][:60]))
-    assert "60 of the 2,060" in validate(screener, mixed, y, history=screener._trained.history).obstacle
-    assert validate(screener, X, (TIME, EVENT), history=screener._trained.history).obstacle is None
+    assert "60 of the 2,060" in validate(screener, mixed, y, histories=[screener._trained.history]).obstacle
+    assert validate(screener, X, (TIME, EVENT), histories=[screener._trained.history]).obstacle is None
     from_file = replace(screener.calibrated_rule(), source=Source(1500, 1, "past.csv", "abc"))
     assert "the file from which" in validate_rule(from_file, X, (TIME, EVENT), sha256="abc").obstacle
 

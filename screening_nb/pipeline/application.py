@@ -50,6 +50,7 @@ class Screened:
     doubts: tuple[Doubt, ...]  # the history's and the cohort's, those that void the promise first
     overruled: tuple[Doubt, ...]
     notes: tuple[str, ...]
+    in_context: Bools | None = None  # who passes the filters and is of a kind that was followed, if there are any such
 
 # %% ../../nbs/pipeline/application.ipynb #e0c5fece
 def _open_columns(calibrated: CalibratedRule) -> tuple[str, ...]:
@@ -94,6 +95,13 @@ def _reasons(calibrated: CalibratedRule, X: Any) -> pd.Series:
     if calibrated.reweighting is not None and not own_columns_only and len(covered):
         reasons.iloc[covered] = calibrated.reweighting.reasons(take_rows(X, covered)).to_numpy()
     return reasons
+
+
+def _in_context(coverage: Coverage, X: Any) -> Bools | None:
+    if not coverage.context:
+        return None
+    passing: Bools = replace(coverage, covariates=(), may_be_empty=True).reasons(X).isna().to_numpy()
+    return passing
 
 
 def _scores(calibrated: CalibratedRule, X: Any) -> Floats:
@@ -210,6 +218,7 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
     X, doubts = match_columns(calibrated.covariates, tidied)
     reasons, notes = _reasons(calibrated, X), calibrated.coverage.notes(X)
     doubts += _coverage_doubts(reasons, withhold) + withheld_doubts(calibrated.coverage, X)
+    in_context = _in_context(calibrated.coverage, X)
     if not withhold:
         reasons = pd.Series([None] * len(X), dtype=object)
 
@@ -225,4 +234,6 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
     gravest_first = sorted(standing, key=lambda doubt: not doubt.voids)
     index = given.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(given))
     reasons = reasons.set_axis(index).rename("withheld")
-    return Screened(X, decision, reasons, tuple(gravest_first), tuple(overruled), (*remarks, *harmless, *notes))
+    return Screened(
+        X, decision, reasons, tuple(gravest_first), tuple(overruled), (*remarks, *harmless, *notes), in_context
+    )

@@ -26,6 +26,7 @@ from ..coverage.matching import keep_columns, match_columns
 from ..coverage.probe import make_probe
 from ..coverage.shift import Profile, profile, withheld_doubts
 from ..estimators.risk import SelectedSets
+from .as_read import as_read
 from .calibrated import CalibratedRule
 from .hospitals import SiteLabels
 from .intake import Admitted
@@ -96,14 +97,15 @@ def _same_population(request: Request, history: Admitted, testing: Testing) -> _
 
 
 def _new_population(
-    request: Request, trained: Trained, history: Admitted, testing: Testing, coverage: Coverage, population: Any
+    request: Request, trained: Trained, history: Admitted, testing: Testing, base: CalibratedRule, population: Any
 ) -> _Target:
-    X_new, doubts = match_columns(history.covariates, check_covariates(population))
-    reasons = coverage.reasons(X_new)
+    tidied, _ = as_read(base, check_covariates(population))
+    X_new, doubts = match_columns(history.covariates, tidied)
+    reasons = base.coverage.reasons(X_new)
     if reasons.notna().all():
         first = f" The first: {reasons.iloc[0]}" if len(reasons) else ""
         raise InputError(f"The history covers none of the {len(X_new):,} patients of the population.{first}")
-    doubts += withheld_doubts(coverage, X_new)
+    doubts += withheld_doubts(base.coverage, X_new)
     covered = keep_columns(take_rows(X_new, np.flatnonzero(reasons.isna())), history.covariates.needed)
 
     model, settings = trained.models.survival, request.settings
@@ -165,7 +167,7 @@ def assemble(
     if population is None:
         target = _same_population(request, history, testing)
     else:
-        target = _new_population(request, trained, history, testing, base.coverage, population)
+        target = _new_population(request, trained, history, testing, base, population)
     base = replace(base, reweighting=target.reweighting, doubts=(*base.doubts, *target.doubts))
 
     if request.rank_by is None:

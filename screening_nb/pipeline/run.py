@@ -37,6 +37,7 @@ def run(
         trained, testing = train_and_hold_out(request, history)
     else:
         testing = Testing(trained.models.hold_out(history.X, history.outcomes), history.X)
+        trained = replace(trained, tested_on=replace(history, X=history.X.copy()))
     return trained, assemble(request, trained, history, testing, population, sites)
 
 

@@ -38,6 +38,7 @@ class Trained:
     history: Admitted | None = None  # None for ready models
     rows: Ints | None = None  # of the history, that the models saw
     sites: tuple[str, ...] = ()  # whose patients they saw, where a separate `fit` was told
+    tested_on: Admitted | None = None  # the patients of a separate `calibrate`
 
     def refuse_seen(self, others: Admitted) -> None:
         """Refuse calibration patients whom the models have seen."""

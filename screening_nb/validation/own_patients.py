@@ -6,14 +6,14 @@
 __all__ = []
 
 # %% ../../nbs/validation/own_patients.ipynb #82ccb5a0
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..checks.overlap import fingerprints, refuse_overlap
-from ..core.curves import Ints
+from ..core.curves import Bools, Ints
 from ..core.encoding import named_table, take_rows
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
@@ -78,15 +78,8 @@ def _split_unknown(calibrated: CalibratedRule, source: Source) -> bool:
     return audit is None or (audit.n_patients < source.n_patients and (by_site or source.n_patients > FITTED_SAMPLE))
 
 
-def overlap_with(
-    calibrated: CalibratedRule, X: Any, outcomes: Outcomes, history: Admitted | None = None, sha256: str | None = None
-) -> str | None:
-    """How these patients show themselves to be the rule's own, if they do. `sha256` is that of their file."""
+def _by_summaries(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> str | None:
     audit, source = calibrated.audit, calibrated.source
-    if history is not None and (shared := _shared_rows(history, X, outcomes)):
-        return f"{shared:,} of the {len(outcomes):,} patients are in the development data too."
-    if sha256 is not None and source is not None and sha256 == source.sha256 and not source.n_filtered:
-        return "This is the file from which the rule was made."
     if source is not None and _split_unknown(calibrated, source):
         same = (len(outcomes), outcomes.event.sum()) == (source.n_patients, source.n_events)
         return "These data have the same numbers of patients and of events as the development data." if same else None
@@ -96,3 +89,26 @@ def overlap_with(
         if _same_summaries(calibrated, audit, take_rows(X, rows), outcomes[rows]):
             return f"These data hold the development data: {len(rows):,} of the patients have the same summary figures."
     return None
+
+
+def overlap_with(
+    calibrated: CalibratedRule,
+    X: Any,
+    outcomes: Outcomes,
+    histories: Sequence[Admitted] = (),
+    sha256: str | None = None,
+    in_context: Bools | None = None,
+) -> str | None:
+    """How these patients show themselves to be the rule's own, if they do.
+
+    `sha256` is that of their file, and `in_context` marks those who pass the rule's filters.
+    """
+    source = calibrated.source
+    if shared := sum(_shared_rows(history, X, outcomes) for history in histories):
+        return f"{shared:,} of the {len(outcomes):,} patients are in the development data too."
+    if sha256 is not None and source is not None and sha256 == source.sha256 and len(outcomes) > source.n_filtered:
+        return "This is the file from which the rule was made."
+    found = _by_summaries(calibrated, X, outcomes)
+    if found or in_context is None or in_context.all():
+        return found
+    return _by_summaries(calibrated, take_rows(X, np.flatnonzero(in_context)), outcomes[in_context])

@@ -96,7 +96,7 @@ def competing_doubts(calibrated: CalibratedRule, outcomes: Outcomes) -> list[Dou
     if outcomes.competing is not None and not calibrated.competing:
         text = (
             "The follow-up has competing events, but the rule was made without any. They count as not having the "
-            "event, which gives a lower rate. Check that the event is defined as it was in development."
+            "event, which gives a lower event rate. Check that the event is defined as it was in development."
         )
         return [Doubt(text)]
     before = calibrated.portrait.selected.competing_rate if calibrated.portrait else None

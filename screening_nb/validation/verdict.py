@@ -6,6 +6,7 @@
 __all__ = ['CohortPortrait', 'Validation', 'validate_rule']
 
 # %% ../../nbs/validation/verdict.ipynb #77ca0d4f
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -220,10 +221,10 @@ def validate_rule(
     y: Any,
     *,
     site: Any = None,
-    history: Admitted | None = None,
+    histories: Sequence[Admitted] = (),
     sha256: str | None = None,
 ) -> Validation:
-    """Judge a frozen rule on other patients. The rule's `history`, and their file's `sha256`, help to find overlap."""
+    """Judge a frozen rule on other patients. The rule's `histories`, and the file's `sha256`, help to find overlap."""
     settings, outcomes = calibrated.settings, read_follow_up(y, calibrated.trusted)
     given = check_covariates(X, len(outcomes))
     require_aligned(X.index if isinstance(X, pd.DataFrame) else None, y)
@@ -249,7 +250,7 @@ def validate_rule(
     doubts = _data_doubts(calibrated, given, y, outcomes) + order_doubts(calibrated, portrait.auc)
     doubts += _slips(calibrated, y, outcomes[covered], risks, selected[covered])
     slips, overruled = overrule(doubts, calibrated.trusted)
-    if overlap := overlap_with(calibrated, screened.X, outcomes, history, sha256):
+    if overlap := overlap_with(calibrated, screened.X, outcomes, histories, sha256, screened.in_context):
         overlap += " A rule looks too good on its own patients, so they cannot confirm it. Validate it on others."
     verdict, obstacle = _decide(limits, settings.alpha, slips, overlap)
     open_question = verdict == "undecided" and obstacle is None
