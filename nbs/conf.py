@@ -52,7 +52,7 @@ PATH = {
     "rankings/points rankings/distillation calibration/search algorithms/planning "
     "algorithms/enrolment",
     "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
-    "pipeline/consequence pipeline/enrolled checks/overlap "
+    "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "
     "estimators/competing calibration/population estimators/dropout summaries/tipping",
     "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
     "contents/follow_up": "validation/rate_limits validation/verdict validation/boundary validation/monitoring",

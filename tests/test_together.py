@@ -77,6 +77,7 @@ def test_text_that_the_reader_refuses_is_still_withheld():
     screener = quick().fit_calibrate(*read(PAST))
     cohort = LATER[:3].assign(albumin=["g/dL", "4.1", "3.9"], stage=["I", "V", "II"])
     assert screener.select(cohort).withheld.index.tolist() == [0, 1]
+    assert len(screener.select({**LATER.iloc[0], "albumin": "<4"}).withheld) == 1  # the history had no limits
 
 
 def test_a_stored_rule_knows_its_patients_with_longer_follow_up(tmp_path):

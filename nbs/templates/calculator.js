@@ -68,7 +68,8 @@ function numberCell(field, number) {
 }
 
 function readNumber(field, text) {
-  const typed = text.replace("\u2212", "-");
+  const narrow = text.replace(/[\uff01-\uff5e]/g, (wide) => wide.normalize("NFKC")); // from an East Asian keyboard
+  const typed = narrow.replace("\u2212", "-");
   const number = Number(typed.replace(",", "."));
   if (!NUMBER.test(typed) || !Number.isFinite(number)) return refused("which is not a number");
   const cell = numberCell(field, number);

@@ -17,6 +17,7 @@ from ..coverage.limits import Labels
 from .calibrated import CalibratedRule
 from ..reading.cells import find_column
 from ..reading.cohort import KnownColumns
+from ..reading.covariates import tells_of_limits
 
 # %% ../../nbs/pipeline/as_read.ipynb #706831f8
 def columns_of(calibrated: CalibratedRule) -> KnownColumns:
@@ -41,8 +42,8 @@ def _under_known_names(X: pd.DataFrame, known: KnownColumns) -> pd.DataFrame:
 
 def as_read(calibrated: CalibratedRule, X: Any) -> tuple[Any, list[str]]:
     """A cohort with its text read as the history's was, and the reader's remarks."""
-    was_read = calibrated.source is not None and calibrated.source.definition is not None
-    if not was_read or not isinstance(X, pd.DataFrame):
+    source = calibrated.source
+    if source is None or source.definition is None or not isinstance(X, pd.DataFrame):  # only a reader defines it
         return X, []
     known, remarks = columns_of(calibrated), []
     X = _under_known_names(X, known)
@@ -51,6 +52,8 @@ def as_read(calibrated: CalibratedRule, X: Any) -> tuple[Any, list[str]]:
             continue
         with suppress(InputError):  # the patients at fault are then withheld, each with a reason
             values, said = known.read_alone(requirement.name, column)
+            if tells_of_limits(said, requirement.name) and not tells_of_limits(source.reading, requirement.name):
+                continue  # a band, more likely than a limit of measurement
             X = X.copy(deep=False)
             X.isetitem(X.columns.map(str).get_loc(column.name), values.to_numpy())
             remarks += said

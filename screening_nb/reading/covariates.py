@@ -56,6 +56,14 @@ def _has_limits(table: Table, name: str) -> bool:
     return bool(column.dtype != TEXT or nearly)
 
 
+_LIMITS_NOTE = "In column {!r}, values such as "
+
+
+def tells_of_limits(notes: Collection[str], name: str) -> bool:
+    """Whether these notes of the reader say that a column had values at a limit."""
+    return any(note.startswith(_LIMITS_NOTE.format(name)) for note in notes)
+
+
 def _numbers_with_limits(table: Table, name: str, remedy: str) -> pd.Series:
     at_limit = _at_limit(table, name)
     if not at_limit.any():
@@ -67,8 +75,7 @@ def _numbers_with_limits(table: Table, name: str, remedy: str) -> pd.Series:
         bands = written[[floors.idxmax(), ceilings.idxmin()]]
         raise InputError(f"Column {name!r} should hold numbers, but has bands: {cite(bands)}. {remedy}")
     table.remarks.notes.append(
-        f"In column {name!r}, values such as {listing(written.unique(), 3)} are read as the limit "
-        f"({len(written):,} in all)."
+        f"{_LIMITS_NOTE.format(name)}{listing(written.unique(), 3)} are read as the limit ({len(written):,} in all)."
     )
     measured = numbers[~at_limit].dropna()
     beyond = (measured < floors.max()) | (measured > ceilings.min())
