@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import patients
+from scipy.stats import beta
 
 import screening_nb as sn
 from screening_nb.simulation.coarse import flag_and_grade, graded, rounded_marker
@@ -105,3 +106,20 @@ def test_nor_does_it_under_reweighting():
         for names in (["age", "stage", "marker"], ["marker", "stage", "age"])
     )
     assert first.n_selected > 0 and (first.selected == second.selected).all()
+
+
+@pytest.mark.parametrize("cross_fit", ["auto", None])
+def test_the_band_holds_for_whichever_of_twelve_cells_leads(cross_fit):
+    """Without censoring the leading cell's limit is Clopper and Pearson's, at a twelfth of delta unless on a split."""
+    rng = np.random.default_rng(0)
+    label = rng.choice(12, 6000)
+    event = rng.random(6000) < np.where(label == 0, 0.02, 0.3 + 0.02 * label)
+    X, y = pd.DataFrame({"label": label.astype(str)}, dtype="category"), (np.where(event, 1.0, 5.0), event)
+    screener = sn.Screener(3, method="uniform", cross_fit=cross_fit, random_state=0, **QUICK).fit_calibrate(X, y)
+    audit = screener.calibrated_rule().audit
+    n, events = audit.count[-1], audit.count[-1] * audit.risk[-1]
+    bonferroni = beta.ppf(1 - 0.1 / 12, events + 1, n - events)
+    if cross_fit:
+        assert audit.upper[-1] == pytest.approx(bonferroni, rel=1e-3)
+    else:
+        assert audit.upper[-1] < 0.98 * bonferroni

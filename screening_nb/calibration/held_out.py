@@ -17,7 +17,7 @@ import numpy as np
 from ..algorithms.conformal import Jumps, score_jumps, shift_jumps
 from ..algorithms.time_shift import candidate_shifts, tune_shift
 from .settings import Settings
-from .ties import in_cells, stand_ins
+from .ties import count_large_cells, in_cells, stand_ins
 from ..core.curves import Bools, Curves, Floats, Ints, some_rows
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
@@ -57,6 +57,7 @@ class Scoring:
     deployed: Floats  # at the horizon: what new patients with their covariates would get
     tested: Floats  # the same numbers, dealt out so that nobody's own outcome decides which they get
     curves: Source  # whose values at the horizon are `tested`
+    rival_cells: int = 1  # as in `Evidence`
 
 
 @dataclass(eq=False)
@@ -172,7 +173,7 @@ class HeldOut:
             others = stand_in[rows]
             return np.where(shared[others, None], deployed(others, times), self.survival(others, times))
 
-        return Scoring(scores, scores[stand_in], curves)
+        return Scoring(scores, scores[stand_in], curves, max(count_large_cells(in_sample), 1))
 
     def as_deployed(self, settings: Settings) -> "HeldOut":
         """The same patients, ranked as the rule would rank them: to describe it, never to test it."""
@@ -190,8 +191,12 @@ class HeldOut:
     def evidence(self, settings: Settings) -> Evidence:
         """Scores and pseudo-outcomes for these settings."""
         terms, target = self.terms(settings)[0], settings.target
-        scores = orient(self.scoring(settings).tested, target) if self.ranking is None else self.ranking
-        evidence = replace(self.unweighted(settings), scores=scores)
+        evidence = self.unweighted(settings)
+        if self.ranking is None:
+            scoring = self.scoring(settings)
+            evidence = replace(evidence, scores=orient(scoring.tested, target), rival_cells=scoring.rival_cells)
+        else:
+            evidence = replace(evidence, scores=self.ranking)
         if self.population is not None:
             evidence = replace(evidence, shift=self.population.shift(terms["survival"], target))
         return allow_for_dropout(evidence, terms, settings.dropout_ratio, target)

@@ -35,12 +35,17 @@ def _blur(deployed: Floats, left_out: Floats) -> float:
     return float(np.exp(np.log(wide / narrow).mean()))
 
 
+def count_large_cells(scores: Floats) -> int:
+    """How many cells are large enough to matter by themselves."""
+    sizes = np.bincount(cell_numbers(scores))
+    return int(np.sum(sizes >= max(_LARGE_COUNT, _LARGE_SHARE * len(scores))))
+
+
 def in_cells(deployed: Floats, left_out: Floats) -> Bools:
     """Whose left-out score misstates what the rule would give a new patient like them."""
-    cells = cell_numbers(deployed)
-    sizes = np.bincount(cells)
-    if sizes.max() >= max(_LARGE_COUNT, _LARGE_SHARE * len(deployed)):
-        shared: Bools = sizes[cells] > 1
+    if count_large_cells(deployed):
+        cells = cell_numbers(deployed)
+        shared: Bools = np.bincount(cells)[cells] > 1
         return shared
     return np.full(len(deployed), _blur(deployed, left_out) > _MOST_BLUR)
 

@@ -45,7 +45,9 @@ def critical_value(sets: SelectedSets, error: Floats, delta: float, rng: np.rand
     xi, xi_psi = _running_sums(sets, rng)
     fluctuations = _from_top(on_xi_psi) * xi_psi + _from_top(on_xi) * xi
     largest = [fluctuations.max(axis=1), -fluctuations.min(axis=1)]  # each draw, and its mirror image
-    return float(np.quantile(largest, 1 - delta))
+    critical = float(np.quantile(largest, 1 - delta))
+    rivals = sets.evidence.rival_cells
+    return critical if rivals == 1 else max(critical, float(ndtri(1 - delta / rivals)))
 
 
 def _covered(sets: SelectedSets) -> Bools:

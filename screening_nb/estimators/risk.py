@@ -37,6 +37,7 @@ class Evidence:
     nonnegative: Floats | None = None  # the IPCW pseudo-outcomes, for the Bernstein bound
     shift: Shift | None = None
     site: Ints | None = None  # each patient's, if the promise is for other hospitals
+    rival_cells: int = 1  # groups of like patients that were put in order by these same outcomes
 
     @property
     def weights(self) -> Floats | None:
