@@ -128,7 +128,7 @@ class Span:
             return "which looks like a code for a missing value"
         if number > self.high:
             return f"above the range that the rule covers (past patients' range plus a margin, up to {self.high:.10g})"
-        if number <= 0 < self.low < 1:  # the only case in which the limit of a count is a fraction
+        if number <= 0 < self.low < 1:  # a limit such as 0.3 would say less than this
             return "below the range that the rule covers, which holds only positive values"
         return f"below the range that the rule covers (past patients' range plus a margin, down to {self.low:.10g})"
 
