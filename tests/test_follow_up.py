@@ -61,7 +61,7 @@ def endings(y):
 
 def as_dates(table, form="%Y-%m-%d"):
     start = pd.Series(pd.Timestamp("2019-01-01") + pd.to_timedelta(np.arange(len(table)), "D"))
-    dates = {name: start + pd.to_timedelta(table[name], "D") for name in ("relapse", "death", "last")}
+    dates = {name: start + table[name] * pd.Timedelta("1D") for name in ("relapse", "death", "last")}
     return table.assign(began=start.dt.strftime(form), **{name: day.dt.strftime(form) for name, day in dates.items()})
 
 

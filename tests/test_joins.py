@@ -35,7 +35,7 @@ def test_a_frame_keeps_its_meaning(kind):
             "dose": [1.234, 0.1 + 0.2, np.nan],
             "single": np.float32([1.1, 2.2, 3.3]),
             "exact": [Decimal("1.125"), Decimal("2.250"), None],
-            "wait": pd.to_timedelta([1.125, 2, None], unit="D"),
+            "wait": pd.to_timedelta(["27h", "48h", None]),
             "flag": [True, False, None],
             "region": pd.Categorical(["NA", "west", None]),
             "ecog": pd.Categorical(["0", "1", "2"]),

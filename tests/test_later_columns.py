@@ -109,7 +109,8 @@ def test_a_standard_name_voids_without_help_from_the_data():
     assert doubt.voids and doubt.column == "best_response" and "--trust best_response" in doubt.text
 
 
-DEATH_DATE = (pd.Timestamp("2015-01-01") + pd.to_timedelta(EVENT_DAY, "D")).strftime("%Y-%m-%d")
+# pandas.to_timedelta warns of an overflow, at random, on numbers with blanks.
+DEATH_DATE = (pd.Timestamp("2015-01-01") + pd.Index(EVENT_DAY) * pd.Timedelta("1D")).strftime("%Y-%m-%d")
 COPIES_OF_TIME = {
     "days_to_death": EVENT_DAY,
     "v1": EVENT_DAY,
