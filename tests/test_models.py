@@ -123,3 +123,24 @@ def test_labels_match_across_types_and_gaps():
     encoder = learn_encoder(pd.DataFrame({"grade": pd.Categorical([1, 2] * 3), "flag": [True, False, None] * 2}))
     new = pd.DataFrame({"grade": [2.0, np.nan], "flag": pd.array([True, None], dtype="boolean")})
     assert encoder(new).tolist() == [[0, 1, 1, 0], [0, 0, 0.5, 1]]
+
+
+@pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
+def test_the_default_rule_does_not_depend_on_the_last_bit_of_the_expected_counts(monkeypatch):
+    """Processors differ in the last bit of a logarithm."""
+    from screening_nb.models import ensemble, rate_forest
+
+    X, y = sn.load_example("gbsg2")
+    exact, rng = rate_forest.observed_and_expected, np.random.default_rng(0)
+
+    def nudged(sets, edges):
+        observed, expected = exact(sets, edges)
+        return observed, expected * (1 + np.finfo(float).eps * rng.integers(-2, 3, expected.shape))
+
+    first = sn.Screener(730, 0.15).fit_calibrate(X, y).select(X)
+    for module in (ensemble, rate_forest):
+        monkeypatch.setattr(module, "observed_and_expected", nudged)
+    for _ in range(4):
+        again = sn.Screener(730, 0.15).fit_calibrate(X, y).select(X)
+        np.testing.assert_allclose(again.scores, first.scores, atol=1e-6)
+        assert again.selected.tolist() == first.selected.tolist()

@@ -120,6 +120,6 @@ def offered_columns(codes: Floats | Ints, sets: RiskSets) -> Ints:
         best = gain.argmax()
         low, high = sorted([left[0, best] * right[1, best], right[0, best] * left[1, best]])
         if gain[best] >= _CLEAR_DEVIANCE and high >= _DOMINANT_RATIO * low:
-            strength[column] = gain[best]
+            strength[column] = round(gain[best], 6)  # a label and its complement tie, whatever the last bit says
     dominant = np.array(sorted(strength, key=strength.__getitem__)[-_MOST_DOMINANT:], dtype=int)
     return np.append(np.arange(codes.shape[1]), dominant.repeat(codes.shape[1] // 3))

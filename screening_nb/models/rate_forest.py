@@ -48,6 +48,16 @@ class RateForest:
             total += self.leaf_means.take(leaves, axis=0)
         return _log_ratios(total / len(self.trees.roots), self.step_events)
 
+# %% ../../nbs/models/rate_forest.ipynb #0d1729cc
+_WEIGHT_GRID = 2**10
+_RATIO_GRID = 2**19  # the weighted squares of `_LARGEST_SUBSAMPLE` ratios then add up to less than 2**53
+
+
+def _whole_numbers(observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
+    """O/E and E, each rescaled and rounded."""
+    weights = 1 + np.round(_WEIGHT_GRID * expected / expected.mean())
+    return np.round(_RATIO_GRID * observed / weights), weights
+
 # %% ../../nbs/models/rate_forest.ipynb #547b94f0
 def _subsample(n_rows: int, seed: int, tree: int, fold: Ints | None = None) -> Ints:
     """The rows of one tree. With `fold`, a pair of trees shares out whole folds."""
@@ -73,8 +83,8 @@ class _Grower:
 
     columns: Floats  # the binned covariates that the trees are offered
     covariate: Ints  # of each column
-    observed: Floats  # for the splits
-    expected: Floats
+    ratios: Floats  # for the splits
+    weights: Floats
     counts: Floats  # for the leaves; shape (patients, 2 * steps)
     seed: int
     fold: Ints | None
@@ -86,13 +96,12 @@ class _Grower:
 
         rows, width = _subsample(len(self.columns), self.seed, number, self.fold), len(self.covariate)
         model = ExtraTreeRegressor(
-            min_samples_leaf=_leaf_size(len(rows), float(self.observed.mean())),
+            min_samples_leaf=_leaf_size(len(rows), float(np.mean(self.ratios > 0))),
             max_features=min(width, int(np.ceil(2 * np.sqrt(width)))),
             random_state=(self.seed + number) % 2**32,
         )
-        ratios = self.observed[rows] / self.expected[rows]
         with config_context(skip_parameter_validation=True, assume_finite=True):
-            tree = model.fit(self.columns[rows], ratios, self.expected[rows], check_input=False).tree_
+            tree = model.fit(self.columns[rows], self.ratios[rows], self.weights[rows], check_input=False).tree_
 
         left, right = np.array(tree.children_left), np.array(tree.children_right)
         leaf_of_node = np.cumsum(left < 0) - 1
@@ -115,9 +124,8 @@ def fit_rate_forest(
 
     n, offered = len(codes), offered_columns(codes, sets)
     observed, expected = (count[:, 0] for count in observed_and_expected(sets, np.array([0, len(sets.times)])))
-    expected = expected + 1e-3 * expected.mean()  # those who left before the first event must weigh something
     columns = np.ascontiguousarray(codes[:, offered], dtype=np.float32)
-    grower = _Grower(columns, offered, observed, expected, counts.reshape(n, -1), seed, fold)
+    grower = _Grower(columns, offered, *_whole_numbers(observed, expected), counts.reshape(n, -1), seed, fold)
     growing = Parallel(n_jobs, backend="threading", return_as="generator")(map(delayed(grower.grow), range(_TREES)))
 
     trees, leaf_means = [], []
