@@ -10,6 +10,7 @@ import pkgutil
 import sys
 import warnings
 from importlib import import_module
+from inspect import isfunction, signature
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -68,6 +69,10 @@ def screeners(version):
         cases["points"] = {"rank_by": sn.Points(3)}
     made = {name: sn.Screener(**SPLIT | case).fit_calibrate(*HISTORY) for name, case in cases.items()}
     made["uncalibrated"] = sn.Screener(**SPLIT, method="model").fit(*HISTORY)
+    if version not in ("0.1.0", "0.2.0"):
+        from released_0_3 import history
+
+        made["from-files"] = sn.Screener(**SPLIT).fit_calibrate(*history("dropouts"))
     if version == "0.1.0":
         made["subclass"] = Ours().fit_calibrate(*HISTORY)
     with TemporaryDirectory() as folder:
@@ -76,15 +81,32 @@ def screeners(version):
     return made
 
 
+def members(thing):
+    """A function's arguments, or a class's own fields and methods."""
+    if isfunction(thing):
+        return " ".join(signature(thing).parameters)
+    own = dict.fromkeys([*vars(thing).get("__annotations__", ()), *vars(thing)])
+    return " ".join(name for name in own if not name.startswith("_"))
+
+
 def write(version):
     modules = ["screening_nb", *(module.name for module in pkgutil.walk_packages(sn.__path__, "screening_nb."))]
     names = {name: " ".join(getattr(import_module(name), "__all__", [])) for name in modules if "templates" not in name}
     (FOLDER / f"names-{version}.json").write_text(json.dumps(names, indent=1) + "\n")
+    listed = {(path, name): vars(import_module(path)).get(name) for path in names for name in names[path].split()}
+    own = {
+        f"{path.removeprefix('screening_nb.')}.{name}": members(thing)
+        for (path, name), thing in listed.items()
+        if (isfunction(thing) or isinstance(thing, type)) and thing.__module__ == path
+    }
+    (FOLDER / f"members-{version}.json").write_text(json.dumps(own, indent=1) + "\n")
 
     made = screeners(version)
     selections = {name: screener.select(COHORT[0]) for name, screener in made.items()}
     unfinished = {"unfitted": sn.Screener(**SPLIT), "fitted": sn.Screener(**SPLIT).fit(*HISTORY)}
     pickled = {"screeners": made | unfinished, "selections": selections}
+    if "from-files" in made:
+        pickled["history"] = import_module("released_0_3").history("ensemble-from-files")
     (FOLDER / f"pickles-{version}.gz").write_bytes(gzip.compress(pickle.dumps(pickled, protocol=4), mtime=0))
 
     finished = {

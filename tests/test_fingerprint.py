@@ -1,5 +1,6 @@
 """A rule's fingerprint survives saving, and tells rules apart."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -8,17 +9,20 @@ import screening_nb as sn
 from screening_nb.storage.fingerprint import rule_fingerprint
 from screening_nb.storage.rule_file import read_rule, write_rule
 
-STORED = sorted((Path(__file__).parent / "fixtures").glob("0.[12].0/*.zip"))
+FIXTURES = Path(__file__).with_name("fixtures")
+PRINTED = json.loads((FIXTURES / "fingerprints.json").read_text())  # by release 0.3.0, the first to print them
 
 
-def test_stored_rules_keep_distinct_fingerprints_when_saved_again(tmp_path):
-    found = set()
-    for path in STORED:
-        rule = read_rule(path)
-        write_rule(rule, tmp_path / "again.zip", overwrite=True)
-        assert rule_fingerprint(read_rule(tmp_path / "again.zip")) == rule_fingerprint(rule), path.name
-        found.add(rule_fingerprint(rule))
-    assert len(found) == len(STORED) > 30
+def test_every_stored_rule_has_a_fingerprint_of_its_own():
+    assert set(PRINTED) == {path.relative_to(FIXTURES).as_posix() for path in FIXTURES.rglob("*.zip")}
+    assert len(set(PRINTED.values())) == len(PRINTED) > 40
+
+
+@pytest.mark.parametrize("name", PRINTED)
+def test_a_stored_rule_keeps_the_fingerprint_that_its_protocol_shows(name, tmp_path):
+    rule = read_rule(FIXTURES / name)
+    write_rule(rule, tmp_path / "again.zip")
+    assert rule_fingerprint(rule) == rule_fingerprint(read_rule(tmp_path / "again.zip")) == PRINTED[name]
 
 
 @pytest.mark.parametrize("rank_by", [None, sn.Points(3), sn.Score("age"), sn.Criteria("age <= 60")], ids=repr)

@@ -2,8 +2,9 @@
 
 import json
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from pathlib import Path
+from typing import get_args
 from zipfile import ZipFile
 
 import numpy as np
@@ -13,6 +14,7 @@ from released import COHORT
 import screening_nb as sn
 from screening_nb.checks.doubts import Doubt
 from screening_nb.core.curves import Floats
+from screening_nb.pipeline.calibrated import CalibratedRule
 from screening_nb.storage import read_rule, write_rule
 from screening_nb.storage.archive import read_record, write_record
 from screening_nb.storage.records import from_record, rule_from_record, to_record
@@ -20,10 +22,11 @@ from screening_nb.storage.schema import SCHEMA
 
 FIXTURES = Path(__file__).with_name("fixtures")
 RULES = sorted(path.stem for path in (FIXTURES / "0.2.0").glob("*.zip"))
+RULES += sorted(f"0.3.0/{path.stem}" for path in (FIXTURES / "0.3.0").glob("*.zip"))
 
 
 def fixture(name):
-    return FIXTURES / "0.2.0" / f"{name}.zip"
+    return FIXTURES / (f"{name}.zip" if "/" in name else f"0.2.0/{name}.zip")
 
 
 def contents(path):
@@ -84,6 +87,9 @@ EDITS = [
     ("forest-uniform", "model.kind", "cox", "parameters must be those of a 'cox' model"),
     ("criteria", "ranking.criteria.0.0.relation", "~", r"criteria\[0\]\[0\]\.relation must be one of '<'"),
     ("criteria", "ranking.criteria.0.0.operands", ["65"], "operands must be one number"),
+    ("0.3.0/sites", "portrait.sites.n_sites", 0, r"sites\.n_sites must be above 0"),
+    ("0.3.0/sites", "portrait.sites.rates.0.n_patients", -3, r"rates\[0\]\.n_patients must be 0 or more"),
+    ("0.3.0/unfollowed", "source.n_unfollowed", -1, "n_unfollowed must be 0 or more"),
     ("points", "ranking.items.0.blank", "maybe", r"items\[0\]\.blank must be one of"),
 ]
 
@@ -98,18 +104,18 @@ def test_a_refusal_names_the_field_the_cause_and_the_remedy(name, path, value, t
         sn.Screener.load(tmp_path / "rule.zip")
 
 
-def places(node, path=()):
-    """Every field of a document, with a list's first entry standing for the others."""
-    for key in node if isinstance(node, dict) else range(min(len(node), 1)):
+def places(node, path=(), every=False):
+    """Every field of a document, with a list's first entry standing for the others unless `every` one is wanted."""
+    for key in node if isinstance(node, dict) else range(len(node) if every else min(len(node), 1)):
         yield node, key, (*path, key)
         if isinstance(node[key], dict | list):
-            yield from places(node[key], (*path, key))
+            yield from places(node[key], (*path, key), every)
 
 
 def of_another_type(value):
     if isinstance(value, np.ndarray):
         return ["text", value[None], value.astype(str), *([with_first(np.nan)(value)] if value.size else [])]
-    return [float("nan"), {"other": "text"}, [[None]] if value is None or isinstance(value, str) else "text"]
+    return [float("nan"), {"other": [[None]]}, [[None]] if value is None or isinstance(value, str) else "text"]
 
 
 def test_every_field_refuses_a_value_of_another_type():
@@ -165,8 +171,28 @@ def test_a_new_part_needs_only_its_fields():
         from_record({"visits": [{}]}, Schedule)
 
 
-@pytest.mark.parametrize(("grade", "version"), [(0, 2), (1, 3)])
-def test_only_a_rule_that_uses_a_later_field_is_of_format_3(grade, version, tmp_path, monkeypatch):
+def stored_fields(hint, seen):
+    hint = SCHEMA.kinds.get(hint, hint)
+    if isinstance(hint, type) and is_dataclass(hint) and hint not in seen:
+        seen.add(hint)
+        for name, entry in SCHEMA.entries(hint).items():
+            yield hint, name, entry
+            yield from stored_fields(entry.hint, seen)
+    for argument in get_args(hint):
+        yield from stored_fields(argument, seen)
+
+
+def test_every_stored_field_has_a_row_and_each_of_format_3_a_frozen_file():
+    found = list(stored_fields(CalibratedRule, set()))
+    assert [(cls, name) for cls, name, _ in found if name not in SCHEMA.rows[cls].entries] == []
+    frozen = {
+        path[-1] for name in RULES if "/" in name for _, _, path in places(read_record(fixture(name)), every=True)
+    }
+    assert {entry.key for _, _, entry in found if entry.later and entry.since == 3} - frozen == set()
+
+
+@pytest.mark.parametrize(("grade", "version"), [(0, 2), (1, 4)])
+def test_only_a_rule_that_uses_a_new_field_is_of_format_4(grade, version, tmp_path, monkeypatch):
     @dataclass(frozen=True)
     class GradedDoubt(Doubt):
         grade: int = 0
@@ -180,8 +206,8 @@ def test_only_a_rule_that_uses_a_later_field_is_of_format_3(grade, version, tmp_
             read_rule(tmp_path / "rule.zip")
 
 
-def test_format_3_is_read(tmp_path):
-    write_record(read_record(fixture("score")) | {"format_version": 3}, tmp_path / "rule.zip")
+def test_format_4_is_read(tmp_path):
+    write_record(read_record(fixture("score")) | {"format_version": 4}, tmp_path / "rule.zip")
     with warnings.catch_warnings(action="ignore"):
         old, new = (sn.Screener.load(path).select(COHORT) for path in (fixture("score"), tmp_path / "rule.zip"))
     assert new.to_frame().equals(old.to_frame())

@@ -28,7 +28,7 @@ def from_record(record: Any, hint: Any) -> Any:
 
 # %% ../../nbs/storage/records.ipynb #4b7d9a44
 def rule_from_record(document: Record) -> CalibratedRule:
-    """The rule of a document of format 2 or 3."""
+    """The rule of a document of format 2 or later."""
     parts = {key: part for key, part in document.items() if key not in HEADER}
     calibrated: CalibratedRule = from_record(parts, CalibratedRule)
     return calibrated

@@ -16,12 +16,11 @@ from ..core.errors import InputError
 from ..pipeline.calibrated import CalibratedRule
 from .archive import read_record, write_record
 from .format_1 import from_format_1
-from .records import rule_from_record
+from .records import rule_from_record, to_record
 from .schema import SCHEMA
-from .walk import FieldError, require
+from .walk import NEWEST, FieldError, require
 
 FORMAT, FORMAT_VERSION = "screening-nb rule", 2
-_EXTENDED = 3  # format 2 with a field or a value that came after it
 _DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
 
 # %% ../../nbs/storage/rule_file.ipynb #e507789c
@@ -39,14 +38,12 @@ def write_rule(calibrated: CalibratedRule, path: str | PathLike[str], *, overwri
     """Write a rule file, whole or not at all."""
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
-    newer: list[str] = []
-    record = SCHEMA.write(calibrated, newer)
     header = {
         "format": FORMAT,
-        "format_version": _EXTENDED if newer else FORMAT_VERSION,
+        "format_version": SCHEMA.oldest_format(calibrated),
         "package_version": version("screening-nb"),
     }
-    write_record(header | record, Path(path))
+    write_record(header | to_record(calibrated), Path(path))
 
 
 def read_rule(path: str | PathLike[str]) -> CalibratedRule:
@@ -59,7 +56,7 @@ def read_rule(path: str | PathLike[str]) -> CalibratedRule:
             raise ValueError("it has another format")
         number = SCHEMA.read(document["format_version"], int, "format_version")
         require(number >= 1, "format_version", f"must be 1 or more, not {number}")
-        if number <= _EXTENDED:
+        if number <= NEWEST:
             return rule_from_record(from_format_1(document) if number == 1 else document)
     except FieldError as error:
         raise InputError(
@@ -71,6 +68,6 @@ def read_rule(path: str | PathLike[str]) -> CalibratedRule:
             "anew."
         ) from None
     raise InputError(
-        f"{path} has format version {number}, which is newer than the version {_EXTENDED} "
+        f"{path} has format version {number}, which is newer than the version {NEWEST} "
         "that this release reads. Upgrade screening-nb."
     )

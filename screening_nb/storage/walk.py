@@ -21,6 +21,9 @@ from ..core.curves import Bools, Floats, Ints, Record
 from ..core.errors import InputError, listing
 
 # %% ../../nbs/storage/walk.ipynb #46e1fbfa
+NEWEST = 4  # the format of whatever the table does not date
+
+# %% ../../nbs/storage/walk.ipynb #a828adb8
 @dataclass(frozen=True)
 class Limit:
     """What a field's value must be, as a test and in words."""
@@ -43,10 +46,11 @@ class Entry:
     builds: bool = True  # False for a key that is checked, and then not needed
     later: bool = False  # a field that format 2 lacks
     known: Callable[[Any], bool] | None = None  # whether a reader of format 2 understands a value
+    since: int = NEWEST  # the format that brought a later field, or the values that are not `known`
 
 
 class Shape:
-    """How one class stands in the file: the fields of format 2, and any later one with a special key or range."""
+    """How one class stands in the file: the key and the range of each field, and the format that brought it."""
 
     def __init__(
         self,
@@ -172,26 +176,35 @@ class Walk:
             for name, entry in entries.items()
         }
 
-    def write(self, value: Any, newer: list[str]) -> Any:
-        """A value as JSON values and arrays. The fields that format 2 cannot hold are added to `newer`."""
+    def write(self, value: Any, newer: list[str], than: int = 2) -> Any:
+        """A value as JSON values and arrays. The fields that the format `than` cannot hold are added to `newer`."""
         if is_dataclass(value):
-            return self._write_part(value, newer)
+            return self._write_part(value, newer, than)
         if isinstance(value, dict):
-            return {key: self.write(item, newer) for key, item in value.items()}
+            return {key: self.write(item, newer, than) for key, item in value.items()}
         if isinstance(value, tuple | list):
-            return [self.write(item, newer) for item in value]
+            return [self.write(item, newer, than) for item in value]
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
-    def _write_part(self, part: Any, newer: list[str]) -> Record:
+    def oldest_format(self, value: Any) -> int:
+        """The first format, from 2 on, that holds all of a value."""
+        for number in range(2, NEWEST):
+            newer: list[str] = []
+            self.write(value, newer, number)
+            if not newer:
+                return number
+        return NEWEST
+
+    def _write_part(self, part: Any, newer: list[str], than: int) -> Record:
         record: Record = {}
         declared = next(cls for cls in type(part).__mro__ if "__dataclass_fields__" in vars(cls))  # not a mere subclass
         for name, entry in self.entries(declared).items():
             value = entry.get(part) if entry.get else getattr(part, name)
             if entry.later and self._is_default(value, _default(part, name)):
                 continue
-            if entry.later or (entry.known and not entry.known(value)):
+            if entry.since > than and (entry.later or (entry.known and not entry.known(value))):
                 newer.append(name)
-            stored = value if entry.beside else self.write(value, newer)
+            stored = value if entry.beside else self.write(value, newer, than)
             group, _, key = str(entry.key).rpartition(".")
             place = record.setdefault(group, {}) if group else record
             place.update({key: stored} if key else stored)
