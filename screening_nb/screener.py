@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .checks.origin import with_site_from
 from .core.errors import InputError, ScreeningWarning
 from .core.jupyter_card import display_card
 from .coverage.matching import Covariates
@@ -31,6 +30,7 @@ from screening_nb.pipeline.request import (
     Request,
     Stamp,
     keywords_of,
+    planned_in,
     request_of,
     settings_of,
     stamp_of,
@@ -48,7 +48,6 @@ from .text.follow_up_messages import worded
 from .text.rule_card import calibrated_card
 from .validation.boundary import boundary_table
 from .validation.monitoring import TrialStatus, monitor_trial
-from .validation.reader_doubts import with_reader_doubts
 from .validation.verdict import Validation, validate_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
@@ -118,6 +117,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         The share of rows that a split sets aside; None means 0.65.
     trust : sequence of str
         Columns, or the event flag, about which you overrule the checks' suspicions. The rule and the report record it.
+        It does not cover later patients' follow-up: `validate` and `monitor` take their own.
+    n_enrolled : int or None
+        The trial's planned size. It is saved with the rule, for the protocol's boundary and for `monitor`.
     target : {"low_risk", "high_risk"}
         With "high_risk", at most `alpha` of the selected outlive the horizon.
     random_state : int, numpy generator or None
@@ -180,6 +182,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         event_name: str | None = None,
         trust: Iterable[str] = (),
         labels: Mapping[str, str] | None = None,
+        n_enrolled: int | None = None,
     ) -> None:
         self.horizon = horizon
         self.alpha = alpha
@@ -206,6 +209,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.event_name = event_name
         self.trust = trust
         self.labels = labels
+        self.n_enrolled = n_enrolled
 
     def fit(self, X: Any, y: Any, *, site: Any = None) -> Self:
         """Fit the two models on training patients, for `calibrate` to test on others.
@@ -423,7 +427,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             )
         return np.nan if calibrated.audit.chosen is None else calibrated.tipping.point
 
-    def validate(self, X: Any, y: Any, *, site: Any = None) -> Validation:
+    def validate(self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = ()) -> Validation:
         """Test the rule, unchanged, on later or outside patients with follow-up.
 
         It is confirmed if the upper confidence limit on the selected patients' rate is at most `alpha`, refuted if
@@ -437,6 +441,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             Their follow-up, in the rule's unit of time.
         site : str or array of shape (m,), optional
             A column of `X`, or one label a patient. With enough sites the verdict is for other such hospitals too.
+        trust : sequence of str
+            Columns of these patients about which you overrule the checks' suspicions.
 
         Returns
         -------
@@ -454,18 +460,18 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         known = () if self._trained is None else (self._trained.history, self._trained.tested_on)
         histories = [history for history in known if history is not None]
-        result = validate_rule(self.calibrated_rule(), with_site_from(X, y), y, site=site, histories=histories)
-        result = worded(with_reader_doubts(result, y))
+        calibrated, later = self.calibrated_rule(), self._trusted_later(trust)
+        result = worded(validate_rule(calibrated, X, y, site=site, histories=histories, trust=later))
         _warn(result.warnings)
         return result
 
-    def stopping_boundary(self, n_enrolled: int = 120, false_alarm: float = 0.05) -> pd.DataFrame:
+    def stopping_boundary(self, n_enrolled: int | None = None, false_alarm: float = 0.05) -> pd.DataFrame:
         """A table for the protocol: after each patient enrolled, how many events raise an alarm.
 
         Parameters
         ----------
-        n_enrolled : int
-            The trial's planned size.
+        n_enrolled : int, optional
+            The trial's planned size. By default the screener's own `n_enrolled`, or else 120.
         false_alarm : float
             The most that the chance of ever raising the alarm may be, if the true rate is `alpha`.
 
@@ -489,10 +495,18 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.stopping_boundary(n_enrolled=40).set_index("n_enrolled")["events"][[10, 40]].tolist()
         [6, 15]
         """
-        return boundary_table(self.calibrated_rule().settings.alpha, n_enrolled, false_alarm)
+        calibrated = self.calibrated_rule()
+        return boundary_table(calibrated.settings.alpha, calibrated.planned_size(n_enrolled), false_alarm)
 
     def monitor(
-        self, y_enrolled: Any, n_enrolled: int = 120, false_alarm: float = 0.05, *, enrolled_on: Any = None
+        self,
+        y_enrolled: Any,
+        n_enrolled: int | None = None,
+        false_alarm: float = 0.05,
+        *,
+        enrolled_on: Any = None,
+        site: Any = None,
+        trust: Iterable[str] = (),
     ) -> TrialStatus:
         """Compare a trial's follow-up so far with its stopping boundary, at any time and as often as you like.
 
@@ -504,7 +518,11 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         n_enrolled, false_alarm
             As for `stopping_boundary`. Fix them before the first look.
         enrolled_on : array of dates or numbers, optional
-            The order of enrolment, if the rows are in another.
+            The order of enrolment. By default it is that of the start dates that `read_history` read, or of the rows.
+        site : array, optional
+            One label a patient, for counts by site.
+        trust : sequence of str
+            As for `validate`.
 
         Returns
         -------
@@ -520,8 +538,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.monitor((days_so_far, relapsed), n_enrolled=120).alarm
         False
         """
-        status = monitor_trial(self.calibrated_rule(), y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on)
-        status = with_reader_doubts(status, y_enrolled)
+        calibrated, later = self.calibrated_rule(), self._trusted_later(trust)
+        status = monitor_trial(
+            calibrated, y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, site=site, trust=later
+        )
         _warn(status.warnings)
         return worded(status)
 
@@ -611,7 +631,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
-        return replace(calibrated, wording=worded_for(calibrated, wording_of(keywords)), trusted=trusted_in(keywords))
+        wording = worded_for(calibrated, wording_of(keywords))
+        return replace(calibrated, wording=wording, trusted=trusted_in(keywords), n_planned=planned_in(keywords))
 
     @property
     def n_features_in_(self) -> int:
@@ -672,6 +693,12 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def _keywords(self) -> dict[str, Any]:
         """All of this class's keywords. `get_params` gives only those that a subclass's `__init__` names."""
         return {name: getattr(self, name, keyword.default) for name, keyword in signature(Screener).parameters.items()}
+
+    def _trusted_later(self, trust: Iterable[str]) -> tuple[str, ...]:
+        """`trust`, and any that was set on this screener after calibration, which can only be for later patients."""
+        before = () if self._calibrated is None else self._calibrated.trusted
+        added = (name for name in trusted_in(self._keywords()) if name not in before)
+        return (*trusted_in({"trust": trust}), *added)
 
     def _covariates(self) -> Covariates:
         history = None if self._trained is None else self._trained.history

@@ -22,7 +22,7 @@ from .core.jupyter_card import display_card
 from .core.outcomes import require_aligned
 from .pipeline.application import Screened, screen_cohort
 from .pipeline.calibrated import CalibratedRule
-from .pipeline.intake import read_follow_up
+from .pipeline.door import arrive_later
 from .text.explanation import explain_decisions
 from .text.messages import first_sentence, message_parts, selection_message
 from .text.rule_card import aim_figures
@@ -204,7 +204,7 @@ class Selection:
         >>> screener.select(X[1::2]).evaluate(y[1::2])["n_cohort"]
         343
         """
-        outcomes = read_follow_up(y, self.calibrated.trusted)
+        outcomes = arrive_later(self.calibrated, None, y, None, ()).outcomes
         if self._has_index and len(outcomes) == len(self.selected):
             require_aligned(self._reasons.index, y)
         result = evaluate_selection(self.selected, outcomes, self.horizon)

@@ -6,19 +6,24 @@
 __all__ = []
 
 # %% ../../nbs/checks/origin.ipynb #d97bbf97
+import json
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .doubts import Doubt
-from ..core.encoding import check_covariates
-from ..core.errors import InputError
+from .times import pooled_unit_doubts
+from ..core.curves import Floats
+from ..core.encoding import label_key
+from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/origin.ipynb #f6fc1570
 _KEY = "screening_nb"
+_CONVERTED = 4  # days in another unit are a seventh as many, at most
 
 
 @dataclass(frozen=True)
@@ -37,36 +42,135 @@ class Origin:
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
     filters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    constants: Mapping[str, str | float | None] = field(default_factory=dict)
+    constants: Mapping[str, str | float | None] = field(default_factory=dict)  # left out of `X`, filtered ones too
     declared: tuple[str, ...] = ()  # columns said to be measurements or categories, and so no ids
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
     labels: Mapping[str, str] = field(default_factory=dict)  # the file's own names for its columns
     site: str | None = None  # the column of `X` that holds the sites
     site_like: tuple[str, ...] = ()  # columns that were left out of `X`, and look like sites
     in_days: bool = False  # whether the follow-up was read from dates
+    longest: float | None = None  # of the times as they were read
+    by_start: tuple[str, ...] = ()  # the row labels, in the order of their start dates
 
-    def require_unit(self, unit: str | None) -> None:
-        """Refuse follow-up that was read from dates, if the horizon is in a `unit` other than the day."""
-        if self.in_days and unit is not None and unit.strip().lower() not in ("days", "day", "d"):
-            raise InputError(
-                f"With dates as the start (start= in read_history, --start) the follow-up is in days, not {unit}, "
-                f"but the rule counts in {unit}. Give the follow-up as a number of {unit} or, for a new rule, the "
-                "horizon in days."
-            )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Origin()) | state)  # a pickle of an earlier release lacks some
+
+    def is_converted(self, times: Floats) -> bool:
+        """Whether `times` are no longer in the unit in which they were read."""
+        return self.longest is not None and not self.longest / _CONVERTED <= times.max() <= self.longest
 
 
-def with_origin(y: pd.DataFrame, origin: Origin) -> pd.DataFrame:
-    """The follow-up with the reader's account attached."""
-    y = y.copy()
-    y.attrs[_KEY] = origin
-    return y
+def _as_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_tuples(item) for key, item in value.items()}
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _unpacked(account: str | Origin) -> Origin:
+    if isinstance(account, Origin):  # from a pickle of 0.3.0
+        return account
+    fields = _as_tuples(json.loads(account))
+    return Origin(**fields | {"doubts": tuple(Doubt(**doubt) for doubt in fields["doubts"])})
 
 
 def origin_of(y: Any) -> Origin:
     """The account that `y` carries, or that one of its columns does."""
     columns = y.values() if isinstance(y, Mapping) else y if isinstance(y, tuple | list) else [y]
     found = (column.attrs.get(_KEY) for column in columns if isinstance(column, pd.DataFrame | pd.Series))
-    return next((origin for origin in found if origin is not None), Origin())
+    return next((_unpacked(account) for account in found if account is not None), Origin())
+
+# %% ../../nbs/checks/origin.ipynb #2bce1017
+def _merged(lists: Iterable[Iterable[Any]]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(item for items in lists for item in items))
+
+
+def _pooled_context(parts: Sequence[Origin]) -> Origin:
+    """The filters and the constants of several tables together, and a doubt about those that `X` has lost."""
+    filters = {name: _merged(part.filters.get(name, ()) for part in parts) for one in parts for name in one.filters}
+    constants, doubts = {}, []
+    for name in _merged(part.constants for part in parts):
+        values = [part.constants[name] for part in parts if name in part.constants]
+        if len(values) < len(parts) and name not in filters:
+            text = (
+                f"Column {name!r} was left out of some of the pooled tables, for having one value there, so it is "
+                "blank for their patients. Pass the tables to read_history as one list."
+            )
+            doubts.append(Doubt(text, column=name))
+        elif len(set(values)) == 1 and len(values) == len(parts):
+            constants[name] = values[0]
+        else:
+            spelt = ("" if one is None else label_key(one) if isinstance(one, float) else one for one in values)
+            filters[name] = _merged([filters.get(name, ()), spelt])
+    return Origin(filters=filters, constants=constants, doubts=tuple(doubts))
+
+
+def _pooled(tables: Sequence[Any]) -> Origin:
+    """One account for the follow-up in several tables, of which some may have none."""
+    accounts = {table.attrs[_KEY]: origin_of(table) for table in tables if isinstance(table.attrs.get(_KEY), str)}
+    parts = [*accounts.values(), *(origin_of(table) for table in tables if isinstance(table.attrs.get(_KEY), Origin))]
+    context, time_names = _pooled_context(parts), _merged([part.time_name] for part in parts)
+    clock = time_names[0] if len(time_names) == 1 else None
+    followed = {
+        f"table {number}": Outcomes(table["time"].to_numpy(), table["event"].to_numpy() == 1)
+        for number, table in enumerate(tables, 1)
+        if isinstance(table, pd.DataFrame) and {"time", "event"} <= set(table) and table["time"].dtype == float
+    }
+    is_counted = all(_KEY in table.attrs for table in tables) and all(part.n_read for part in parts)
+    return replace(
+        context,
+        name=" + ".join(_merged([part.name] for part in parts if part.name)) or None,
+        n_read=sum(part.n_read or 0 for part in parts) if is_counted else None,
+        n_filtered=sum(part.n_filtered for part in parts),
+        n_late=sum(part.n_late for part in parts),
+        n_dropped=sum(part.n_dropped for part in parts),
+        n_kept=sum(part.n_kept for part in parts),
+        definition=" ".join(_merged([part.definition] for part in parts if part.definition)) or None,
+        time_name=clock,
+        notes=_merged(part.notes for part in parts),
+        doubts=_merged(
+            [*(part.doubts for part in parts), context.doubts, pooled_unit_doubts(followed, clock or "time")]
+        ),
+        declared=_merged(part.declared for part in parts),
+        joined=_merged(part.joined for part in parts),
+        labels={name: text for part in parts for name, text in part.labels.items()},
+        site=next((part.site for part in parts if part.site), None),
+        site_like=_merged(part.site_like for part in parts),
+        in_days=any(part.in_days for part in parts),
+        longest=max((part.longest for part in parts if part.in_days and part.longest), default=None),
+    )
+
+# %% ../../nbs/checks/origin.ipynb #a4718067
+class _Pooling:
+    """Keeps the accounts through `pd.concat`."""
+
+    def __finalize__(self, other: Any, method: str | None = None, **more: Any) -> Any:
+        result = super().__finalize__(other, method, **more)  # type: ignore[misc]
+        if method == "concat" and _KEY not in result.attrs:
+            tables = getattr(other, "input_objs", None) or other.objs  # pandas 3, or 2
+            if any(_KEY in table.attrs for table in tables):
+                result.attrs[_KEY] = json.dumps(asdict(_pooled(tables)))
+        return result
+
+
+class FollowUpColumn(_Pooling, pd.Series):  # type: ignore[misc]
+    """A column of a reader's `y`."""
+
+    _constructor = property(lambda self: FollowUpColumn)
+    _constructor_expanddim = property(lambda self: FollowUpTable)
+
+
+class FollowUpTable(_Pooling, pd.DataFrame):  # type: ignore[misc]
+    """A reader's `y`."""
+
+    _constructor = property(lambda self: FollowUpTable)
+    _constructor_sliced = FollowUpColumn
+
+
+def with_origin(y: pd.DataFrame, origin: Origin) -> pd.DataFrame:
+    """The follow-up with the reader's account attached."""
+    y = FollowUpTable(y.copy())
+    y.attrs[_KEY] = json.dumps(asdict(origin))
+    return y
 
 # %% ../../nbs/checks/origin.ipynb #4c0ef49a
 _SITE_KEY = "screening_nb_site"
@@ -79,16 +183,31 @@ def with_site(X: pd.DataFrame, column: str | None) -> pd.DataFrame:
     return X
 
 
-def with_site_from(X: Any, y: Any) -> Any:
-    """`X`, marked as its follow-up `y` remembers it, since a merge loses the mark."""
-    site = origin_of(y).site
-    table = X if site is None else check_covariates(X)  # only a pandas table can be marked
-    return with_site(table, site) if site is not None and isinstance(table, pd.DataFrame) else X
-
-
 def site_of(X: Any) -> str | None:
     """The column that a reader marked as the sites."""
     return X.attrs.get(_SITE_KEY) if isinstance(X, pd.DataFrame) else None
+
+# %% ../../nbs/checks/origin.ipynb #f2ab525c
+_CONSTANTS_KEY = "screening_nb_constants"
+
+
+def with_constants(X: pd.DataFrame, constants: Mapping[str, str | float | None]) -> pd.DataFrame:
+    """The table, marked as having had these columns, each with one value."""
+    X = X.copy(deep=False)
+    X.attrs = X.attrs | ({_CONSTANTS_KEY: json.dumps(constants)} if constants else {})
+    return X
+
+
+def restored(X: Any, wanted: Iterable[str], constants: Mapping[str, str | float | None] | None = None) -> Any:
+    """`X` with those of the `wanted` columns that it lacks for having had one value, by its mark or by `constants`."""
+    if not isinstance(X, pd.DataFrame):
+        return X
+    values = {**json.loads(X.attrs.get(_CONSTANTS_KEY, "{}")), **(constants or {})}
+    by_key = {label_key(name): np.nan if value is None else value for name, value in values.items()}
+    lacking = {
+        name: by_key[label_key(name)] for name in wanted if by_key and name not in X and label_key(name) in by_key
+    }
+    return X.assign(**lacking) if lacking else X
 
 # %% ../../nbs/checks/origin.ipynb #939e5345
 _QUOTED = r"""(?:'[^']*'|"[^"]*")"""

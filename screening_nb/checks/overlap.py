@@ -36,13 +36,18 @@ def fingerprints(X: Any, outcomes: Outcomes, columns: list[str]) -> Ints:
         hashes = pd.util.hash_array(hashes) ^ pd.util.hash_array(plain)
     return hashes
 
+# %% ../../nbs/checks/overlap.ipynb #cc5cb937
+def chance_of_a_twin(counts: Ints) -> float:
+    """A limit on the chance that a new patient repeats a row that occurs once, from the `counts` of all rows."""
+    doubles = np.sum(counts == 2)
+    return float(2 * (doubles + _STANDARD_ERRORS * np.sqrt(doubles) + 1) / counts.sum())
 
+# %% ../../nbs/checks/overlap.ipynb #71f54742
 def refuse_overlap(training: Ints, calibration: Ints) -> None:
     """Refuse calibration rows that repeat training rows more often than coincidence explains."""
     patterns, counts = np.unique(training, return_counts=True)
     matches = int(np.isin(patterns[counts == 1], calibration).sum())
-    doubles = np.sum(counts == 2)
-    by_chance = len(calibration) * 2 * (doubles + _STANDARD_ERRORS * np.sqrt(doubles) + 1) / len(training)
+    by_chance = len(calibration) * chance_of_a_twin(counts)
     too_many = matches > 0 and pdtrc(matches - 1, by_chance) < _LEVEL
     if too_many or np.array_equal(np.sort(training), np.sort(calibration)):
         raise InputError(

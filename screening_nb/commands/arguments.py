@@ -43,7 +43,11 @@ def _add_output(parser: ArgumentParser, default: Path | None = None) -> None:
 
 
 def _add_enrolment(add: Any) -> None:
-    add("--enrol", type=int, default=100, metavar="N", help="the trial's planned size (default 100)")
+    add("--enrol", type=int, metavar="N", help="the trial's planned size, which a rule keeps (default: pages for 100)")
+
+
+def _add_more_files(add: Any) -> None:
+    add("more", type=Path, nargs="*", default=[], metavar="MORE", help="further such files, to be pooled with it")
 
 
 def _add_withholding(add: Any) -> None:
@@ -123,6 +127,7 @@ def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
     parser.usage = "%(prog)s history --time COL --event COL --horizon H --out DIR [...]"
     add = parser.add_argument
     add("history", type=Path, help="past patients: CSV, Excel, Parquet, SAS, Stata or SPSS")
+    _add_more_files(add)
     if screens:
         add("--cohort", type=Path, metavar="FILE", help="new patients (default: a quarter of the history)")
     _add_time_and_event(parser)
@@ -153,6 +158,7 @@ def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
 def _add_rule_and_follow_up(parser: ArgumentParser, patients: str) -> Any:
     parser.add_argument("rule", type=Path, help="a rule.zip")
     parser.add_argument("file", type=Path, help=patients)
+    _add_more_files(parser.add_argument)
     _add_time_and_event(parser)
     return parser.add_argument
 
@@ -173,10 +179,10 @@ def _add_validation(parser: ArgumentParser) -> None:
 
 
 def _add_monitoring(parser: ArgumentParser) -> None:
-    parser.usage = "%(prog)s rule file --time COL --event COL --enrol N --out DIR [...]"
+    parser.usage = "%(prog)s rule file --time COL --event COL [--enrol N] --out DIR [...]"
     add = _add_rule_and_follow_up(parser, "everyone enrolled so far, with follow-up in the rule's unit of time")
-    add("--enrol", type=int, required=True, metavar="N", help="the trial's planned size, as in the protocol")
-    add("--enrolled-on", metavar="COL", help="dates or numbers (default: the rows are in the order of enrolment)")
+    add("--enrol", type=int, metavar="N", help="the trial's planned size, as in the protocol (default: the rule's)")
+    add("--enrolled-on", metavar="COL", help="dates or numbers for the order (default: dates in --start, or the rows)")
     text = "chance of ever raising the alarm if the rate is at the limit (default 0.05)"
     add("--false-alarm", type=float, default=0.05, metavar="P", help=text)
     add("--site", metavar="COL", help="each patient's hospital, for counts by site")

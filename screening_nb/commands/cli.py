@@ -7,14 +7,17 @@ __all__ = ['main']
 
 # %% ../../nbs/commands/cli.ipynb #e178512c
 import os
+import signal
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
 from io import TextIOWrapper
 from pathlib import Path
 from textwrap import fill
+from threading import current_thread, main_thread
 from typing import Any, TextIO
 
 from .arguments import make_parser as _parser
@@ -93,13 +96,18 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name, None)}
 
 
+def _planned(options: Namespace) -> int | None:
+    return None if getattr(options, "enrol", None) is None else check_count("--enrol", options.enrol, 1)
+
+
 def _destination(options: Namespace, names: tuple[str, ...], report: bool) -> Any:
-    from screening_nb.commands.outputs import check_destination
+    from screening_nb.commands.outputs import check_destination, refuse_another_rule
     from screening_nb.commands.screening import Destination
 
     check_destination(options.out, names, options.overwrite)
-    n_enrolled = check_count("--enrol", getattr(options, "enrol", Destination.n_enrolled), 1)
-    return Destination(options.out, names, report, options.overwrite, n_enrolled)
+    if "rule" in options:
+        refuse_another_rule(options.out, names, options.rule)
+    return Destination(options.out, names, report, options.overwrite, _planned(options) or Destination.n_enrolled)
 
 
 def _rank_by(options: Namespace) -> Any:
@@ -128,6 +136,7 @@ def _screener(options: Namespace) -> Any:
         cross_fit=None if options.split else "auto" if options.cross_fit is None else options.cross_fit,
         random_state=check_count("--seed", options.seed, 0),
         n_jobs=-1,
+        n_enrolled=_planned(options),
     )
 
 # %% ../../nbs/commands/cli.ipynb #1daebeae
@@ -172,23 +181,22 @@ def _inputs(options: Namespace, screener: Any) -> Any:
     from screening_nb.commands.label_file import read_labels
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
-    from screening_nb.reading.patients import Choices, read_past_patients
+    from screening_nb.reading.patients import Choices, name_of, read_past_patients
 
     follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
     ranked = screener.rank_by.columns if screener.rank_by else ()
     has_cohort = bool(_given(options, "cohort"))
     chosen = Choices(**choices, keep=ranked, join_for_cohort=has_cohort)
-    history = read_past_patients(options.history, FollowUp(**follow_up), chosen, options.horizon, **formats)
-    if history.in_days:
-        screener.set_params(time_unit=screener.time_unit or "days")
+    files = [options.history, *options.more]
+    history, name = read_past_patients(files, FollowUp(**follow_up), chosen, options.horizon, **formats), name_of(files)
     if options.labels is not None:
         labels, remarks = read_labels(options.labels, history.columns)
         history = replace(history, labels=history.labels | labels, notes=[*history.notes, *remarks])
     reading = follow_up | choices | formats
     if options.population is None:
-        return Inputs(history, options.history.name, reading)
+        return Inputs(history, str(name), reading)
     population = _read_new(options, options.population, history, history.X.columns)
-    return Inputs(history, options.history.name, reading, population, options.population.name)
+    return Inputs(history, str(name), reading, population, options.population.name)
 
 # %% ../../nbs/commands/cli.ipynb #6a572e6a
 def _demo(options: Namespace) -> int:
@@ -241,7 +249,7 @@ def _followed_file(options: Namespace) -> tuple[Any, Any]:
         raise InputError(f"{options.out} holds a rule with its own summary and report. Choose another --out.")
     to = _destination(options, ("report.html", "summary.json"), not options.no_report)
     choices, formats = _given(options, *_CHOICES), _given(options, *_FORMAT)
-    return FollowedFile(options.file, _follow_up_options(options), choices, formats), to
+    return FollowedFile([options.file, *options.more], _follow_up_options(options), choices, formats), to
 
 
 def _validate(options: Namespace) -> int:
@@ -254,7 +262,8 @@ def _monitor(options: Namespace) -> int:
     from screening_nb.commands.later_patients import run_monitor
 
     false_alarm = check_fraction("--false-alarm", options.false_alarm)
-    return _tell(*run_monitor(options.rule, *_followed_file(options), options.trust, false_alarm), options.out)
+    file, to = _followed_file(options)
+    return _tell(*run_monitor(options.rule, file, to, options.trust, false_alarm, _planned(options)), options.out)
 
 
 def _batch(options: Namespace) -> int:
@@ -283,6 +292,20 @@ _COMMANDS = {
 }
 
 
+@contextmanager
+def _interrupted_by_signals() -> Iterator[None]:
+    """A scheduler's or a closed terminal's signal ends the run as Ctrl-C does, so that its drafts are removed."""
+    endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    ours = [one for one in endings if current_thread() is main_thread() and signal.getsignal(one) == signal.SIG_DFL]
+    for ending in ours:
+        signal.signal(ending, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for ending in ours:
+            signal.signal(ending, signal.SIG_DFL)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -290,7 +313,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a column's name must not crash an ASCII terminal
     try:
         options = _parser().parse_args(arguments)
-        return _COMMANDS[options.command](options)
+        with _interrupted_by_signals():
+            return _COMMANDS[options.command](options)
     except InputError as error:
         _show(f"screening-nb: error: {error}", sys.stderr)
         return 2

@@ -10,35 +10,28 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-import pandas as pd
-
-from ..checks.ids import site_columns
 from ..checks.origin import with_full_remarks
 from .outputs import staging
 from .screening import Destination, Result, file_entry, known_columns, open_rule, write_summary
 from .summary import strict_json
-from ..pipeline.calibrated import CalibratedRule
-from ..pipeline.hospitals import split_off_sites
+from ..core.errors import InputError
 from ..reading.cohort import KnownColumns
 from ..reading.follow_up import FollowUp
-from ..reading.patients import Choices, History, read_past_patients
+from ..reading.patients import Choices, History, name_of, read_past_patients
 from ..reports.notebooks import NotebookError
 from ..reports.page import render_result
 from ..reports.provenance import library_versions
 from ..text.follow_up_messages import worded
 from ..text.wording import rule_statement
 from ..validation.monitoring import TrialStatus, monitor_trial
-from ..validation.rate_limits import had_unwanted
-from ..validation.reader_doubts import with_reader_doubts
 from ..validation.verdict import Validation, validate_rule
 
 # %% ../../nbs/commands/later_patients.ipynb #3bd543d5
 @dataclass(frozen=True)
 class FollowedFile:
-    """A file of patients with follow-up, and the options to read it with."""
+    """One or more files of patients with follow-up, and the options to read them with."""
 
-    path: Path
+    path: Path | list[Path]
     follow_up: dict[str, Any]  # the fields of a `FollowUp`
     choices: dict[str, Any]  # and of `Choices`
     formats: dict[str, Any]
@@ -57,21 +50,25 @@ class FollowedFile:
 _Answer = TypeVar("_Answer", Validation, TrialStatus)
 
 
-def _told(answer: _Answer, patients: History, y: pd.DataFrame) -> _Answer:
-    """The answer in words, after the reader's doubts and with its remarks in full."""
-    answer = with_reader_doubts(answer, y)
+def _told(answer: _Answer, patients: History) -> _Answer:
+    """The answer in words, with the reader's remarks in full."""
     warnings = with_full_remarks(patients.warnings, list(answer.warnings))
     notes = with_full_remarks(patients.notes, list(answer.notes))
     return worded(replace(answer, warnings=tuple(warnings), notes=tuple(notes)))
 
 
 def _write(
-    answer: Validation | TrialStatus, rule: Path, file: FollowedFile, patients: History, to: Destination, **more: Any
+    answer: Validation | TrialStatus,
+    rule: Path,
+    file: FollowedFile,
+    patients: History,
+    to: Destination,
+    trust: list[str],
 ) -> Result:
-    files = {"rule": file_entry(rule), "follow-up": {"name": file.path.name, "sha256": patients.sha256}}
+    files = {"rule": file_entry(rule), "follow-up": {"name": name_of(file.path) or "", "sha256": patients.sha256}}
     files |= {f"joined {n}": {"name": name, "sha256": digest} for n, (name, digest) in enumerate(patients.joined, 1)}
     facts = {
-        "trusted": answer.calibrated.trusted,
+        "trusted": trust,
         "rule": rule_statement(answer.calibrated),
         "outcome": patients.definition,
         "flow": {name: getattr(patients, name) for name in ("n_read", "n_filtered", "n_late", "n_dropped")},
@@ -79,7 +76,7 @@ def _write(
         "files": files,
         "versions": library_versions(),
     }
-    summary, failure = strict_json({**answer.summary(), **more, **facts}), None
+    summary, failure = strict_json({**answer.summary(), **facts}), None
     with staging(to.folder, to.names, to.overwrite) as draft:
         write_summary(summary, draft)
         if to.report:
@@ -92,45 +89,22 @@ def _write(
 # %% ../../nbs/commands/later_patients.ipynb #24ea203f
 def run_validate(rule: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
     """Judge a saved rule on the patients of a file, and write the outputs."""
-    calibrated = open_rule(rule, trust)
+    calibrated = open_rule(rule, [])
     patients = file.read(known_columns(calibrated))
-    X, y = patients.pair(file.path.name)
-    result = validate_rule(calibrated, X, y, sha256=patients.sha256)
-    if patients.sites is None:
-        result = replace(result, notes=(*result.notes, *_offer_of_sites(patients)))
-    return _write(_told(result, patients, y), rule, file, patients, to)
-
-
-def _offer_of_sites(patients: History) -> list[str]:
-    text = "Column {!r} looks like a site. For a verdict that holds at other hospitals too, name it in --site."
-    return [text.format(name) for name in [*patients.site_like, *site_columns(patients.X)][:1]]
+    result = validate_rule(calibrated, *patients.pair(name_of(file.path)), trust=trust)
+    return _write(_told(result, patients), rule, file, patients, to, trust)
 
 # %% ../../nbs/commands/later_patients.ipynb #44290e99
-def _counts_by_site(calibrated: CalibratedRule, patients: History) -> list[dict[str, Any]] | None:
-    if patients.sites is None or (sites := split_off_sites(patients.X, patients.sites)[1]) is None:
-        return None
-    enrolled, events = (
-        np.bincount(sites.codes),
-        np.bincount(sites.codes, had_unwanted(patients.outcomes, calibrated.settings)),
-    )
-    rows = zip(sites.labels, enrolled, events.astype(int), strict=True)
-    return [{"site": site, "n_enrolled": n, "n_events": n_events} for site, n, n_events in rows]
-
-
-def _order_warnings(patients: History, file: FollowedFile) -> list[str]:
-    if patients.enrolled_on is not None or patients.starts is None or patients.starts.is_monotonic_increasing:
-        return []
-    return [
-        f"The rows were taken to be in the order of enrolment, but the dates in {file.follow_up['start']!r} are in "
-        "another. If they give the order, name that column in --enrolled-on too."
-    ]
-
-
-def run_monitor(rule: Path, file: FollowedFile, to: Destination, trust: list[str], false_alarm: float) -> Result:
-    """Compare the enrolled patients of a file with the boundary for `to.n_enrolled`, and write the outputs."""
-    calibrated = open_rule(rule, trust, to_score=False)
+def run_monitor(
+    rule: Path, file: FollowedFile, to: Destination, trust: list[str], false_alarm: float, n_enrolled: int | None = None
+) -> Result:
+    """Compare the enrolled patients of a file with the boundary for `n_enrolled`, and write the outputs."""
+    calibrated = open_rule(rule, [], to_score=False)
+    if n_enrolled is None and calibrated.n_planned is None:
+        raise InputError("This rule holds no planned size. Give the trial's, as in the protocol, with --enrol.")
     patients = file.read(KnownColumns())
-    _, y = patients.pair(file.path.name)
-    status = monitor_trial(calibrated, y, to.n_enrolled, false_alarm, enrolled_on=patients.enrolled_on)
-    status = replace(status, warnings=(*status.warnings, *_order_warnings(patients, file)))
-    return _write(_told(status, patients, y), rule, file, patients, to, sites=_counts_by_site(calibrated, patients))
+    _, y = patients.pair(name_of(file.path))
+    status = monitor_trial(
+        calibrated, y, n_enrolled, false_alarm, enrolled_on=patients.enrolled_on, site=patients.sites, trust=trust
+    )
+    return _write(_told(status, patients), rule, file, patients, to, trust)

@@ -6,11 +6,14 @@
 __all__ = ['OUTPUTS', 'spreadsheet_text', 'selection_csv', 'check_destination', 'staging']
 
 # %% ../../nbs/commands/outputs.ipynb #65812abe
+import json
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from hashlib import sha256
 from pathlib import Path
+from shutil import rmtree
 from tempfile import TemporaryDirectory
 
 import pandas as pd
@@ -75,6 +78,23 @@ def _sign(page: Path) -> None:
         file.write(_SIGNATURE)
 
 # %% ../../nbs/commands/outputs.ipynb #b5037476
+def _rule_of(out: Path) -> str | None:
+    """The SHA-256 of the rule file that a run's outputs in `out` belong to."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return str(json.loads((out / "summary.json").read_text(encoding="utf-8"))["files"]["rule"]["sha256"])
+    with suppress(OSError):
+        return sha256((out / "rule.zip").read_bytes()).hexdigest()
+    return None
+
+
+def refuse_another_rule(out: Path, names: tuple[str, ...], rule: Path) -> None:
+    """Refuse to write `names` for one rule beside the outputs of another, which would stay."""
+    ours = [*OUTPUTS, *(name for name in _companions(OUTPUTS) if is_our_companion(out / name))]
+    staying = [name for name in ours if name not in (*names, *_companions(names)) and (out / name).exists()]
+    if staying and rule.is_file() and _rule_of(out) not in (None, sha256(rule.read_bytes()).hexdigest()):
+        raise InputError(f"{out} holds {listing(staying)} of another rule. Choose another --out.")
+
+# %% ../../nbs/commands/outputs.ipynb #06e81018
 def check_destination(out: Path, names: tuple[str, ...], overwrite: bool) -> None:
     """Refuse a folder that holds an earlier run's outputs."""
     if out.exists() and not out.is_dir():
@@ -88,6 +108,8 @@ def staging(out: Path, names: tuple[str, ...], overwrite: bool) -> Iterator[Path
     """A folder to write `names` and their companions in. On success they replace those in `out`, all together."""
     try:
         out.mkdir(parents=True, exist_ok=True)
+        for left in out.glob(".draft-" + "?" * 8):  # by a run that was killed
+            rmtree(left, ignore_errors=True)
         with TemporaryDirectory(prefix=".draft-", dir=out) as folder:
             yield Path(folder)
             check_destination(out, names, overwrite)

@@ -173,9 +173,6 @@ def write_run(run: Run, to: Destination) -> Result:
             files["rule"] = file_entry(draft / "rule.zip")
             lacking, failure = _write_companion_pages(run, draft, to.n_enrolled) if to.report else ([], None)
             notes += [*disclosures(calibrated), *lacking]
-        if selection is not None:
-            write_text(draft / "selection.csv", selection_csv(selection))
-            write_text(draft / "explanation.csv", explanation_csv(selection))
         summary = summarize_run(
             calibrated, selection, run.warnings, to.n_enrolled, notes=notes + in_the_way, files=files, **run.facts
         )
@@ -185,6 +182,10 @@ def write_run(run: Run, to: Destination) -> Result:
                 render_report(calibrated, draft / "report.html", selection, follow_up=run.follow_up, summary=summary)
             except NotebookError as error:
                 failure = error
+        if selection is not None:  # last, so that a run that is killed leaves no patients behind
+            tables = {"selection.csv": selection_csv(selection), "explanation.csv": explanation_csv(selection)}
+            for name, text in tables.items():
+                write_text(draft / name, text)
     return summary, failure
 
 # %% ../../nbs/commands/screening.ipynb #62312a41

@@ -162,7 +162,7 @@ def _require_agreement(first: pd.Index, second: pd.Index, owners: str) -> None:
             "as arrays with `.to_numpy()`."
         )
 
-# %% ../../nbs/core/outcomes.ipynb #fdc8b437
+# %% ../../nbs/core/outcomes.ipynb #96dfce03
 def _name_of(column: Any) -> str | None:
     """The name of a column of pandas, polars or Arrow."""
     name = getattr(column.to_pandas() if hasattr(column, "to_pandas") else column, "name", None)
@@ -173,7 +173,12 @@ def _indexes(y: Any) -> list[pd.Index]:
     y = _in_order(y)
     return [part.index for part in y if isinstance(part, pd.Series)] if isinstance(y, tuple | list) else []
 
+# %% ../../nbs/core/outcomes.ipynb #fb6f1861
+def index_of(y: Any) -> pd.Index | None:
+    """The row labels of `y`, if it has any."""
+    return next(iter(_indexes(y)), None)
 
+# %% ../../nbs/core/outcomes.ipynb #fdc8b437
 def time_name(y: Any) -> str | None:
     """The name of the follow-up time in `y`, if it has one."""
     y = _in_order(y)

@@ -16,6 +16,7 @@ import pandas as pd
 from ..algorithms.selection_chance import selection_chance
 from ..calibration.rules import Decision, decide, predict_at
 from ..checks.doubts import Doubt, overrule
+from ..checks.origin import restored
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
@@ -214,7 +215,7 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
             "The survival model has changed since calibration: it no longer predicts what it did, so the rule's "
             "threshold means nothing for it. Calibrate again, on patients whom the changed model has not seen."
         )
-    tidied, remarks = as_read(calibrated, given)
+    tidied, remarks = as_read(calibrated, restored(given, calibrated.covariates.needed))
     X, doubts = match_columns(calibrated.covariates, tidied)
     reasons, notes = _reasons(calibrated, X), calibrated.coverage.notes(X)
     doubts += _coverage_doubts(reasons, withhold) + withheld_doubts(calibrated.coverage, X)

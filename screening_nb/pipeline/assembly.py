@@ -36,6 +36,7 @@ from ..summaries.audit import audit_rule, selected_among
 from ..summaries.hindrance import hindrance_doubts
 from ..summaries.portrait import portray
 from ..summaries.site_rates import describe_sites, site_doubts
+from ..summaries.sketch import Sketch, sketch_of
 from ..summaries.tipping import Tipping, tipping_curve
 
 _MISSED_BY_CHANCE = 7  # n patients miss a kind that makes up 7/n of the population once in a thousand times
@@ -63,6 +64,7 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
     """What is known before any rule is tested: the model, and whom the history covers."""
     model, settings = trained.models.survival, request.settings
     is_users = not isinstance(request.survival_model, str)
+    unit = request.wording.time_unit or ("days" if history.origin.in_days else None)
     return CalibratedRule(
         rule=Rule(settings, trained.seed),
         design=request.design,
@@ -74,9 +76,10 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
         else None,
         competing=history.outcomes.competing is not None,
         source=history.source,
-        wording=replace(request.wording, labels={**history.origin.labels, **request.wording.labels}),
+        wording=replace(request.wording, time_unit=unit, labels={**history.origin.labels, **request.wording.labels}),
         doubts=history.doubts,
         trusted=request.trusted,
+        n_planned=request.n_planned,
     )
 
 # %% ../../nbs/pipeline/assembly.ipynb #5926b2e4
@@ -116,6 +119,15 @@ def _new_population(
     return _Target(held_out, described, reweighting, 1 - len(matched) / len(X_new), tuple(doubts))
 
 # %% ../../nbs/pipeline/assembly.ipynb #d7b57249
+def _sketches(trained: Trained, history: Admitted, needed: tuple[str, ...]) -> tuple[Sketch, ...]:
+    """Of all who had a part in the rule. Later patients may have only the `needed` columns."""
+    histories = [history] if trained.history is None or trained.history is history else [history, trained.history]
+    tables = [(one.X, one.outcomes) for one in histories]
+    measured = tuple(name for name in history.covariates.needed if name not in history.ids)
+    choices = dict.fromkeys([measured, tuple(name for name in needed if name in measured)])
+    return tuple(sketch_of(tables, columns) for columns in choices)
+
+
 def _with_support(
     calibrated: CalibratedRule,
     held_out: HeldOut,
@@ -171,7 +183,8 @@ def assemble(
     base = replace(base, reweighting=target.reweighting, doubts=(*base.doubts, *target.doubts))
 
     if request.rank_by is None:
-        base = replace(base, rule=calibrate_rule(settings, target.held_out, pilot, seed))
+        rule = calibrate_rule(settings, target.held_out, pilot, seed)
+        base = replace(base, rule=rule, sketches=_sketches(trained, history, base.covariates.needed))
         return _with_support(base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, sites)
 
     model = trained.models.survival
@@ -191,6 +204,7 @@ def assemble(
         doubts=(*base.doubts, *ranked.doubts),
         covariates=replace(base.covariates, needed=needed),
         coverage=ranked.coverage(base.coverage, needed),
+        sketches=_sketches(trained, history, needed),
     )
     X = _measured(history, take_rows(testing.X, ranked.rows))
     return _with_support(base, ranked.held_out, None, X, target.profile, ranked, sites)

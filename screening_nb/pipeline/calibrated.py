@@ -19,6 +19,7 @@ from ..calibration.settings import Settings
 from ..checks.doubts import Doubt, overrule
 from ..core.curves import Floats
 from ..core.errors import InputError
+from ..core.time_units import unit_in
 from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates
 from ..coverage.probe import Probe
@@ -29,6 +30,7 @@ from ..rankings.ranking import Ranking
 from ..summaries.audit import Audit
 from ..summaries.portrait import Portrait
 from ..summaries.site_rates import Sites
+from ..summaries.sketch import Sketch
 from ..summaries.tipping import Tipping
 
 # %% ../../nbs/pipeline/calibrated.ipynb #3de413c3
@@ -85,6 +87,7 @@ class Source:
     n_dropouts: int | None = None  # marked as having left, at any time; None if the history does not say who did
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
     reading: tuple[str, ...] = ()  # the reader's notes, which concern the history alone and no selection
+    unit: str | None = None  # of the follow-up, as its dates or its name showed it
 
 # %% ../../nbs/pipeline/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)
@@ -108,6 +111,8 @@ class CalibratedRule:
     wording: Wording = Wording()
     doubts: tuple[Doubt, ...] = ()  # all that were raised about the history
     trusted: tuple[str, ...] = ()  # columns about which the user overrules doubts
+    sketches: tuple[Sketch, ...] = ()  # of its own patients: by all the history's columns, and by those that it reads
+    n_planned: int | None = None  # the trial's size, if it was given
 
     @property
     def settings(self) -> Settings:
@@ -117,6 +122,15 @@ class CalibratedRule:
     def cut_off(self, thresholds: Floats) -> Floats:
         """Thresholds on the oriented score, in the units that the user sees."""
         return orient(thresholds, self.settings.target) if self.ranking is None else self.ranking.cut_off(thresholds)
+
+    @property
+    def unit(self) -> str | None:
+        """The horizon's unit, if the user named a known one or the history showed it."""
+        return unit_in(self.wording.time_unit) or (self.source.unit if self.source else None)
+
+    def planned_size(self, n_enrolled: int | None) -> int:
+        """The trial's size for a boundary: as given now, or else at calibration, or else 120."""
+        return (self.n_planned or 120) if n_enrolled is None else n_enrolled
 
     @property
     def marks_dropouts(self) -> bool:

@@ -111,13 +111,13 @@ def refuse_with_sites(settings: Settings) -> None:
         raise InputError(f"bound={settings.bound!r} does not allow for sites. Use bound='binomial', the default.")
 
 
-def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = ()) -> list[str]:
+def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "promise") -> list[str]:
     """A note that offers `site`, if a column of `X` looks like one, or a reader has `left_out` some that do."""
     columns = [*(site_columns(named_table(X)) if hasattr(X, "columns") else []), *left_out]
     if not columns:
         return []
     return [
-        f"Column {columns[0]!r} looks like a site. As it stands, the promise is for these same hospitals. For one that "
+        f"Column {columns[0]!r} looks like a site. As it stands, the {what} is for these same hospitals. For one that "
         f"holds at others, declare it: site={columns[0]!r} in Python, "
         f"--site {shlex.quote(columns[0])} on the command line."
     ]

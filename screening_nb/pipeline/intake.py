@@ -15,21 +15,16 @@ import pandas as pd
 
 from ..calibration.search import refuse_ranking
 from ..checks.doubts import Doubt
-from ..checks.history import check_history
 from ..checks.ids import id_columns
 from ..checks.leaks import leak_doubts
-from ..checks.origin import Origin, origin_of
+from ..checks.origin import Origin
 from ..checks.values import read_columns
 from ..core.encoding import check_covariates, label_key, named_table, take_rows
 from ..core.errors import InputError, listing
 from screening_nb.core.outcomes import (
     Outcomes,
-    as_outcomes,
     check_horizon,
-    doubtful_event_name,
-    require_aligned,
     require_events,
-    time_name,
 )
 from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
@@ -37,6 +32,7 @@ from ..coverage.requirements import Requirement
 from ..coverage.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_doubt
 from ..models.protocol import is_fixed
 from .calibrated import Source
+from .door import Arrival, arrive
 from .request import Request, refuse_combination
 
 # %% ../../nbs/pipeline/intake.ipynb #f10ca6f4
@@ -53,6 +49,7 @@ class Admitted:
     followed: tuple[Requirement, ...] = ()  # that a patient is of no kind that went unfollowed
     everyone: Any = None  # if there are such kinds: `X` with their patients
     origin: Origin = field(default_factory=Origin)
+    unit: str | None = None  # of the follow-up, as its dates or its name show it
 
     @property
     def source(self) -> Source:
@@ -75,6 +72,7 @@ class Admitted:
             n_dropouts=None if dropout is None else int(dropout.sum()),
             joined=origin.joined,
             reading=origin.notes,
+            unit=self.unit,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -82,13 +80,9 @@ class Admitted:
 
     def restrict(self, coverage: Coverage) -> Coverage:
         """The coverage, less the kinds of patient that were filtered or left out of this history."""
-        return replace(coverage, context=self.followed).within(self.origin.filters, self.origin.constants)
-
-# %% ../../nbs/pipeline/intake.ipynb #ca6bc9f0
-def read_follow_up(y: Any, trusted: tuple[str, ...]) -> Outcomes:
-    """Read `y`. If its event flag is among the `trusted` columns, 1 is the event whatever the name suggests."""
-    flag = doubtful_event_name(y)
-    return as_outcomes(y, vouched=flag is not None and label_key(flag) in map(label_key, trusted))
+        filters = self.origin.filters
+        constants = {name: value for name, value in self.origin.constants.items() if name not in filters}
+        return replace(coverage, context=self.followed).within(filters, constants)
 
 # %% ../../nbs/pipeline/intake.ipynb #e747ea1b
 def _ids_and_free_text(request: Request, X: Any) -> tuple[list[str], list[str]]:
@@ -142,14 +136,31 @@ def _refuse_blanks_of_r(X: Any) -> None:
         )
 
 
-def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:
-    """Check a history. `training` are the patients on whom the models were fitted, if they are others."""
-    settings, outcomes = request.settings, read_follow_up(y, request.trusted)
-    origin = origin_of(y)
-    origin.require_unit(request.wording.time_unit)
-    index = X.index if isinstance(X, pd.DataFrame) else None
-    X, doubts = check_covariates(X, len(outcomes)), list[Doubt]()
-    require_aligned(index, y)
+def _less_trusted_filters(origin: Origin, trusted: tuple[str, ...]) -> tuple[Origin, list[str]]:
+    """The account without the filters on trusted columns, which only divide a file; and a note on each."""
+    keys = set(map(label_key, trusted))
+    dividing = [name for name in origin.filters if label_key(name) in keys]
+    filters = {name: values for name, values in origin.filters.items() if name not in dividing}
+    constants = {name: value for name, value in origin.constants.items() if name not in dividing}
+    note = "Column {!r} is trusted, so its filter only divided the file, and new patients are not checked against it."
+    return replace(origin, filters=filters, constants=constants), [note.format(name) for name in dividing]
+
+
+def arrive_for(request: Request, X: Any, y: Any, site: Any, training: Admitted | None) -> Arrival:
+    """A history at the door."""
+    wanted = () if training is None else training.covariates.needed
+    inferred = None if training is None else training.unit
+    declared = request.wording.time_unit
+    X = check_covariates(X) if X is None else X  # which refuses it
+    return arrive(
+        X, y, site=site, declared_unit=declared, inferred_unit=inferred, wanted=wanted, trusted=request.trusted
+    )
+
+
+def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None, *, population: bool) -> Admitted:
+    """`admit`, for patients who have come through the door."""
+    settings, X, outcomes, doubts = request.settings, arrival.X, arrival.outcomes, list[Doubt]()
+    origin, dividing = _less_trusted_filters(arrival.origin, request.trusted)
     _refuse_blanks_of_r(X)
     require_events(outcomes)
     check_horizon(settings.horizon, outcomes)
@@ -158,17 +169,14 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
     known = None if training is None else training.covariates
     if known is not None:
         X, doubts = match_columns(known, X)
-        X = keep_columns(X, known.names)
+    whole, X = X, X if known is None else keep_columns(X, known.names)
 
     ids, free_text = _ids_and_free_text(request, X)
     rescued = [name for name in ids if name in origin.declared]
     ids = [name for name in ids if name not in rescued]
     covariates = known or learn_covariates(X, left_out=[] if request.own_model else ids + free_text)
     unused_text = [name for name in free_text if name not in covariates.needed]
-    checked = keep_columns(X, tuple(name for name in covariates.names if name not in unused_text))
-    clock, flag = origin.time_name or time_name(y), doubtful_event_name(y)
-    doubts = [*origin.doubts, *doubts]
-    doubts += check_history(checked, outcomes, settings.horizon, time_name=clock, censoring_name=flag)
+    doubts += arrival.checked(whole, [name for name in covariates.names if name not in unused_text], settings.horizon)
     doubts += _rescued_doubts(X, rescued, outcomes)
     doubts += _id_doubts(request, ids) + _numbers_as_text(X, unused_text)
     if training is not None:  # a column that gives the outcome away may show more clearly there
@@ -176,9 +184,14 @@ def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None,
         doubts += [doubt for doubt in training.doubts if doubt.column in set(training.covariates.needed) - doubted]
     if request.rank_by is not None:
         refuse_ranking(request.rank_by, settings, X)
-    notes = _left_out_notes(covariates, free_text)
-    used = keep_columns(X, covariates.needed)
-    return Admitted(used, outcomes, covariates, (*ids, *free_text), tuple(doubts), tuple(notes), origin=origin)
+    notes = (*_left_out_notes(covariates, free_text), *dividing)
+    used, not_measured = keep_columns(X, covariates.needed), (*ids, *free_text)
+    return Admitted(used, outcomes, covariates, not_measured, tuple(doubts), notes, origin=origin, unit=arrival.unit)
+
+# %% ../../nbs/pipeline/intake.ipynb #ca6bc9f0
+def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:
+    """Check a history. `training` are the patients on whom the models were fitted, if they are others."""
+    return admit_arrival(request, arrive_for(request, X, y, None, training), training, population=population)
 
 # %% ../../nbs/pipeline/intake.ipynb #2a9f7473
 def without_unfollowed(history: Admitted, horizon: float) -> Admitted:

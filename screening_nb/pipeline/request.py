@@ -74,7 +74,12 @@ def worded_for(calibrated: CalibratedRule, wording: Wording) -> Wording:
     given = {label_key(column): text for column, text in (calibrated.wording.labels | wording.labels).items()}
     columns = dict.fromkeys([*calibrated.covariates.names, *calibrated.coverage.context_columns])
     labels = {column: given[label_key(column)] for column in columns if label_key(column) in given}
-    return replace(wording, labels=labels)
+    return replace(wording, labels=labels, time_unit=wording.time_unit or calibrated.wording.time_unit)
+
+
+def planned_in(keywords: dict[str, Any]) -> int | None:
+    """The trial's planned size, if it is among the `Screener`'s keywords."""
+    return None if keywords.get("n_enrolled") is None else check_count("n_enrolled", keywords["n_enrolled"], 1)
 
 # %% ../../nbs/pipeline/request.ipynb #96022c4b
 def trusted_in(keywords: dict[str, Any]) -> tuple[str, ...]:
@@ -107,6 +112,7 @@ class Request:
     trusted: tuple[str, ...]
     random_state: Any
     threads: int
+    n_planned: int | None = None
 
     @property
     def choices(self) -> tuple[Any, Any]:
@@ -174,6 +180,7 @@ def request_of(keywords: dict[str, Any]) -> Request:
         trusted=trusted_in(keywords),
         random_state=keywords["random_state"],
         threads=_threads(keywords["n_jobs"]),
+        n_planned=planned_in(keywords),
     )
 
 
@@ -197,6 +204,7 @@ def keywords_of(calibrated: CalibratedRule) -> dict[str, Any]:
     parts = (calibrated.settings, calibrated.design, calibrated.wording)
     keywords = {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
     rank_by = None if calibrated.ranking is None else calibrated.ranking.spec
+    keywords["n_enrolled"] = calibrated.n_planned
     return {**keywords, "rank_by": rank_by, "trust": calibrated.trusted, "labels": calibrated.wording.labels or None}
 
 # %% ../../nbs/pipeline/request.ipynb #0f91729a

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.origin import origin_of, site_of, with_site_from
 from ..core.errors import InputError
 from .assembly import assemble
 from .calibrated import CalibratedRule
@@ -19,10 +18,9 @@ from screening_nb.pipeline.hospitals import (
     SiteLabels,
     refuse_with_sites,
     seen_site_doubts,
-    split_off_sites,
     undeclared_site_notes,
 )
-from .intake import Admitted, admit, without_unfollowed
+from .intake import Admitted, admit_arrival, arrive_for, without_unfollowed
 from .request import Request
 from .training import Testing, Trained, train, train_and_hold_out
 
@@ -53,21 +51,17 @@ def checked_history(
     request: Request, X: Any, y: Any, site: Any, trained: Trained | None, *, reweighted: bool
 ) -> tuple[Admitted, SiteLabels | None]:
     """The history, with its sites."""
-    origin = origin_of(y)
-    X = with_site_from(X, y)
-    if site is None and site_of(X) is None:  # only a pandas table can be marked
-        site = origin.site
-    X, sites = split_off_sites(X, site)
     training = None if trained is None else trained.history
-    if sites is not None:
+    arrival = arrive_for(request, X, y, site, training)
+    if (sites := arrival.sites) is not None:
         refuse_with_sites(request.settings)
         if training is not None and sites.column in training.covariates.needed:
             raise InputError(f"The models were fitted with {sites.column!r} as a covariate. Pass site to fit as well.")
-
-    history = admit(request, X, y, training=training, population=reweighted)
+    history = admit_arrival(request, arrival, training, population=reweighted)
     if trained is not None:
         trained.refuse_seen(history)
     if sites is None:
-        return replace(history, notes=(*history.notes, *undeclared_site_notes(X, origin.site_like))), None
-    doubts = (*history.doubts, *seen_site_doubts(trained.sites if trained else (), sites))
-    return replace(history, outcomes=replace(history.outcomes, site=sites.codes), doubts=doubts), sites
+        return replace(
+            history, notes=(*history.notes, *undeclared_site_notes(arrival.X, arrival.origin.site_like))
+        ), None
+    return replace(history, doubts=(*history.doubts, *seen_site_doubts(trained.sites if trained else (), sites))), sites

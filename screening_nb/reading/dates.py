@@ -46,16 +46,26 @@ def _parts(text: pd.Series, form: str) -> pd.DataFrame:
     return parts
 
 # %% ../../nbs/reading/dates.ipynb #41f0955c
-def as_dates(text: pd.Series) -> pd.Series:
-    """Read a column of text as dates. Times that carry a zone are moved to UTC."""
+_ZONED = r".*(Z|[-+]\d\d(:?\d\d)?)"
+
+
+def _iso(text: pd.Series) -> pd.DataFrame:
+    """The `day` and the `clock` of each different cell that is written like a date, in the ISO form."""
     cells = text.dropna().drop_duplicates()
     parts = pd.concat([_parts(cells, form) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED, _NAMED_FIRST, _PACKED)])
     month = parts["month"].str.lower().replace(_MONTHS).str.zfill(2)
-    clock = parts["clock"].fillna(" 00:00").str[1:].str.replace(r"^(\d):", r"0\1:", regex=True).str.removesuffix(" UTC")
-    written = parts["year"] + "-" + month + "-" + parts["day"].str.zfill(2) + "T" + clock
-    written = written.where(parts["year"].astype(int).between(1800, 2200))  # 9999-12-31 stands for "not yet"
-    read = pd.to_datetime(written.astype(object), format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
-    known = read.astype("datetime64[ns]").reindex(cells.index).set_axis(cells.astype(object))
+    day = parts["year"] + "-" + month + "-" + parts["day"].str.zfill(2)
+    day = day.where(parts["year"].astype(int).between(1800, 2200))  # 9999-12-31 stands for "not yet"
+    clock = parts["clock"].fillna(" 00:00").str[1:].str.replace(r"^(\d):", r"0\1:", regex=True).str.replace(" UTC", "Z")
+    return pd.DataFrame({"day": day, "clock": clock}).reindex(cells.index).set_axis(cells.astype(object))
+
+
+def _read(text: pd.Series, *, hours: bool) -> pd.Series:
+    iso = _iso(text)
+    clock = iso["clock"].where(matches(iso["clock"], _ZONED), iso["clock"] + "Z")  # or it takes the zone above it
+    moments = pd.to_datetime((iso["day"] + "T" + clock).astype(object), format="ISO8601", errors="coerce", utc=True)
+    days = pd.to_datetime(iso["day"].astype(object), format="ISO8601", errors="coerce").where(moments.notna())
+    known = (moments.dt.tz_localize(None) if hours else days).astype("datetime64[ns]")
     dates = known.reindex(text.astype(object)).set_axis(text.index).rename(text.name)
     if (unread := text.notna() & dates.isna()).any():
         raise InputError(
@@ -63,3 +73,16 @@ def as_dates(text: pd.Series) -> pd.Series:
             "Write them as year-month-day, such as 2020-02-01."
         )
     return dates
+
+# %% ../../nbs/reading/dates.ipynb #f7525045
+def as_dates(text: pd.Series) -> pd.Series:
+    """Read a column of text as dates. Times that carry a zone are moved to UTC."""
+    return _read(text, hours=True)
+
+# %% ../../nbs/reading/dates.ipynb #354099e9
+def days_between(start: pd.Series, end: pd.Series) -> pd.Series:
+    """The days from one column of dates, as text, to another."""
+    clocks = pd.concat([_iso(start)["clock"], _iso(end)["clock"]])
+    all_have_hours = not matches(clocks, r"00:00(:00(\.0+)?)?(\D.*)?").any()
+    exact = all_have_hours and matches(clocks, _ZONED).nunique() == 1
+    return (_read(end, hours=exact) - _read(start, hours=exact)) / pd.Timedelta(days=1)

@@ -13,12 +13,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..checks.times import counts_days
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_outcomes
 from ..core.plurals import agreeing, counted
 from .cells import TEXT, UNKNOWN, as_labels, cite, matches
 from .columns import Table, several
-from .dates import as_dates, holds_dates
+from .dates import as_dates, days_between, holds_dates
 from screening_nb.reading.events import (
     Coding,
     everyone_has_the_event,
@@ -101,6 +102,7 @@ class FollowUp:
 
 # %% ../../nbs/reading/follow_up.ipynb #c49dd8a8
 _DECIMALS = 9  # to which a difference of times is rounded, so that 90.1 - 0.1 is not past a horizon of 90
+_SOME_WITHOUT_HOUR = 0.01  # of the day numbers; fewer whole ones are true midnights
 _LEAST_ROWS = 20  # from which a time that is always 0 or 1 must be a flag
 
 
@@ -137,14 +139,15 @@ class Clock:
 
     start: str | None = None
     zero: pd.Series | float = 0.0  # each row's start
-    dated: bool = False
+    dated: bool = False  # the start is a date, or a number that stands for one
+    written: pd.Series | None = None  # the start, if it is a date written as text
 
     def since_start(self, table: Table, name: str, option: str) -> pd.Series:
         """Column `name`, which `option` names, with NaN where it holds no time."""
         table = _without_words(table, name)
         if not table.cells[name].count():
             return pd.Series(np.nan, table.cells.index, name=name)
-        return self._days(table, name, option) if self.dated else self._numbers(table, name, option)
+        return self._numbers(table, name, option) if self.written is None else self._days(table, name, option)
 
     def is_later(self, difference: pd.Series) -> pd.Series:
         """Where a difference of times is positive. Among dates it takes a day, since only some may give the hour."""
@@ -157,7 +160,7 @@ class Clock:
                 f"With dates in --start, column {name!r} ({option}) should hold dates, but it has "
                 f"{cite(text.dropna())}. If all the times are lengths of follow-up, leave out --start."
             )
-        return ((as_dates(text) - self.zero) / pd.Timedelta(days=1)).rename(name)
+        return days_between(self.written, text).rename(name)
 
     def _numbers(self, table: Table, name: str, option: str) -> pd.Series:
         if table.cells[name].dtype == TEXT and holds_dates(table.cells[name]):
@@ -165,7 +168,11 @@ class Clock:
             remedy = remedy if self.start else "Name the column of dates on which follow-up began with --start."
             raise InputError(f"Column {name!r} ({option}) holds dates. {remedy}")
         numbers = table.numbers(name, f"Give each follow-up time as a plain number, or check {option}.")
-        return numbers if self.start is None else (numbers - self.zero).round(_DECIMALS).rename(name)
+        if self.start is None:
+            return numbers
+        if self.dated and (np.append(numbers, self.zero) % 1 == 0).mean() > _SOME_WITHOUT_HOUR:
+            return (np.floor(numbers) - np.floor(self.zero)).rename(name)
+        return (numbers - self.zero).round(_DECIMALS).rename(name)
 
 
 def read_moments(table: Table, name: str, option: str) -> pd.Series:
@@ -180,7 +187,9 @@ def _read_clock(table: Table, start: str | None) -> Clock:
     if start is None:
         return Clock()
     zero = read_moments(table, start, "--start")
-    return Clock(start, zero, dated=zero.dtype.kind == "M")
+    if zero.dtype.kind == "M":
+        return Clock(start, zero, dated=True, written=table.text(start).where(zero.notna()))
+    return Clock(start, zero, dated=zero.count() > 0 and counts_days(zero.dropna().to_numpy()))
 
 # %% ../../nbs/reading/follow_up.ipynb #9fb8b384
 def _refuse_before_start(times: pd.Series, clock: Clock, option: str) -> None:

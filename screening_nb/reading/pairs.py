@@ -6,10 +6,8 @@
 __all__ = ['read_history']
 
 # %% ../../nbs/reading/pairs.ipynb #b5e734f7
-import os
 import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -18,7 +16,7 @@ from ..core.errors import InputError, ScreeningWarning, listing
 from .cohort import KnownColumns
 from .columns import several
 from .follow_up import FollowUp
-from .patients import Choices, read_past_patients
+from .patients import Choices, name_of, read_past_patients
 from .tables import Source
 
 # %% ../../nbs/reading/pairs.ipynb #ce856cfc
@@ -33,7 +31,7 @@ def _listed(*options: _Codes) -> list[str]:
 
 # %% ../../nbs/reading/pairs.ipynb #57ef3b4f
 def read_history(
-    source: Source,
+    source: Source | Sequence[Source],
     *,
     time: str,
     event: str | None = None,
@@ -65,8 +63,8 @@ def read_history(
 
     Parameters
     ----------
-    source : path or DataFrame
-        A file as for `read_table`, or a table of pandas, polars or Arrow.
+    source : path or DataFrame, or a list of them
+        A file as for `read_table`, or a table of pandas, polars or Arrow. Several, with the same columns, are pooled.
     time : str
         The column that says when follow-up ended. Beside `event_time` or `competing_time`, it is the last contact.
     event : str, optional
@@ -113,7 +111,8 @@ def read_history(
         The covariates and any `site`, indexed by id or by data row.
     y : DataFrame
         `time` and `event` and, where they apply, `competing` and `dropout`. Its `attrs` carry the notes, doubts,
-        filters, counts and a SAS, Stata or SPSS file's variable labels to the rule, also after rows are taken from it.
+        filters, counts and a SAS, Stata or SPSS file's variable labels to the rule, also after rows are taken from it
+        and through `pd.concat`.
 
     Warns
     -----
@@ -161,4 +160,4 @@ def read_history(
     )
     for message in history.warnings:
         warnings.warn(message, ScreeningWarning, stacklevel=2)
-    return history.pair(Path(source).name if isinstance(source, str | os.PathLike) else None)
+    return history.pair(name_of(source))

@@ -6,8 +6,11 @@
 __all__ = ['History', 'read_history', 'Cohort', 'read_cohort']
 
 # %% ../../nbs/reading/patients.ipynb #5617759f
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,8 +20,9 @@ from ..checks.doubts import Doubt, how_to_trust, overrule
 from ..checks.dropped import dropped_rows_doubts
 from ..checks.history import check_history
 from ..checks.ids import site_columns
-from ..checks.origin import Origin, with_origin, with_site, without_patients
+from ..checks.origin import Origin, with_constants, with_origin, with_site, without_patients
 from ..checks.second_times import event_time_doubts
+from ..checks.times import pooled_unit_doubts
 from ..core.curves import Bools
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
@@ -30,12 +34,15 @@ from .covariates import sort_columns
 from .events import named_codes
 from .filters import filter_rows, plain_labels
 from .follow_up import Followed, FollowUp, read_codes, read_followed, read_moments
-from .joins import Joined, join_tables, unmatched_doubts
+from .joins import Joined, join_tables, pool_tables, unmatched_doubts
 from .layout import Remarks
 from .row_labels import choose_id, patient_index, repeated_id_doubts
 from .tables import FilePath, Source, naming, table_of
 
 _all_ = ["Cohort", "read_cohort"]  # 0.1.0 had them here
+
+# %% ../../nbs/reading/patients.ipynb #e2c444a1
+_LARGEST_TRIAL = 20_000  # patients; a larger table is not monitored, and need not carry its order of enrolment
 
 # %% ../../nbs/reading/patients.ipynb #ba305ff7
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,7 @@ class History:
     columns: tuple[str, ...] = ()  # all that the file has, with those joined to it
     enrolled_on: pd.Series | None = None  # dates or numbers
     starts: pd.Series | None = None  # if they are dates
+    filtered_to: dict[str, str | float | None] = field(default_factory=dict)  # filtered columns with one value left
 
     def checked(self, horizon: float | None, trust: list[str]) -> "History":
         """The history with every doubt that stands among its warnings, for a use that makes no rule."""
@@ -76,7 +84,9 @@ class History:
 
     def pair(self, name: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`X` and `y` for a `Screener`. With `y` goes the account of how the file `name` was read."""
-        X, site = self.X, None
+        constants = self.constants | self.filtered_to
+        X, site = with_constants(self.X, constants), None
+        is_trial = self.starts is not None and len(self.X) <= _LARGEST_TRIAL
         if self.sites is not None:
             site = find_column(list(X), str(self.sites.name)) or str(self.sites.name)
             X = with_site(X if site in X else X.assign(**{site: self.sites}), site)
@@ -95,13 +105,15 @@ class History:
             notes=tuple(map(without_patients, self.notes)),
             doubts=(*self.doubts, *warnings),
             filters=self.filters,
-            constants=self.constants,
+            constants=constants,
             declared=self.declared,
             joined=self.joined,
             labels=self.labels,
             site=site,
             site_like=self.site_like,
             in_days=self.in_days,
+            longest=float(self.outcomes.time.max()),
+            by_start=tuple(map(str, self.starts.sort_values(kind="stable").index)) if is_trial else (),  # type: ignore[union-attr]
         )
         return X, with_origin(outcomes_frame(self.outcomes, self.X.index), origin)
 
@@ -278,8 +290,14 @@ def _absent_code_doubts(table: Table, follow_up: FollowUp) -> list[Doubt]:
 
 
 def _history_of(
-    joined: Joined, follow_up: FollowUp, choices: Choices, horizon: float | None, known: KnownColumns | None
+    joined: Joined,
+    follow_up: FollowUp,
+    choices: Choices,
+    horizon: float | None,
+    known: KnownColumns | None,
+    sources: pd.Series | None,
 ) -> History:
+    """`sources` name the table that each row came from, if several were pooled."""
     whole = joined.table
     table, filters = filter_rows(whole, choices.where)
     outcome, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
@@ -311,6 +329,9 @@ def _history_of(
     doubts = _absent_code_doubts(table, follow_up) + _file_doubts(joined, table, as_in_file, followed, left_out)
     chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
     doubts += _outcome_filter_doubts(whole, table, chosen_by)
+    if sources is not None:
+        source = sources[patients.cells.index].to_numpy()
+        doubts += pooled_unit_doubts({name: outcomes[source == name] for name in pd.unique(source)}, follow_up.time)
     return History(
         X,
         outcomes,
@@ -321,6 +342,7 @@ def _history_of(
         doubts=doubts,
         filters=checked_filters,
         constants={name: value for name, value in constants.items() if name not in filters},
+        filtered_to={name: value for name, value in constants.items() if name in filters},
         time_name=follow_up.time,
         event_name=follow_up.event,
         n_read=len(whole.cells),
@@ -341,7 +363,7 @@ def _history_of(
 
 
 def read_past_patients(
-    source: Source,
+    source: Source | Sequence[Source],
     follow_up: FollowUp,
     choices: Choices,
     horizon: float | None = None,
@@ -350,14 +372,23 @@ def read_past_patients(
 ) -> History:
     """The history in a file or a DataFrame, with the doubts that only it can raise. `reading` is for `table_of`.
 
-    With `known`, these patients follow a rule that has been made, and `X` holds that rule's columns.
+    A list of sources is pooled. With `known`, these patients follow a rule that has been made, and `X` holds that
+    rule's columns.
     """
     reading["labels"] = None if known is None else known.labels
-    with naming(source):
-        choices = replace(choices, where=several(choices.where))
-        table, optional = table_of(source, **reading), choices.join_for_cohort
+    choices = replace(choices, where=several(choices.where))
+    given = list(source) if isinstance(source, list | tuple) else [source]
+    with naming(given[0]) if len(given) == 1 else nullcontext():
+        table, sources = (table_of(given[0], **reading), None) if len(given) == 1 else pool_tables(given, **reading)
+        optional = choices.join_for_cohort
         joined = join_tables(table, choices.join, choices.id, where=choices.where, optional=optional, **reading)
-        return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon, known)
+        return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon, known, sources)
+
+
+def name_of(source: Source | Sequence[Source]) -> str | None:
+    """What a rule calls its history: the names of the files, of which a DataFrame has none."""
+    given = source if isinstance(source, list | tuple) else [source]
+    return " + ".join(Path(one).name for one in given if isinstance(one, str | os.PathLike)) or None
 
 # %% ../../nbs/reading/patients.ipynb #35c922d3
 def read_history(

@@ -70,6 +70,14 @@ def boundary_tables(boundary: pd.DataFrame, alpha: float, *, plain: bool = False
     return counts + tag("h3", "How likely an alarm is, and how soon") + chances_table + key
 
 
+def _by_site(status: TrialStatus) -> list[str]:
+    if status.sites is None:
+        return []
+    rows = [Row([site, f"{n:,}", f"{n_events:,}"]) for site, n, n_events in status.sites.itertuples()]
+    table = journal_table(["Site", "Enrolled", f"Patients {counted_outcome(status.calibrated)}"], rows)
+    return [section("By site", table, note("The boundary is for all sites together."))]
+
+
 def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]]) -> str:
     """The answer, the links and the sections, as HTML."""
     calibrated, alpha = status.calibrated, status.calibrated.settings.alpha
@@ -95,6 +103,7 @@ def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]])
     )
     sections = [
         section("The count so far", picture(ax.figure, caption, beside=True)),
+        *_by_site(status),
         section("The boundary", boundary_tables(boundary, alpha)),
         method_section(status, method, files),
     ]

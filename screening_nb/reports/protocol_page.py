@@ -49,7 +49,7 @@ table { margin: 8pt 0; } tr { page-break-inside: avoid; }
 
 # %% ../../nbs/reports/protocol_page.ipynb #425a03a7
 def write_protocol(
-    screener: Screener, path: str | PathLike[str], *, n_enrolled: int = 100, false_alarm: float = 0.05
+    screener: Screener, path: str | PathLike[str], *, n_enrolled: int | None = None, false_alarm: float = 0.05
 ) -> None:
     """Write a rule's text for a protocol, as one page that pastes into a word processor.
 
@@ -59,8 +59,9 @@ def write_protocol(
         Calibrated or loaded.
     path : str or path
         A file name that ends in .html. An earlier file of that name is replaced.
-    n_enrolled : int
-        The trial's planned size, for the screening numbers and the stopping boundary.
+    n_enrolled : int, optional
+        The trial's planned size, for the screening numbers and the stopping boundary. As in `Screener.monitor`, the
+        default is the screener's own `n_enrolled`, or else 120.
     false_alarm : float
         The most that the chance of ever crossing the boundary may be, if the true rate is `alpha`.
 
@@ -80,10 +81,13 @@ def write_protocol(
 
 
 def render_protocol(
-    calibrated: CalibratedRule, path: str | PathLike[str], n_enrolled: int = 100, false_alarm: float = 0.05
+    calibrated: CalibratedRule, path: str | PathLike[str], n_enrolled: int | None = None, false_alarm: float = 0.05
 ) -> None:
     """The same, from the rule itself."""
-    target, (n_enrolled, false_alarm) = check_page_path(path), check_plan(n_enrolled, false_alarm)
+    target, (n_enrolled, false_alarm) = (
+        check_page_path(path),
+        check_plan(calibrated.planned_size(n_enrolled), false_alarm),
+    )
     side = "low" if calibrated.settings.target == "low_risk" else "high"
     title = f"Eligibility by {side} risk of {outcome_words(calibrated)}"
     enrols = _admits_anyone(calibrated)

@@ -58,12 +58,15 @@ def method_section(result: FollowUpResult, method: str, files: Mapping[str, Mapp
     """The rule, the method, the files and the versions."""
     source = result.calibrated.source
     if source is not None and source.name is not None:
-        files = {"development": {"name": source.name, "sha256": str(source.sha256)}, **files}
+        files = {"development": {"name": source.name, "sha256": source.sha256 or ""}, **files}
     record = {
         "The rule": rule_statement(result.calibrated),
         "Its fingerprint": rule_fingerprint(result.calibrated),
         "Method": method,
-        **{f"{role.capitalize()} file": f"{file['name']}, SHA-256 {file['sha256']}" for role, file in files.items()},
+        **{
+            f"{role.capitalize()} file": ", SHA-256 ".join(filter(None, (file["name"], file["sha256"])))
+            for role, file in files.items()
+        },
         "Written": f"{datetime.now().astimezone():%Y-%m-%d %H:%M %Z}",
         "Versions": ", ".join(f"{name} {number}" for name, number in library_versions().items()),
     }

@@ -54,6 +54,7 @@ from ..summaries.incidence_curves import Course, Estimate
 from ..summaries.performance import RiskGroup
 from ..summaries.portrait import GroupPortrait, Portrait
 from ..summaries.site_rates import SiteRate, Sites
+from ..summaries.sketch import Sketch
 from ..summaries.subgroups import Driver, Subgroup
 from ..summaries.tipping import Tipping
 
@@ -120,6 +121,8 @@ _RULE: dict[type, Shape] = {
         doubts=Entry(hint=tuple[Doubt, ...] | None),
         model=Entry(get=lambda whole: None if whole.design.own_model else whole.model),
         probe=Entry(get=lambda whole: whole.probe if whole.probe and whole.probe.made_up is not None else None),
+        sketches=_since(4),
+        n_planned=_since(4, _POSITIVE),
         build=irregular.build_calibrated,
         check=consistency.check_whole,
     ),
@@ -177,7 +180,9 @@ _RULE: dict[type, Shape] = {
         n_dropouts=_since(3, _COUNT),
         joined=_since(3),
         reading=_since(3),
+        unit=_since(4, _one_of("days", "weeks", "months", "years")),
     ),
+    Sketch: Shape("columns", bits=_array("places", _FILLED), entered=_SHARE, twin=_SHARE),
 }
 
 # %% ../../nbs/storage/schema.ipynb #3b53633b

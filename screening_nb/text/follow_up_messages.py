@@ -22,6 +22,7 @@ from ..validation.monitoring import TrialStatus
 from ..validation.verdict import Validation
 
 _Result = TypeVar("_Result", Validation, TrialStatus)
+_SLIGHT_OVERLAP = 0.25  # of the patients; a few hundred others cannot show that it is less
 
 # %% ../../nbs/text/follow_up_messages.ipynb #1cdb8777
 def counted_outcome(calibrated: CalibratedRule) -> str:
@@ -141,6 +142,11 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append("The rule has no fixed cut-off, so another cohort would be given another one.")
     if calibrated.reweighting is not None:
         sentences.append("These patients are not reweighted to the population for which the rule was made.")
+    if result.verdict == "confirmed" and result.most_overlap > _SLIGHT_OVERLAP:
+        share = "some or all" if result.most_overlap == 1 else f"up to {ceil(20 * result.most_overlap) / 20:.0%}"
+        sentences.append(
+            f"The rule cannot rule out that {share} of these patients helped to make it; check that none did."
+        )
     if not calibrated.guaranteed:
         sentences.append("The rule itself came with no guarantee.")
     return " ".join(sentences)
@@ -195,6 +201,8 @@ def _status_caveats(status: TrialStatus) -> str:
             f"{at_limit} in {counted(status.n_planned, 'independent patient')} is at most "
             f"{percent(status.false_alarm)}, however often one looks."
         )
+    if status.n_enrolled:
+        chance = f"The patients were taken to have enrolled in {status.order}. {chance}"
     return chance if status.alarm else f"{chance} The absence of an alarm does not confirm the rule."
 
 # %% ../../nbs/text/follow_up_messages.ipynb #77afbe43

@@ -6,23 +6,24 @@
 __all__ = ['TrialStatus', 'monitor_trial']
 
 # %% ../../nbs/validation/monitoring.ipynb #99889bbc
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt, overrule
-from ..checks.times import follow_up_doubts
+from ..checks.doubts import Doubt
 from ..core.curves import Bools, Ints
-from ..core.errors import InputError, listing
-from ..core.outcomes import Outcomes, require_aligned, time_name
+from ..core.outcomes import Outcomes
 from ..pipeline.calibrated import CalibratedRule
-from ..pipeline.intake import read_follow_up
+from ..pipeline.door import Arrival, arrive_later, weigh
+from ..pipeline.hospitals import SiteLabels
 from .boundary import check_plan, counts_at, first_alarm_chances, pocock_level
+from .enrolment_order import ROWS, never_followed_doubt, order_of, sorting_doubts
 from .rate_limits import had_unwanted
 from .result import FollowUpResult
-from .slips import competing_doubts
+from .slips import competing_doubts, trial_unit_doubts
 
 # %% ../../nbs/validation/monitoring.ipynb #623c742e
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,7 +47,11 @@ class TrialStatus(FollowUpResult):
         Those with a competing event by the horizon.
     false_alarm : float
         As asked for. `false_alarm_spent` is the exact chance, which passes it only if the trial outgrows its plan.
-    warnings : tuple of str
+    order : str
+        What gave the order of enrolment.
+    sites : DataFrame or None
+        With `site`, each site's `n_enrolled` and `n_events`.
+    warnings, notes : tuple of str
     """
 
     counts: Ints  # of the unwanted outcome, among the first 1, 2, ... enrolled
@@ -57,6 +62,8 @@ class TrialStatus(FollowUpResult):
     n_competing: int
     false_alarm: float
     false_alarm_spent: float
+    order: str = ROWS
+    sites: pd.DataFrame | None = None
 
     @property
     def n_enrolled(self) -> int:
@@ -93,33 +100,13 @@ class TrialStatus(FollowUpResult):
         """The answer and its figures, ready for JSON."""
         names = ("alarm", "alarm_at", "n_enrolled", "n_planned", "n_events", "n_pending", "n_lost", "n_competing")
         chances = {"false_alarm": self.false_alarm, "false_alarm_spent": self.false_alarm_spent}
-        return {**{name: getattr(self, name) for name in names}, **chances, **self.common_summary()}
+        rest = {
+            "order": self.order,
+            "sites": None if self.sites is None else self.sites.reset_index().to_dict("records"),
+        }
+        return {**{name: getattr(self, name) for name in names}, **chances, **rest, **self.common_summary()}
 
 # %% ../../nbs/validation/monitoring.ipynb #c89ddf0d
-def _enrolment_order(enrolled_on: Any, y: Any, n_patients: int) -> Ints:
-    if np.ndim(enrolled_on) != 1 or len(enrolled_on) != n_patients:
-        raise InputError(f"enrolled_on must hold one date or number for each of the {n_patients:,} patients.")
-    require_aligned(enrolled_on.index if isinstance(enrolled_on, pd.Series) else None, y)
-    given = pd.Series(list(enrolled_on))
-    if pd.api.types.infer_dtype(given) not in ("integer", "floating", "mixed-integer-float"):
-        given = pd.to_datetime(given, format="ISO8601", errors="coerce", utc=True)
-    if given.isna().any():
-        raise InputError(
-            f"enrolled_on is blank, or is no date, at positions {listing(np.flatnonzero(given.isna()))}. "
-            "Give numbers, or dates written like 2024-03-31."
-        )
-    order: Ints = given.argsort(kind="stable").to_numpy()
-    return order
-
-
-def _read_enrolled(y: Any, enrolled_on: Any, trusted: tuple[str, ...]) -> Outcomes:
-    parts = y if isinstance(y, tuple | list) else [y]
-    if all(np.shape(part) == (0,) for part in parts):  # nobody has been enrolled yet
-        return Outcomes(np.empty(0), np.empty(0, dtype=bool))
-    outcomes = read_follow_up(y, trusted)
-    return outcomes if enrolled_on is None else outcomes[_enrolment_order(enrolled_on, y, len(outcomes))]
-
-# %% ../../nbs/validation/monitoring.ipynb #1ece8d7c
 def _overdue(outcomes: Outcomes, horizon: float) -> Bools:
     longest_since = np.maximum.accumulate(outcomes.time[::-1])[::-1]
     known_to_have_left = False if outcomes.dropout is None else outcomes.dropout
@@ -127,36 +114,83 @@ def _overdue(outcomes: Outcomes, horizon: float) -> Bools:
 
 
 _FAR_PAST = 3  # horizons; if even the shortest follow-up is longer, the unit is in doubt
-_SORTED_BY_CHANCE = 8  # distinct times, which rise by chance once in 40,000 trials
+_FEW_UNFOLLOWED = 0.05  # of the rows, or two of them: as many may have been enrolled today
 
 
-def _doubts(calibrated: CalibratedRule, outcomes: Outcomes, name: str | None) -> list[Doubt]:
-    if len(outcomes) == 0:
+def _doubts(calibrated: CalibratedRule, arrival: Arrival, outcomes: Outcomes, order: str) -> list[Doubt]:
+    horizon, name = calibrated.settings.horizon, arrival.clock or "time"
+    doubts = arrival.checked(arrival.X, (), horizon if outcomes.time.min() > _FAR_PAST * horizon else None)
+    if (arrival.unit is None or arrival.unit != calibrated.unit) and name not in [doubt.column for doubt in doubts]:
+        doubts += trial_unit_doubts(calibrated, outcomes, name)
+    return doubts + (sorting_doubts(outcomes) if order == ROWS else []) + competing_doubts(calibrated, outcomes)
+
+
+def _never_followed(outcomes: Outcomes, events: Bools, boundary: Ints, name: str) -> tuple[list[Doubt], list[str]]:
+    """A doubt, or a note, about the rows with a time of 0 and no event."""
+    never = outcomes.censored & (outcomes.time == 0)
+    alarm, alarm_without = (
+        (counts >= boundary[: len(counts)]).any() for counts in map(np.cumsum, (events, events[~never]))
+    )
+    hides_alarm = bool(alarm_without and not alarm)
+    doubt = never_followed_doubt(int(never.sum()), hides_alarm, name)
+    if hides_alarm or never.sum() > max(2, _FEW_UNFOLLOWED * len(never)):
+        return [doubt], []
+    return [], [doubt.text] if never.any() else []
+
+
+def _plan_doubts(calibrated: CalibratedRule, n_planned: int) -> list[Doubt]:
+    if calibrated.n_planned in (None, n_planned):
         return []
-    horizon = calibrated.settings.horizon
-    doubts = follow_up_doubts(outcomes, horizon if outcomes.time.min() > _FAR_PAST * horizon else None, name)
-    if (np.diff(outcomes.time) >= 0).all() and len(np.unique(outcomes.time)) >= _SORTED_BY_CHANCE:
-        text = (
-            "The rows are sorted by follow-up time, which puts early events first and can raise a false alarm. Put "
-            "them in the order of enrolment, or give it (enrolled_on= in Python, --enrolled-on on the command line)."
-        )
-        doubts.append(Doubt(text))
-    return doubts + competing_doubts(calibrated, outcomes)
+    text = (
+        f"The rule was made for a trial of {calibrated.n_planned:,} patients, and this look is for {n_planned:,}, so "
+        "its boundary is not the protocol's. Leave the size out, unless the protocol has been amended."
+    )
+    return [Doubt(text)]
+
+
+def _counts_by_site(sites: SiteLabels, events: Bools) -> pd.DataFrame:
+    counts = {"n_enrolled": np.bincount(sites.codes), "n_events": np.bincount(sites.codes, events).astype(int)}
+    return pd.DataFrame(counts, index=pd.Index(sites.labels, name="site"))
 
 # %% ../../nbs/validation/monitoring.ipynb #866c521a
 def monitor_trial(
-    calibrated: CalibratedRule, y: Any, n_enrolled: int = 120, false_alarm: float = 0.05, *, enrolled_on: Any = None
+    calibrated: CalibratedRule,
+    y: Any,
+    n_enrolled: int | None = None,
+    false_alarm: float = 0.05,
+    *,
+    enrolled_on: Any = None,
+    site: Any = None,
+    trust: Sequence[str] = (),
 ) -> TrialStatus:
     """Count the enrolled patients' unwanted outcomes so far against the boundary for a trial of `n_enrolled`."""
-    settings, (n_planned, false_alarm) = calibrated.settings, check_plan(n_enrolled, false_alarm)
-    outcomes = _read_enrolled(y, enrolled_on, calibrated.trusted)
-    level = pocock_level(n_planned, settings.alpha, false_alarm)
+    settings, (n_planned, false_alarm) = (
+        calibrated.settings,
+        check_plan(calibrated.planned_size(n_enrolled), false_alarm),
+    )
+    nobody_yet = all(np.shape(part) == (0,) for part in (y if isinstance(y, tuple | list) else [y]))
+    arrival = None if nobody_yet else arrive_later(calibrated, None, y, site, trust)
+    outcomes, order, by_site = Outcomes(np.empty(0), np.empty(0, dtype=bool)), ROWS, None
+    if arrival is not None:
+        rows, order = order_of(arrival, enrolled_on)
+        outcomes = arrival.outcomes[rows]
+        by_site = arrival.sites and _counts_by_site(arrival.sites, had_unwanted(arrival.outcomes, settings))
+
+    level, events = pocock_level(n_planned, settings.alpha, false_alarm), had_unwanted(outcomes, settings)
     boundary = counts_at(level, max(n_planned, len(outcomes)), settings.alpha)
     unknown, lost = outcomes.lost_before(settings.horizon), _overdue(outcomes, settings.horizon)
-    standing, _ = overrule(_doubts(calibrated, outcomes, time_name(y)), calibrated.trusted)
+
+    doubts, notes = _plan_doubts(calibrated, n_planned), list[str]()
+    if arrival is not None:
+        unfollowed, few = _never_followed(outcomes, events, boundary, arrival.clock or "time")
+        doubts, notes = (
+            [*_doubts(calibrated, arrival, outcomes, order), *unfollowed, *doubts],
+            [*arrival.origin.notes, *few],
+        )
+    standing, overruled = weigh(calibrated, doubts, trust)
     return TrialStatus(
         calibrated=calibrated,
-        counts=had_unwanted(outcomes, settings).cumsum(),
+        counts=events.cumsum(),
         boundary=boundary,
         n_planned=n_planned,
         n_pending=int((unknown & ~lost).sum()),
@@ -164,5 +198,8 @@ def monitor_trial(
         n_competing=int(outcomes.swapped().event_by(settings.horizon).sum()),
         false_alarm=false_alarm,
         false_alarm_spent=float(first_alarm_chances(boundary, settings.alpha).sum()),
+        order=order,
+        sites=by_site,
         warnings=tuple(doubt.text for doubt in standing),
+        notes=(*notes, *overruled),
     )

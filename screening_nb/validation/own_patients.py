@@ -91,6 +91,20 @@ def _by_summaries(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> str
     return None
 
 
+def _by_sketch(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> tuple[bool, float]:
+    """As `Sketch.compare`, by the first sketch whose columns these patients have."""
+    columns = set(named_table(X))
+    usable = (sketch for sketch in calibrated.sketches if columns.issuperset(sketch.columns))
+    return next((sketch.compare(X, outcomes) for sketch in usable), (False, 1.0))
+
+
+def _is_own_file(source: Source | None, sha256: str | None, n_patients: int) -> bool:
+    """Whether the patients come from the history's file, and are more than it left unused."""
+    if source is None or sha256 is None or sha256 != source.sha256:
+        return False
+    return n_patients > source.n_filtered + source.n_held_out
+
+
 def overlap_with(
     calibrated: CalibratedRule,
     X: Any,
@@ -98,17 +112,20 @@ def overlap_with(
     histories: Sequence[Admitted] = (),
     sha256: str | None = None,
     in_context: Bools | None = None,
-) -> str | None:
-    """How these patients show themselves to be the rule's own, if they do.
+) -> tuple[str | None, float]:
+    """How these patients show themselves to be the rule's own, if they do; and the largest share that could be.
 
     `sha256` is that of their file, and `in_context` marks those who pass the rule's filters.
     """
-    source = calibrated.source
     if shared := sum(_shared_rows(history, X, outcomes) for history in histories):
-        return f"{shared:,} of the {len(outcomes):,} patients are in the development data too."
-    if sha256 is not None and source is not None and sha256 == source.sha256 and len(outcomes) > source.n_filtered:
-        return "This is the file from which the rule was made."
-    found = _by_summaries(calibrated, X, outcomes)
-    if found or in_context is None or in_context.all():
-        return found
-    return _by_summaries(calibrated, take_rows(X, np.flatnonzero(in_context)), outcomes[in_context])
+        return f"{shared:,} of the {len(outcomes):,} patients are in the development data too.", 1.0
+    if _is_own_file(calibrated.source, sha256, len(outcomes)):
+        return "This is the file from which the rule was made.", 1.0
+    if in_context is not None and in_context.any():  # the others do not count, and would hide those who do
+        if found := _by_summaries(calibrated, X, outcomes):
+            return found, 1.0
+        X, outcomes = take_rows(X, np.flatnonzero(in_context)), outcomes[in_context]
+    if found := _by_summaries(calibrated, X, outcomes):
+        return found, 1.0
+    overlaps, most = _by_sketch(calibrated, X, outcomes)
+    return "Many of these patients are in the development data too, by the rule's sketch." if overlaps else None, most

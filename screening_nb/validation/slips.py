@@ -7,17 +7,21 @@ __all__ = []
 
 # %% ../../nbs/validation/slips.ipynb #fec194fc
 import numpy as np
+from scipy.special import pdtrc
 
 from ..checks.doubts import Doubt, how_to_trust
 from ..checks.expected import count_ends
 from ..core.curves import Floats
 from ..core.outcomes import Outcomes, kaplan_meier
+from ..core.time_units import DAYS_IN
 from ..estimators.incidence import incidence_interval
+from ..estimators.risk import unwanted
 from ..pipeline.calibrated import CalibratedRule
 from ..summaries.incidence_curves import FEWEST, Estimate
 
 # %% ../../nbs/validation/slips.ipynb #da7819b9
 _UNIT_FACTOR = 3
+_FLATTERING = 4 / 3  # a hazard ratio; the rule's own expectation is hardly further off
 _SURE = 0.999  # the confidence with which a rate must differ from the expected one
 
 
@@ -33,15 +37,22 @@ def median_follow_up(outcomes: Outcomes) -> float | None:
     return float(halved[0]) if halved.size and outcomes.censored.sum() >= FEWEST else None
 
 
-def unit_doubts(calibrated: CalibratedRule, outcomes: Outcomes, expected: float, name: str) -> list[Doubt]:
+def unit_doubts(
+    calibrated: CalibratedRule, outcomes: Outcomes, expected: float, name: str, *, unit_is_shown: bool = False
+) -> list[Doubt]:
     """A doubt if the event rate is far from the `expected` one. `name` is that of the follow-up time."""
     horizon, portrait = calibrated.settings.horizon, calibrated.portrait
     rate, lower, upper = (float(values[0]) for values in incidence_interval(outcomes, np.array([horizon]), _SURE))
     ratio = _hazard_ratio(rate, expected)
-    if lower <= expected <= upper or 1 / _UNIT_FACTOR < ratio < _UNIT_FACTOR:
-        return []
-    text = f"The event rate in all these patients is {rate:.1%}, where the rule expects about {expected:.1%}"
     now, before = median_follow_up(outcomes), portrait.median_follow_up if portrait else None
+
+    better = 1 if calibrated.settings.target == "low_risk" else -1  # a power that turns a ratio to the flattering side
+    stretch = (now / before) ** better if now and before and not unit_is_shown else 1
+    flatters = ratio**-better >= _FLATTERING and stretch >= _UNIT_FACTOR
+    if lower <= expected <= upper or not (flatters or max(ratio, 1 / ratio) >= _UNIT_FACTOR):
+        return []
+
+    text = f"The event rate in all these patients is {rate:.1%}, where the rule expects about {expected:.1%}"
     if now and before:
         text += f", and their median follow-up is {now:,.4g} against {before:,.4g} in development"
         slipped = (now / before if ratio < 1 else before / now) >= _UNIT_FACTOR
@@ -52,6 +63,54 @@ def unit_doubts(calibrated: CalibratedRule, outcomes: Outcomes, expected: float,
         f". Check that time is in {unit}, and that 1 marks the event. If both are right, say so ({how_to_trust(name)})."
     )
     return [Doubt(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
+
+# %% ../../nbs/validation/slips.ipynb #2221db83
+_LONGEST_TRIAL = 10 * 365.25  # days
+_FAR_LONGER = 10  # times the history's median follow-up
+_FAR_MORE, _FAR_MORE_LEVEL = 5, 1e-3  # times the hazard at the limit, by a Poisson test
+
+
+def _too_long(calibrated: CalibratedRule, outcomes: Outcomes, unit: str | None) -> str | None:
+    horizon, portrait, longest = calibrated.settings.horizon, calibrated.portrait, outcomes.time.max()
+    if unit == "days" or longest <= _UNIT_FACTOR * horizon:
+        return None
+    if unit is not None and longest * DAYS_IN[unit] > _LONGEST_TRIAL:
+        return f"The longest follow-up is {longest:,.4g} {unit}, which is over ten years"
+    if portrait is None or not (before := portrait.median_follow_up):
+        return None
+    exposure = np.minimum(outcomes.time / horizon, 1).sum()
+    expected = exposure * _expected_hazard(calibrated)
+    few_events = outcomes.event_by(horizon).sum() < expected / 2
+    if longest > _FAR_LONGER * before or (longest > _UNIT_FACTOR * before and few_events):
+        return f"The longest follow-up is {longest:,.4g}, against a median of {before:,.4g} in development"
+    return None
+
+
+def _expected_hazard(calibrated: CalibratedRule) -> float:
+    """The cumulative hazard by the horizon of patients who are right at the limit."""
+    settings = calibrated.settings
+    return float(-np.log1p(-unwanted(np.array(settings.alpha), settings.target)))
+
+
+def _too_short(calibrated: CalibratedRule, outcomes: Outcomes) -> str | None:
+    horizon, n_events = calibrated.settings.horizon, int(outcomes.event.sum())
+    expected = outcomes.time.sum() / horizon * _expected_hazard(calibrated)
+    if outcomes.time.max() >= horizon or not n_events or pdtrc(n_events - 1, _FAR_MORE * expected) > _FAR_MORE_LEVEL:
+        return None
+    return (
+        f"The longest follow-up is only {outcomes.time.max():,.4g}, and yet there are {n_events:,} events, where a "
+        f"rate at the limit would give about {expected:.1f}"
+    )
+
+
+def trial_unit_doubts(calibrated: CalibratedRule, outcomes: Outcomes, name: str) -> list[Doubt]:
+    """A doubt if a trial's follow-up, called `name`, is too long or too short for the rule's unit."""
+    unit = calibrated.unit
+    if not (found := _too_long(calibrated, outcomes, unit) or _too_short(calibrated, outcomes)):
+        return []
+    wanted = calibrated.wording.time_unit or unit or "the unit of the development data"
+    text = f"{found}. Check that time is in {wanted}, or the count is wrong. If it is, say so ({how_to_trust(name)})."
+    return [Doubt(text, voids=True, column=name)]
 
 # %% ../../nbs/validation/slips.ipynb #32964113
 _CLEAR_TREND = 3  # a z statistic

@@ -14,19 +14,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt, overrule
-from ..checks.history import check_history
+from ..checks.doubts import Doubt
 from ..checks.ids import id_columns
-from ..core.curves import Bools, Floats
-from ..core.encoding import check_covariates, learn_column, named_table, take_rows
+from ..checks.origin import Origin
+from ..core.curves import Bools, Floats, Ints
+from ..core.encoding import check_covariates, label_key, learn_column, named_table, take_rows
 from ..core.errors import InputError
-from ..core.outcomes import Outcomes, doubtful_event_name, require_aligned, time_name
+from ..core.outcomes import Outcomes
 from ..coverage.matching import keep_columns
+from ..coverage.requirements import one_of
 from ..estimators.risk import orient, unwanted
 from ..pipeline.application import screen_cohort
 from ..pipeline.calibrated import CalibratedRule
-from ..pipeline.hospitals import split_off_sites
-from ..pipeline.intake import Admitted, read_follow_up
+from ..pipeline.door import Arrival, arrive_later, weigh
+from ..pipeline.hospitals import undeclared_site_notes
+from ..pipeline.intake import Admitted
 from ..summaries.baseline_table import BaselineRow, baseline_rows, read_covariates
 from ..summaries.incidence_curves import Course, Estimate, course_of, rate_at
 from ..summaries.performance import RiskGroup, auc_at, risk_groups
@@ -87,6 +89,7 @@ class Validation(FollowUpResult):
     adjusted_for: tuple[str, ...]  # what the censoring weights depend on
     portrait: CohortPortrait
     sites: pd.DataFrame | None
+    most_overlap: float = 1.0  # the largest share of these patients that could be the rule's own
 
     @property
     def rate(self) -> float:
@@ -117,6 +120,7 @@ class Validation(FollowUpResult):
             **{name: plain_number(getattr(self, name)) for name in ("rate", "lower", "upper")},
             **{name: getattr(self, name) for name in counts},
             "delta": self.calibrated.settings.delta,
+            "most_overlap": self.most_overlap,
             "auc": None if self.portrait.auc is None else asdict(self.portrait.auc),
             "censoring_adjusted_for": list(self.adjusted_for),
             "for_other_sites": self.limits.for_other_sites,
@@ -192,19 +196,34 @@ def _site_table(
     return pd.DataFrame(rows, index=pd.Index(labels, name="site"), columns=columns)
 
 # %% ../../nbs/validation/verdict.ipynb #da607a3b
-def _data_doubts(calibrated: CalibratedRule, X: Any, y: Any, outcomes: Outcomes) -> list[Doubt]:
-    ids = id_columns(X) if isinstance(X, pd.DataFrame) else []
-    checked = keep_columns(X, tuple(dict.fromkeys([*calibrated.covariates.needed, *ids])))
-    doubts = check_history(checked, outcomes, None, time_name=time_name(y), censoring_name=doubtful_event_name(y))
-    return doubts + competing_doubts(calibrated, outcomes)
+def _as_applied(calibrated: CalibratedRule, origin: Origin, trust: Sequence[str]) -> tuple[CalibratedRule, list[str]]:
+    """The rule under the later patients' own filters and trust, and a note on each filter that gives way."""
+    own = {label_key(name): one_of(name, values, "filter") for name, values in origin.filters.items()}
+    context, notes = [], []
+    for condition in calibrated.coverage.context:
+        new = own.get(label_key(condition.name)) if condition.origin == "filter" else None
+        if new is None:
+            context.append(condition)
+        elif condition.faults(pd.Series(origin.filters[new.name], dtype=object)):
+            made_on, tested_on = condition.wanted(), new.wanted()
+            notes.append(f"The rule was made on patients whose {made_on}, and is tested on those whose {tested_on}.")
+    coverage = replace(calibrated.coverage, context=tuple(context))
+    return replace(calibrated, coverage=coverage, doubts=tuple(calibrated.standing), trusted=tuple(trust)), notes
 
 
-def _slips(calibrated: CalibratedRule, y: Any, outcomes: Outcomes, risks: Floats, selected: Bools) -> list[Doubt]:
-    horizon = calibrated.settings.horizon
+def _data_doubts(calibrated: CalibratedRule, arrival: Arrival) -> list[Doubt]:
+    ids = id_columns(arrival.X) if isinstance(arrival.X, pd.DataFrame) else []
+    doubts = arrival.checked(arrival.X, dict.fromkeys([*calibrated.covariates.needed, *ids]), None)
+    return doubts + competing_doubts(calibrated, arrival.outcomes)
+
+
+def _slips(calibrated: CalibratedRule, arrival: Arrival, covered: Ints, risks: Floats, selected: Bools) -> list[Doubt]:
+    horizon, outcomes = calibrated.settings.horizon, arrival.outcomes[covered]
     if outcomes.time.max(initial=0) < horizon or (expected := _expected_rate(calibrated, risks, selected)) is None:
         return []
     reversal = flag_doubts(outcomes, risks, expected, horizon)
-    return reversal or unit_doubts(calibrated, outcomes, expected, time_name(y) or "time")
+    shown = arrival.unit is not None and arrival.unit == calibrated.unit
+    return reversal or unit_doubts(calibrated, outcomes, expected, arrival.clock or "time", unit_is_shown=shown)
 
 
 def _decide(limits: RateLimits, alpha: float, slips: list[Doubt], overlap: str | None) -> tuple[str, str | None]:
@@ -223,18 +242,13 @@ def validate_rule(
     site: Any = None,
     histories: Sequence[Admitted] = (),
     sha256: str | None = None,
+    trust: Sequence[str] = (),
 ) -> Validation:
     """Judge a frozen rule on other patients. The rule's `histories`, and the file's `sha256`, help to find overlap."""
-    settings, outcomes = calibrated.settings, read_follow_up(y, calibrated.trusted)
-    given = check_covariates(X, len(outcomes))
-    require_aligned(X.index if isinstance(X, pd.DataFrame) else None, y)
-    without_site, sites = split_off_sites(given, site)
-    if sites is not None:
-        outcomes = replace(outcomes, site=sites.codes)
-        if set(calibrated.covariates.names).isdisjoint(set(named_table(given)) - set(named_table(without_site))):
-            given = without_site  # unless the rule itself reads that column
-
-    screened = screen_cohort(calibrated, given)
+    arrival = arrive_later(calibrated, check_covariates(X) if X is None else X, y, site, trust)
+    settings, outcomes, sites, origin = calibrated.settings, arrival.outcomes, arrival.sites, arrival.origin
+    applied, replaced = _as_applied(calibrated, origin, trust)
+    screened = screen_cohort(applied, arrival.X)
     selected, covered = screened.decision.selected, np.flatnonzero(screened.reasons.isna())
     table, chosen = _measured(calibrated, screened.X), outcomes[selected]
     risks = _risks(calibrated, screened.decision.scores[covered])
@@ -247,10 +261,12 @@ def validate_rule(
     reached = outcomes.time.max() >= settings.horizon  # if nobody did, even the unit of time is in doubt
     limits = rate_limits(chosen, settings, features) if reached else RateLimits(np.nan, 0.0, 1.0)
 
-    doubts = _data_doubts(calibrated, given, y, outcomes) + order_doubts(calibrated, portrait.auc)
-    doubts += _slips(calibrated, y, outcomes[covered], risks, selected[covered])
-    slips, overruled = overrule(doubts, calibrated.trusted)
-    if overlap := overlap_with(calibrated, screened.X, outcomes, histories, sha256, screened.in_context):
+    doubts = _data_doubts(calibrated, arrival) + order_doubts(calibrated, portrait.auc)
+    slips, overruled = weigh(calibrated, doubts + _slips(calibrated, arrival, covered, risks, selected[covered]), trust)
+    offer = undeclared_site_notes(arrival.X, origin.site_like, "verdict") if sites is None else []
+    file = sha256 or origin.sha256
+    overlap, most_overlap = overlap_with(calibrated, screened.X, outcomes, histories, file, screened.in_context)
+    if overlap:
         overlap += " A rule looks too good on its own patients, so they cannot confirm it. Validate it on others."
     verdict, obstacle = _decide(limits, settings.alpha, slips, overlap)
     open_question = verdict == "undecided" and obstacle is None
@@ -270,5 +286,6 @@ def validate_rule(
         portrait=portrait,
         sites=None if sites is None else _site_table(calibrated, sites.labels, outcomes, selected),
         warnings=tuple(dict.fromkeys(filter(None, [overlap, *(one.text for one in (*slips, *screened.doubts))]))),
-        notes=(*screened.notes, *(f"Overruled: {doubt.text}" for doubt in overruled)),
+        notes=tuple(dict.fromkeys([*origin.notes, *replaced, *screened.notes, *overruled, *offer])),
+        most_overlap=most_overlap,
     )
