@@ -98,6 +98,7 @@ MOVED = {
     "reports.summary": "commands.summary",
     "reports.tables": "reports.comparisons",
     "storage.models": "legacy.parts",
+    "validation.reader_doubts": "pipeline.door",
     "wording": "text.wording",
 }
 
@@ -119,6 +120,9 @@ RENAMED = {
     "calibration.messages.small_selection_warnings": "legacy.warning_lists.small_selection_warnings",
     "calibration.messages.unwanted_outcome": "text.wording.unwanted_outcome",
     "calibration.portrait.Group": "summaries.portrait.GroupPortrait",
+    "checks.leaks.leak_warnings": "legacy.warning_lists.leak_warnings",
+    "coverage.shift.shift_doubts": "legacy.warning_lists.shift_doubts",
+    "coverage.shift.shift_warnings": "legacy.warning_lists.shift_warnings",
     "checks.conditions.Condition": "coverage.requirements.Requirement",
     "data.formats.read_statistical": "reading.statistical.read_statistical",
     "data.formats.read_xls": "reading.excel.read_xls",
@@ -131,6 +135,10 @@ RENAMED = {
     "plots.new_axes": "reports.style.new_axes",
     "plots.ORANGE": "reports.style.ORANGE",
     "reading.covariates.Covariates": "reading.covariates.ReadCovariates",
+    "reading.events.read_endings": "legacy.readers.read_endings",
+    "reading.events.read_events": "legacy.readers.read_events",
+    "reading.patients.read_history": "legacy.readers.read_history",
+    "reports.comparisons.compare_groups": "legacy.groups.compare_groups",
     "reports.screening.APPLY_OUTPUTS": "legacy.runs.APPLY_OUTPUTS",
     "reports.screening.Report": "legacy.runs.Report",
     "storage.models.known_coverage": "storage.format_1.known_coverage",
@@ -171,6 +179,7 @@ _RECORDED = """
 RETIRED: dict[str, tuple[Any, str]] = {
     **{f"{cls}.to_record": (None, "legacy.parts.part_record") for cls in _RECORDED.split()},
     **{f"{cls}.from_record": (classmethod, "legacy.parts.part_from_record") for cls in _RECORDED.split()},
+    "core.encoding.Encoder.surprises": (None, "legacy.warning_lists.surprises"),
     "models.catalogue.Kind.from_record": (None, "legacy.parts.kind_from_record"),
     "models.competing.CompetingRisks.from_record": (classmethod, "legacy.parts.pair_from_record"),
     "models.competing.CompetingRisks.predict_event_free": (None, "legacy.parts.predict_event_free"),

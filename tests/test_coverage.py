@@ -8,7 +8,8 @@ import pytest
 
 from screening_nb.core.encoding import Column, learn_encoder
 from screening_nb.coverage.coverage import Coverage, coverage_from_encoding, learn_coverage
-from screening_nb.coverage.shift import Profile, profile, shift_doubts, withheld_doubts
+from screening_nb.coverage.shift import Profile, profile, withheld_doubts
+from screening_nb.legacy.warning_lists import shift_doubts
 from screening_nb.storage.records import from_record, to_record
 
 

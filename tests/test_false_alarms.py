@@ -12,9 +12,10 @@ from screening_nb.checks.later_names import recorded_later
 from screening_nb.checks.second_times import event_time_doubts
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.coverage.coverage import learn_coverage
-from screening_nb.coverage.shift import profile, shift_doubts, withheld_doubts
+from screening_nb.coverage.shift import profile, withheld_doubts
 from screening_nb.coverage.unfollowed import NEVER, thinly_followed
 from screening_nb.examples import EXAMPLES
+from screening_nb.legacy.warning_lists import shift_doubts
 
 LOADER = pytest.importorskip("SurvSet.data").SurvLoader()
 RECORDED_LATER = {

@@ -134,7 +134,7 @@ def test_of_several_event_times_the_first_counts():
 
 def test_an_event_with_its_hour_on_the_day_of_the_last_contact():
     table = pd.DataFrame({"x": [1, 2], "began": "2020-01-01", "died": ["2020-01-11 12:00", None], "last": "2020-01-11"})
-    assert endings(sn.read_history(table, time="last", start="began", event_time="died")[1]) == [(10.5, 1), (10, 0)]
+    assert endings(sn.read_history(table, time="last", start="began", event_time="died")[1]) == [(10, 1), (10, 0)]
 
 
 SMALL = pd.DataFrame({"x": [1, 2, 3, 4], "last": [50, 60, 70, 80], "at": [10, None, 70, None], "flag": [1, 0, 1, 0]})

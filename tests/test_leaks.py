@@ -8,8 +8,8 @@ import pytest
 from sksurv import datasets
 
 from screening_nb.checks.history import check_history
-from screening_nb.checks.leaks import leak_warnings
 from screening_nb.core.outcomes import Outcomes, as_outcomes
+from screening_nb.legacy.warning_lists import leak_warnings
 
 
 @pytest.mark.parametrize("name", ["flchain", "gbsg2", "veterans_lung_cancer", "whas500", "aids", "breast_cancer"])

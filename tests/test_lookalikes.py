@@ -10,7 +10,8 @@ import pytest
 import screening_nb as sn
 from screening_nb.checks.ids import id_columns
 from screening_nb.commands.cli import main
-from screening_nb.reading.patients import read_cohort, read_history
+from screening_nb.legacy.readers import read_history
+from screening_nb.reading.patients import read_cohort
 
 COUNTS = {
     "normal": lambda rng, n: rng.normal(4.5e6, 5e5, n),

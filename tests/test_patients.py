@@ -8,7 +8,8 @@ import pyreadstat
 import pytest
 
 from screening_nb.core.errors import InputError
-from screening_nb.reading.patients import read_cohort, read_history
+from screening_nb.legacy.readers import read_history
+from screening_nb.reading.patients import read_cohort
 
 BASE = {"time": [5, 8, 3, 9], "event": [1, 0, 1, 0], "age": [61, 58, 70, 45]}
 

@@ -147,10 +147,37 @@ SLIPS = {
 
 @pytest.mark.parametrize("slip", SLIPS)
 @pytest.mark.parametrize("kind", ["model", "criteria", "card"])
-def test_a_slip_voids_the_promise_though_the_predictions_look_harmless(kind, slip):
+def test_a_slip_voids_the_promise_where_the_rule_reads_it_and_is_else_judged_by_its_consequence(kind, slip):
     column, spoil = SLIPS[slip]
     selection = rule(kind).select(spoil(NEW))
-    assert not selection.guaranteed and repr(column) in " ".join(selection.warnings) and not noted(selection)
+    if column in rule(kind).calibrated_rule().covariates.needed:
+        assert not selection.guaranteed and repr(column) in " ".join(selection.warnings) and not noted(selection)
+    else:
+        said = " ".join([*selection.warnings, *noted(selection)])
+        assert repr(column) in said and ("All columns considered" in said or "cannot be judged" in said)
+
+
+@pytest.mark.parametrize("shares", [(0.5, 0.12, 0.28, 0.1), (0.1, 0.12, 0.28, 0.5), (0.2, 0.1, 0.1, 0.6)], ids=str)
+def test_another_mix_of_names_is_no_slip_but_one_of_codes_is(shares):
+    for labels, is_slip in ((["Lung", "Melanoma", "RCC", "Bladder"], False), (["A", "B", "C", "D"], True)):
+        rng = np.random.default_rng(0)
+        past = PAST.assign(kind=rng.choice(labels, len(PAST), p=(0.5, 0.28, 0.12, 0.1)))
+        screener = sn.Screener(3, 0.12, **COX).fit_calibrate(past, Y)
+        selection = screener.select(NEW.assign(kind=rng.choice(labels, len(NEW), p=shares)))
+        assert ("as if" in " ".join(selection.warnings)) == is_slip
+
+
+def test_a_node_positive_trial_after_a_registry_is_judged_by_its_consequence():
+    pytest.importorskip("SurvSet")
+    (registry, y), (trial, _) = sn.load_example("rotterdam"), sn.load_example("gbsg2")
+    registry = registry[["age", "nodes", "progesterone"]]
+    trial = trial[["age", "pnodes", "progrec"]].set_axis(list(registry), axis=1)
+    screener = sn.Screener(36, 0.15, **COX).fit_calibrate(registry, y)
+    for cohort in (trial, registry[registry.nodes > 0], registry[registry.age >= 70]):
+        selection = screener.select(cohort)
+        said = " ".join([*selection.warnings, *selection.notes])
+        assert DIFFERS in said and "another unit" not in said
+    assert "another unit" in " ".join(screener.select(trial.assign(age=trial.age / 2 + 10)).warnings)
 
 
 def test_a_respelled_label_voids_the_promise():

@@ -96,7 +96,7 @@ def test_a_kind_that_nobody_followed_cannot_be_confirmed_by_the_others():
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_every_stored_rule_is_judged_on_whom_it_selects(path):
-    screener, cohort, time, event = sn.Screener.load(path), X[:400], TIME[:400], EVENT[:400]
+    screener, cohort, time, event = sn.Screener.load(path), X[:400].assign(era="early"), TIME[:400], EVENT[:400]
     with warnings.catch_warnings(action="ignore", category=sn.ScreeningWarning):
         seen = screener.select(cohort).evaluate((time, event))
     result = validate(screener, cohort, (time, event))

@@ -29,10 +29,13 @@ _POSITIVE_CODES = [99, 9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, *_LONG
 
 CLEAR_CODES = np.array(sorted([_MINUS_NINE, *_POSITIVE_CODES, *(-code for code in _POSITIVE_CODES)]), dtype=float)
 CODES = np.unique([*CLEAR_CODES, *_SHORT_CODES, *(-code for code in _SHORT_CODES), *_SMALL_NEGATIVE_CODES])
+_LEAST_FRACTIONAL = 9.9  # every code nearer to 0 is a whole number
 
 
 def is_code(value: float, codes: Floats = CODES) -> bool:
     """Whether `value` is one of `codes`, also after storage in single precision."""
+    if abs(value) < 1 - SINGLE_PRECISION or (abs(value) < _LEAST_FRACTIONAL and 1e-3 < value % 1 < 1 - 1e-3):
+        return False  # most measurements, without a look at the codes
     return bool((np.abs(codes - value) <= SINGLE_PRECISION * abs(value)).any())
 
 # %% ../../nbs/checks/codes.ipynb #eeb1e02e

@@ -13,7 +13,7 @@ from scipy.special import pdtr
 
 from .expected import CLEAR_TREND, NEGLIGIBLE, SUPPORTING_TREND, Ends, count_ends
 from .values import Values, words_of
-from ..core.curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints, row_chunks
 from ..core.outcomes import Outcomes
 from ..core.plurals import counted
 
@@ -87,10 +87,9 @@ _LEAST_SHARE_DUE = 0.005  # of all events; fewer would not move the event rate
 _LEVEL = 1e-3  # for all groups, periods and columns together
 
 
-def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | None:
-    """The group, if there is one, whose follow-up never ends early."""
-    groups = _groups(values)
-    events, expected, censored, expected_censored, exposure = periods.totals(np.array(list(groups.values())))
+def _lacking(groups: Bools, periods: Periods, level: float) -> tuple[Bools, Floats, Floats]:
+    """For each group and period: whether its follow-up never ends early, the events that it has, and those due."""
+    events, expected, censored, expected_censored, exposure = periods.totals(groups)
     each, last = np.arange(len(periods.ends)), len(periods.ends) - 1
     soon_after = np.maximum(each, np.minimum(each + _NEXT_PERIODS, last - 1))
     by_all_later = _events_due(events, expected, exposure, until=np.full_like(each, last))
@@ -103,9 +102,28 @@ def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | No
     has_later_events = events[:, -1:] - events >= _FEWEST_LATER_EVENTS
     matters = due >= _LEAST_SHARE_DUE * periods.events.observed.sum()
     is_clear = due >= np.where(censoring_tells, _FEWEST_DUE, _FEWEST_DUE_ALONE)
-    chance = pdtr(events + censored, due + np.minimum(expected_censored, _CENSORINGS_PER_EVENT * due))
-    is_unlikely = chance < _LEVEL / (due.size * n_columns)
-    found = lacks_events & lacks_censoring & has_later_events & matters & is_clear & is_unlikely
+    found = lacks_events & lacks_censoring & has_later_events & matters & is_clear
+    all_due = due + np.minimum(expected_censored, _CENSORINGS_PER_EVENT * due)
+    found[found] = pdtr((events + censored)[found], all_due[found]) < level
+    return found, events, due
+
+# %% ../../nbs/checks/late_values.ipynb #38b0d1fc
+def without_immortal_group(matrix: Floats, order: Ints, periods: Periods, n_columns: int) -> Bools:
+    """Which of many measurements, one in each row, certainly have no such group."""
+    places = (np.array(_CUT_SHARES) * (matrix.shape[1] - 1)).astype(int)
+    cuts, clear = np.take_along_axis(matrix, order[:, places], axis=1), np.zeros(len(matrix), dtype=bool)
+    for rows in row_chunks(len(matrix), 2 * len(places) * matrix.shape[1]):
+        over = matrix[rows, None, :] > cuts[rows, :, None]
+        groups = np.concatenate([over, ~over], axis=1).reshape(-1, matrix.shape[1])
+        clear[rows] = ~_lacking(groups, periods, _LEVEL / n_columns)[0].reshape(len(over), -1).any(axis=1)
+    return clear
+
+# %% ../../nbs/checks/late_values.ipynb #a0f3f1fb
+def immortal_group(values: Values, periods: Periods, n_columns: int) -> str | None:
+    """The group, if there is one, whose follow-up never ends early."""
+    groups = _groups(values)
+    n_tests = len(groups) * len(periods.ends) * n_columns
+    found, events, due = _lacking(np.array(list(groups.values())), periods, _LEVEL / n_tests)
     if not found.any():
         return None
     group, period = np.unravel_index(np.argmax(np.where(found, due, 0)), due.shape)

@@ -52,9 +52,12 @@ def _shared_by_key(key: Values, hint: str | None, others: dict[str, Ints], outco
     n_values, n_repeated = len(rows) - len(first), len(np.unique(key.numbers[first]))
     if hint == "group" or n_repeated < _FEWEST_GROUPS or len(rows) > _MOST_ROWS_EACH * n_values:
         return ""
+    agreement = {name: np.mean(levels[first] == levels[second]) for name, levels in others.items()}
+    if max(agreement.values(), default=0) <= _FIXED_KAPPA:  # kappa is never above the agreement
+        return ""
     varied = varied_columns(others, _DOMINANT_SHARE)
-    kappa = {name: above_chance(np.mean(levels[first] == levels[second]), levels) for name, levels in varied.items()}
-    fixed = [name for name in varied if kappa[name] > _FIXED_KAPPA]
+    likely = [name for name in varied if agreement[name] > _FIXED_KAPPA]
+    fixed = [name for name in likely if above_chance(agreement[name], varied[name]) > _FIXED_KAPPA]
     detailed = any(varied[name].max() >= _DETAILED for name in fixed)
     if hint:
         enough = detailed or len(fixed) >= _FEWEST_FIXED_IF_NAMED

@@ -7,6 +7,7 @@ __all__ = ['second_time', 'event_time_doubts']
 
 # %% ../../nbs/checks/second_times.ipynb #dcee3f1a
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from screening_nb.checks.wrong_clock import (
     passing_by_chance,
     rounding_step,
 )
-from ..core.curves import Bools, Floats, Ints
+from ..core.curves import Bools, Floats, Ints, sorted_quantile
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/second_times.ipynb #1be77677
@@ -33,6 +34,13 @@ class _Clocks:
     x: Floats
     time: Floats
     others: Ints  # for each patient, the position of another
+    x_step: float  # the rounding of each
+    time_step: float
+
+
+@lru_cache(8)
+def _others(n: int) -> Ints:
+    return np.random.default_rng(0).permutation(n)
 
 # %% ../../nbs/checks/second_times.ipynb #1ce11e0d
 _CROWD_ONE_IN = 10  # patients; two clocks that end together less often are not looked for
@@ -41,7 +49,7 @@ _SMALLEST_CROWD = 3  # so that a window has a middle
 
 def _unit(clocks: _Clocks) -> float:
     """The ratio of the column to the follow-up around which the patients crowd most."""
-    later = clocks.time >= np.median(clocks.time)  # rounding distorts the ratio of short times
+    later = clocks.time >= sorted_quantile(np.sort(clocks.time), 0.5)  # rounding distorts the ratio of short times
     log_ratios = np.sort(np.log(clocks.x[later] / clocks.time[later]))
     crowd = max(_SMALLEST_CROWD, len(log_ratios) // _CROWD_ONE_IN)
     widths = log_ratios[crowd:] - log_ratios[:-crowd]
@@ -56,7 +64,7 @@ _UNIT_NOISE = 0.003  # of a value, for the error in the estimated unit
 def _agreement(clocks: _Clocks, unit: float) -> tuple[Bools, Bools]:
     """Whose value agrees with their own follow-up, and whose with another patient's."""
     x, converted = clocks.x, unit * clocks.time
-    coarser_step = max(rounding_step(x), unit * rounding_step(clocks.time))
+    coarser_step = max(clocks.x_step, unit * clocks.time_step)
     tolerance = np.minimum(coarser_step, _MOST_ROUNDING * x) + _UNIT_NOISE * x
     return np.abs(x - converted) <= tolerance, np.abs(x - converted[clocks.others]) <= tolerance
 
@@ -80,14 +88,13 @@ _SHARP_FOR_COLUMN = 0.75  # a time spread evenly over the follow-up gives 0.96, 
 _SHARP_FOR_FOLLOW_UP = 0.9  # stricter, because survival times thin out quickly by themselves
 
 
-def _bounded(inner: Floats, outer: Floats, others: Ints, sharpness: float) -> bool:
-    """Whether a multiple of `outer` bounds `inner`, and the same multiple of another patient's does not."""
-    least_inner = inner - rounding_step(inner)
-    most_outer = outer + rounding_step(outer)
-    near, edge = np.quantile(least_inner / most_outer, [_NEAR_EDGE, _EDGE])
+def _bounded(least_inner: Floats, most_outer: Floats, others: Ints, sharpness: float) -> bool:
+    """Whether a multiple of the outer values bounds the inner ones, and that of another patient's does not."""
+    ratios = np.sort(least_inner / most_outer)
+    near, edge = sorted_quantile(ratios, _NEAR_EDGE), sorted_quantile(ratios, _EDGE)
     is_edge = near > sharpness * edge > 0
     crossing_by_chance = np.sum(least_inner / most_outer[others] > edge)
-    return bool(is_edge and crossing_by_chance >= max(_FEWEST_CROSSING, _LEAST_CROSSING_SHARE * len(inner)))
+    return bool(is_edge and crossing_by_chance >= max(_FEWEST_CROSSING, _LEAST_CROSSING_SHARE * len(ratios)))
 
 # %% ../../nbs/checks/second_times.ipynb #3b5522f0
 _CALENDAR_FACTORS = (1, 7, 1 / 7, 30.5, 1 / 30)  # between days, weeks and months, each rounded up
@@ -111,13 +118,18 @@ _FEWEST_PATIENTS = 30  # fewer show neither a crowd nor an edge
 _FEWEST_AGREEING_VALUES = 8  # different ones; a heap at one year in both columns is no evidence
 
 # %% ../../nbs/checks/second_times.ipynb #65fda47a
+def _has_values(numbers: Floats, count: int) -> bool:
+    """Whether there are so many different ones. The first few usually show it."""
+    return len(set(numbers[: 4 * count].tolist())) >= count or len(np.unique(numbers)) >= count
+
+
 def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str, Floats] | None:
     """How a column was measured on the follow-up, if it was, and a 0/1 column for where the two agree."""
     usable = (numbers > 0) & (outcomes.time > 0)
     x, time, event = numbers[usable], outcomes.time[usable], outcomes.event[usable]
-    if len(x) < _FEWEST_PATIENTS or len(np.unique(x)) < FEWEST_VALUES or len(np.unique(time)) < FEWEST_TIMES:
+    if len(x) < _FEWEST_PATIENTS or not _has_values(x, FEWEST_VALUES) or not _has_values(time, FEWEST_TIMES):
         return None
-    clocks = _Clocks(x, time, others=np.random.default_rng(0).permutation(len(x)))
+    clocks = _Clocks(x, time, _others(len(x)), rounding_step(x), rounding_step(time))
 
     def protects() -> bool:
         return events.trend(np.where(usable, numbers, np.nan)) < -CLEAR_TREND
@@ -127,15 +139,15 @@ def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str,
     agreement = np.full(len(numbers), np.nan)
     agreement[usable] = agree
 
-    at_many_times = len(np.unique(x[agree])) >= _FEWEST_AGREEING_VALUES
+    at_many_times = _has_values(x[agree], _FEWEST_AGREEING_VALUES)
     among_events = _beyond_chance(agree[event], by_chance[event])
     among_all = _beyond_chance(agree, by_chance)
     if at_many_times and (among_events or (among_all and protects())):
         scale = "" if abs(unit - 1) < UNIT_ERROR else f", times {unit:.3g},"
         return f"it equals the follow-up{scale} for {agree.sum():,} of {len(numbers):,} patients", agreement
-    if _fits_inside(clocks) or _bounded(x, time, clocks.others, _SHARP_FOR_COLUMN):
+    if _fits_inside(clocks) or _bounded(x - clocks.x_step, time + clocks.time_step, clocks.others, _SHARP_FOR_COLUMN):
         return RAN_DURING, agreement
-    if _bounded(time, x, clocks.others, _SHARP_FOR_FOLLOW_UP) and protects():
+    if _bounded(time - clocks.time_step, x + clocks.x_step, clocks.others, _SHARP_FOR_FOLLOW_UP) and protects():
         return "it is small only where the follow-up is short, like the time to a later endpoint", agreement
     return None
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.curves import Bools, Floats, Ints
-from ..core.encoding import holds_numbers, label_key, named_table
+from ..core.encoding import floats_of, holds_numbers, label_key, named_table
 
 # %% ../../nbs/checks/values.ipynb #c8e8b1cd
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ def _read(column: pd.Series) -> Values:
     if column.dtype.kind in "mM":
         return Values(((column - column.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan))
     if holds_numbers(column):
-        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+        numbers = floats_of(column)
         return Values(np.where(np.isfinite(numbers), numbers, np.nan))
     codes, spellings = pd.factorize(column)
     if column.dtype != "category" and not any(isinstance(spelling, str | bytes) for spelling in spellings):
@@ -59,11 +59,28 @@ def _read(column: pd.Series) -> Values:
 
 def read_columns(X: Any) -> dict[str, Values]:
     """The columns of a DataFrame or an array that can be checked, by name."""
-    columns = {}
-    for name, column in named_table(X).items():
+    table, columns = named_table(X), {}
+    is_plain = (table.dtypes == np.float64).to_numpy()
+    block = np.array(table.loc[:, is_plain].to_numpy(float).T, order="C")  # all at once: a column at a time is slow
+    block[np.isinf(block)] = np.nan
+    plain = iter(block)
+    for place, name in enumerate(table.columns):
         with suppress(TypeError, ValueError, OverflowError, NotImplementedError):
-            columns[str(name)] = _read(column)
+            columns[name] = Values(next(plain)) if is_plain[place] else _read(table.iloc[:, place])
     return columns
+
+# %% ../../nbs/checks/values.ipynb #058ac4e2
+def measurements(columns: dict[str, Values], fewest_values: int) -> tuple[list[str], Floats, Ints]:
+    """The numeric columns with no blank and many different values: their names, a row for each, and each row's order.
+
+    Checks pass over most of these at one stroke, which is what makes a table of genes quick.
+    """
+    names = [name for name, values in columns.items() if values.labels is None]
+    matrix = np.array([columns[name].numbers for name in names]) if names else np.empty((0, 1))
+    order = np.argsort(matrix, axis=1)
+    steps = np.diff(np.take_along_axis(matrix, order, axis=1), axis=1)
+    plain = ~np.isnan(matrix).any(axis=1) & (np.count_nonzero(steps, axis=1) >= fewest_values)
+    return [name for name, kept in zip(names, plain, strict=True) if kept], matrix[plain], order[plain]
 
 # %% ../../nbs/checks/values.ipynb #e13af802
 def words_of(name: str) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from screening_nb.checks.doubts import Doubt, how_to_trust
 from screening_nb.checks.values import Values, words_of
-from screening_nb.core.curves import Bools, Floats
+from screening_nb.core.curves import Bools, Floats, sorted_quantile
 from screening_nb.core.outcomes import Outcomes
 
 # %% ../../nbs/checks/wrong_clock.ipynb #5217b340
@@ -27,8 +27,9 @@ _SMALL_GAP = 0.1  # a quantile of the gaps between values; the very smallest may
 
 def rounding_step(numbers: Floats) -> float:
     """The rounding of a column: the smallest usual gap between its values."""
-    gaps = np.diff(np.unique(numbers))
-    return float(np.quantile(gaps, _SMALL_GAP))
+    ordered = np.sort(numbers)
+    gaps = np.sort(ordered[1:] - ordered[:-1])
+    return sorted_quantile(gaps[gaps > 0], _SMALL_GAP)
 
 
 def passing_by_chance(x: Floats, time: Floats) -> float:

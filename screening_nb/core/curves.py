@@ -53,6 +53,13 @@ def some_rows(n_rows: int, most: int = 100_000) -> slice | Ints:
     """All the rows or, if there are more than `most`, a fixed sample: enough for a figure that only describes."""
     return slice(None) if n_rows <= most else np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
 
+# %% ../../nbs/core/curves.ipynb #fdc362f4
+def sorted_quantile(ordered: Floats, share: float) -> float:
+    """NumPy's quantile of values that are in order, without its overhead: a wide table needs thousands."""
+    place = share * (len(ordered) - 1)
+    low, high = ordered[int(place)], ordered[min(int(place) + 1, len(ordered) - 1)]
+    return float(low if low == high else low + (place % 1) * (high - low))
+
 # %% ../../nbs/core/curves.ipynb #d3245056
 def _are_sound(curves: Floats) -> bool:
     """The usual case, in one pass: curves that never rise lie between their ends, and a NaN fails every comparison."""

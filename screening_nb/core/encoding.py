@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .curves import Floats, Ints
+from .curves import Floats, Ints, sorted_quantile
 from .errors import InputError, listing
 
 _LEAST_COUNT, _MOST_LEVELS = 3, 100
+_FLOAT = np.dtype(float)
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 
 # %% ../../nbs/core/encoding.ipynb #97247ff4
@@ -59,7 +60,17 @@ def take_rows(X: Any, rows: slice | Ints) -> Any:
     """Some rows of a DataFrame or an array."""
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
+# %% ../../nbs/core/encoding.ipynb #a4d3b160
+def _is_plain(values: Any) -> bool:
+    return getattr(values, "dtype", None) is _FLOAT
 
+
+def floats_of(values: pd.Series) -> Floats:
+    """A column of numbers as floats, with NaN for gaps. It may be the column's own memory."""
+    numbers: Floats = values.values if _is_plain(values) else values.to_numpy(dtype=float, na_value=np.nan)
+    return numbers
+
+# %% ../../nbs/core/encoding.ipynb #8184af14
 def named_table(X: Any) -> pd.DataFrame:
     """`X` as a DataFrame whose column names are text."""
     table = pd.DataFrame(_as_pandas(X), copy=False)
@@ -69,7 +80,7 @@ def named_table(X: Any) -> pd.DataFrame:
 # %% ../../nbs/core/encoding.ipynb #7089c82c
 def holds_numbers(values: pd.Series) -> bool:
     """Whether a column is a measurement and not a set of labels."""
-    return pd.api.types.infer_dtype(values) in _NUMERIC
+    return _is_plain(values) or pd.api.types.infer_dtype(values) in _NUMERIC
 
 
 def label_key(label: object) -> str:
@@ -98,7 +109,7 @@ def label_counts(values: pd.Series) -> pd.Series:
 def to_numbers(values: pd.Series) -> Floats:
     """A column as floats, with NaN for gaps."""
     try:
-        numbers: Floats = values.to_numpy(dtype=float, na_value=np.nan)
+        numbers = floats_of(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"Column {values.name!r} held numbers in training, but not here ({error}).") from None
     if np.isinf(numbers).any():
@@ -142,20 +153,23 @@ def _rounded_median(numbers: Floats) -> float:
     """The median to a thousandth of the spread, so that it is not one patient's exact value."""
     if numbers.size == 0:
         return 0.0
-    spread = np.mean(np.abs(numbers - np.median(numbers)))
-    return round(float(np.median(numbers)), 3 - int(np.floor(np.log10(spread))) if spread else 12)
+    median = sorted_quantile(np.sort(numbers), 0.5)
+    spread = np.abs(numbers - median).mean()
+    return round(median, 3 - int(np.floor(np.log10(spread))) if spread else 12)
 
 
 def learn_column(values: pd.Series) -> Column:
     """The encoding of one training column."""
-    name, had_missing = str(values.name), bool(values.isna().any())
+    name = str(values.name)
+    if holds_numbers(values):
+        numbers = to_numbers(values)
+        known = numbers[~np.isnan(numbers)]
+        return Column(name, None, _rounded_median(known), len(known) < len(numbers), False)
     if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
         raise InputError(f"Column {name!r} holds dates or durations. Turn it into a number, such as age, or drop it.")
-    if holds_numbers(values):
-        return Column(name, None, _rounded_median(to_numbers(values.dropna())), had_missing, False)
     counts = label_counts(values)
     common = counts[counts >= _LEAST_COUNT].nlargest(_MOST_LEVELS)
-    return Column(name, tuple(sorted(common.index)), 0.0, had_missing, len(common) < len(counts))
+    return Column(name, tuple(sorted(common.index)), 0.0, bool(values.hasnans), len(common) < len(counts))
 
 # %% ../../nbs/core/encoding.ipynb #1511cb41
 @dataclass(frozen=True)
@@ -182,23 +196,6 @@ class Encoder:
         table = self.align(X) if self.columns else {}
         columns = [encoded for column in self.columns for encoded in column.encode(table[column.name])]
         return np.stack(columns or [np.zeros(len(X))], axis=1, dtype=float)
-
-    def surprises(self, X: Any) -> list[str]:
-        """Warnings about labels and gaps that training never saw."""
-        table, found = self.align(X), []
-        for column in self.columns:
-            values = table[column.name]
-            if not column.had_missing and (gaps := int(values.isna().sum())):
-                found.append(
-                    f"Column {column.name!r} is missing for {gaps:,} patients, but never was in training. "
-                    "They are scored on a stand-in value; fill in the true one if you can."
-                )
-            if column.levels is not None and not column.had_rare and (new := column.positions(values) == -1).any():
-                found.append(
-                    f"Column {column.name!r} holds labels unseen in training ({listing(values[new].unique())}) "
-                    f"for {new.sum():,} patients, who are scored as none of the known ones. Check the spelling."
-                )
-        return found
 
 
 def learn_encoder(X: Any) -> Encoder:

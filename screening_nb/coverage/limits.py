@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..checks.codes import CLEAR_CODES, CODES, SINGLE_PRECISION, stray_among
 from ..core.curves import Bools, Floats
-from ..core.encoding import label_key
+from ..core.encoding import floats_of, label_key
 from ..core.errors import listing
 
 # %% ../../nbs/coverage/limits.ipynb #4a66cab0
@@ -136,8 +136,7 @@ class Span:
 def as_floats(values: pd.Series) -> Floats:
     """A column as floats, with NaN for anything that is not a number."""
     plain = values if values.dtype.kind in "biuf" else pd.to_numeric(values.astype(object), errors="coerce")
-    numbers: Floats = plain.to_numpy(dtype=float, na_value=np.nan)
-    return numbers
+    return floats_of(plain)
 
 
 def _among(numbers: Floats, codes: tuple[float, ...]) -> Bools:
@@ -181,6 +180,7 @@ def _range(ordered: Floats, stretch: float) -> tuple[float, float]:
 
 # %% ../../nbs/coverage/limits.ipynb #966c3a00
 _ALL_NINES = (999, 9999, 99999)  # the commonest codes, suspect even among real values
+_IS_CLEAR, _IS_ALL_NINES = np.isin(CODES, CLEAR_CODES), np.isin(np.abs(CODES), _ALL_NINES)
 _TAIL_ONE_IN = 100  # patients; further in, a 999 has too many real neighbours
 _MARGIN_PATIENTS = 15  # over n, as a share of the range: the fewer patients, the further the next extreme
 _LEAST_MARGIN, _MOST_MARGIN = 0.03, 0.25  # of the range; the least refuses 99 where ages end in the mid-nineties
@@ -191,12 +191,11 @@ _MOST_GRADES, _PATIENTS_PER_GRADE = 5, 5  # so few numbers, each so often, are c
 
 def _suspect_codes(ordered: Floats, low: float, high: float) -> tuple[float, ...]:
     smallest, largest, n_tail = ordered[0], ordered[-1], len(ordered) // _TAIL_ONE_IN
-    codes = CODES[(low <= CODES) & (high >= CODES)]
+    inside = (low <= CODES) & (high >= CODES)
+    codes, clear, all_nines = CODES[inside], _IS_CLEAR[inside], _IS_ALL_NINES[inside]
     beyond = np.maximum(smallest - codes, codes - largest)
-    clear = np.isin(codes, CLEAR_CODES)
     in_tail = (codes < ordered[n_tail]) | (codes > ordered[-1 - n_tail])
-    all_nines = np.isin(np.abs(codes), _ALL_NINES)
-    clear_margin = np.clip(_MARGIN_PATIENTS / len(ordered), _LEAST_MARGIN, _MOST_MARGIN)
+    clear_margin = min(max(_MARGIN_PATIENTS / len(ordered), _LEAST_MARGIN), _MOST_MARGIN)
     margin = np.where(clear, clear_margin, _MOST_MARGIN) * (largest - smallest)
     ordinary = ~clear & (codes < 0) & (smallest < 0)  # -2 is nothing special where others are negative
     suspect = ((beyond > margin) & ~ordinary) | (all_nines & in_tail)
@@ -214,7 +213,7 @@ def learn_numbers(numbers: Floats, n_columns: int) -> Span | Labels | None:
         return learn_labels(pd.Series(counts, keys).groupby(level=0).sum(), numeric=True)
     codes = stray_among(distinct, counts)
     stretch = max(1, (_ONE_WITHHELD_IN * n_columns / n) ** (1 / _TAIL_POWER) - 1)
-    ordered = _without_slips(np.repeat(distinct, counts * ~np.isin(distinct, codes)), stretch)
+    ordered = _without_slips(np.repeat(distinct, counts * ~np.isin(distinct, codes) if codes else counts), stretch)
     low, high = _range(ordered, stretch)
     if whole:  # a count has no limit such as 0.3
         low, high = float(np.ceil(low)) + 0.0, float(np.floor(high))

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/coverage/miscoding.ipynb #1af0a0a0
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from itertools import permutations
@@ -29,6 +30,9 @@ _WORDS_MOVED = 0.15  # words are harder to mix up than codes, so this share of p
 _COMMON = 0.05  # a label, or a share of values that are not covered
 _LEAST_FACTOR = 1.8  # between two units; real populations' medians are closer
 _EMPTIED = 0.2  # of the history, beyond the cohort's least or greatest value
+_LEAST_KEPT = 0.15  # of the history, between a cohort's limits; a narrower range fits any values
+_CHANCE_MISFIT = 1.36  # over the root of the cohort's size: the 5% point of Kolmogorov's statistic
+_CODE = re.compile(r"(?i)[a-z]?\d+\W?[a-z]?|[a-z]|[ivx]+[a-c]?|yes|no|true|false")
 _FAR = 0.7  # standard deviations: the shift of a normal mean that crowds its outer 2% as above
 
 # %% ../../nbs/coverage/miscoding.ipynb #1090719e
@@ -53,18 +57,32 @@ def _merged(old: Floats, new: Floats) -> bool:
     return _BETTER_FIT * if_merged < _distance(left / left.sum(), new) - _SLACK
 
 
-def _label_slip(old: Floats, new: Floats, least_moved: float) -> str | None:
+def _label_slip(old: Floats, new: Floats, least_moved: float, *, are_codes: bool = True) -> str | None:
     moved = _distance(old, new)
-    if moved > least_moved and _BETTER_FIT * _distance(np.sort(old), np.sort(new)) < moved:
+    if are_codes and moved > least_moved and _BETTER_FIT * _distance(np.sort(old), np.sort(new)) < moved:
         return "Its values have the history's shares in another order, as if codes had been exchanged."
     if _merged(old, new):
         return "One of its values is gone and another has taken its share, as if codes had been merged."
-    if np.any((new > _MOST_TIMES * old + _SLACK) & (new - old > _LABEL_GAIN)):
+    if are_codes and np.any((new > _MOST_TIMES * old + _SLACK) & (new - old > _LABEL_GAIN)):
         return "A value that was rare there is common here, as if a filter had been lost or a code changed."
     return None
 
 # %% ../../nbs/coverage/miscoding.ipynb #c9606a3b
-def _displaced(numbers: Floats, median: float, cuts: Floats, below: Floats) -> bool:
+def _misfit_if_restricted(numbers: Floats, cuts: Floats, below: Floats) -> float:
+    """How far the shares below the cuts are from those of the history's patients within the cohort's range."""
+    first, last = np.searchsorted(cuts, [numbers.min(), numbers.max()], "right")
+    edges = np.concatenate([[0], below, [1]])
+    old, new = below[first:last], np.searchsorted(np.sort(numbers), cuts[first:last]) / len(numbers)
+    if not len(old):
+        return 1.0
+    lows = np.linspace(edges[first], edges[first + 1], 11)[:, None, None]  # each limit lies somewhere between two cuts
+    highs = np.linspace(edges[last], edges[last + 1], 11)[None, :, None]
+    kept = (highs - lows).clip(1e-9)
+    misfits = np.abs((old - lows) / kept - new).max(axis=-1)
+    return float(misfits[kept[..., 0] >= _LEAST_KEPT].min(initial=1))
+
+
+def _displaced(numbers: Floats, median: float, cuts: Floats, below: Floats, if_restricted: float) -> bool:
     """Whether undoing a factor or an offset restores the history's `median` and its shares `below` the cuts."""
 
     def misfit(values: Floats) -> float:
@@ -75,7 +93,7 @@ def _displaced(numbers: Floats, median: float, cuts: Floats, below: Floats) -> b
         restored.append(numbers * median / centre)
     if max(below[cuts < numbers.min()].max(initial=0), 1 - below[cuts > numbers.max()].min(initial=1)) >= _EMPTIED:
         restored.append(numbers + median - centre)
-    return any(_BETTER_FIT * misfit(values) < misfit(numbers) for values in restored)
+    return any(misfit(values) < min(misfit(numbers) / _BETTER_FIT, if_restricted) for values in restored)
 
 
 def _number_slip(known: Profile, place: int, numbers: Floats) -> str | None:
@@ -88,9 +106,11 @@ def _number_slip(known: Profile, place: int, numbers: Floats) -> str | None:
     new = np.bincount(np.searchsorted(cuts, numbers, "right"), minlength=len(old)) / len(numbers)
     if max(int(np.count_nonzero(old)), len(np.unique(numbers))) <= _MOST_CODES:
         return _label_slip(old, new, _COMMON)
-    if _displaced(numbers, known.columns[place].median, cuts, below):
+    if_restricted = _misfit_if_restricted(numbers, cuts, below)
+    if _displaced(numbers, known.columns[place].median, cuts, below, if_restricted):
         return "Its values are the history's times a factor, or plus a constant, as with another unit."
-    return crowded if _crowded(old, new, len(numbers)) else None
+    is_restricted = if_restricted <= min(_CHANCE_MISFIT / np.sqrt(len(numbers)) + _SLACK, _EMPTIED)
+    return crowded if _crowded(old, new, len(numbers)) and not is_restricted else None
 
 
 def _column_slip(known: Profile, place: int, values: pd.Series) -> str | None:
@@ -103,7 +123,7 @@ def _column_slip(known: Profile, place: int, values: pd.Series) -> str | None:
     old = means[: len(column.levels)] / (1 - blank_before)
     old = np.append(max(1 - old.sum(), 0), old)  # the rare labels come first
     new = np.bincount(column.positions(recorded) + 1, minlength=len(old)) / len(recorded)
-    return _label_slip(old, new, _WORDS_MOVED)
+    return _label_slip(old, new, _WORDS_MOVED, are_codes=all(map(_CODE.fullmatch, column.levels)))
 
 
 def _swapped(known: Profile, places: dict[str, int], table: pd.DataFrame) -> dict[str, str]:

@@ -84,7 +84,7 @@ def one_of(name: str, values: Iterable[object], origin: str) -> Requirement:
 # %% ../../nbs/coverage/requirements.ipynb #82f3992d
 def learn_condition(name: str, column: pd.Series, n_columns: int) -> Requirement:
     """The condition that a history's column sets, in a table with `n_columns` covariates."""
-    blank, values = column.isna().to_numpy(), None
+    blank, values = np.asarray(pd.isna(column.values)), None
     with suppress(TypeError, ValueError):
         if holds_numbers(column):
             numbers = as_floats(column)

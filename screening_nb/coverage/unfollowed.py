@@ -16,7 +16,7 @@ from scipy.special import pdtrc
 
 from ..checks.censoring import RARELY_FOLLOWED
 from ..checks.doubts import Doubt, how_to_drop
-from ..checks.values import Values, read_columns
+from ..checks.values import Values, measurements, read_columns
 from ..core.curves import Bools, Floats, some_rows
 from ..core.encoding import named_table
 from ..core.outcomes import Outcomes, kaplan_meier, risk_sets
@@ -30,6 +30,7 @@ NEVER, RARELY = 1 / 100, 1 / 3  # patients followed to the horizon for each one 
 _LEAST_LOST = 5  # fewer are a handful
 _CHANCE = 1e-5  # for one kind, so about 1% for a table with a thousand
 _MOST_CODES = 100  # a column with more distinct numbers is a measurement, and has only tails
+_SAMPLED = 20 * _MOST_CODES  # rows that show which it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def _candidates(name: str, values: Values, lost: Bools, followed: Bools, ratio: 
         for relation, sign in (("above", 1), ("below", -1)):
             if (limit := _upper_tail(sign * numbers, lost, followed, ratio)) is not None:
                 yield PatientKind(name, sign * numbers > limit, relation, sign * limit)
-        if len(pd.unique(numbers[: 20 * _MOST_CODES])) > _MOST_CODES:
+        if len(pd.unique(numbers[:_SAMPLED])) > _MOST_CODES:
             numbers = np.where(values.known, 0.0, np.nan)
 
     level, distinct = pd.factorize(numbers, use_na_sentinel=False)
@@ -102,20 +103,30 @@ def _left_early(rows: Bools, outcomes: Outcomes, horizon: float, ratio: float) -
     return bool(pdtrc(inside.lost_before(horizon).sum() - 1, expected) < _CHANCE)
 
 
+def _without_a_lost_tail(columns: dict[str, Values], lost: Bools, followed: Bools, ratio: float) -> set[str]:
+    """The measurements in which the lost outnumber the followed at neither end, in a table of many short columns."""
+    if len(lost) > _SAMPLED:
+        return set()
+    names, _, order = measurements(columns, _MOST_CODES)
+    gains = (lost - followed / ratio)[order]
+    surplus = np.maximum(gains.cumsum(axis=1).max(axis=1), gains[:, ::-1].cumsum(axis=1).max(axis=1))
+    return {name for name, most in zip(names, surplus, strict=True) if most < _LEAST_LOST - 0.5}
+
+
 def thinly_followed(X: Any, outcomes: Outcomes, horizon: float, ratio: float) -> list[PatientKind]:
     """The kinds in which at most `ratio` patients reached the horizon for each one who was lost before it."""
     lost, followed = outcomes.lost_before(horizon), outcomes.time >= horizon
     if lost.sum() < _LEAST_LOST:
         return []
     kinds: list[PatientKind] = []
-    table = named_table(X)
-    for name in sorted(table.columns):
-        found = np.zeros(len(table), dtype=bool)
-        for values in read_columns(table[[name]]).values():
-            for kind in _candidates(name, values, lost, followed, ratio):
-                if not found[kind.rows].all() and _left_early(kind.rows, outcomes, horizon, ratio):
-                    kinds.append(kind)
-                    found |= kind.rows
+    columns = read_columns(X)
+    quiet = _without_a_lost_tail(columns, lost, followed, ratio)
+    for name in sorted(columns.keys() - quiet):
+        found = np.zeros(len(outcomes), dtype=bool)
+        for kind in _candidates(name, columns[name], lost, followed, ratio):
+            if not found[kind.rows].all() and _left_early(kind.rows, outcomes, horizon, ratio):
+                kinds.append(kind)
+                found |= kind.rows
     return kinds
 
 # %% ../../nbs/coverage/unfollowed.ipynb #f6728a0e

@@ -172,7 +172,8 @@ def _compare(
         return doubts, []
 
     marks = often_uncovered(calibrated.coverage, take_rows(cohort, sample_rows(len(cohort))))
-    marks |= find_slips(known, X, found)
+    read = found if calibrated.ranking is None else [name for name in found if name in calibrated.ranking.columns]
+    marks |= find_slips(known, X, read)
     slips = [shift_doubt(name, f"{DIFFERS} {found[name]}. {marks[name]}") for name in found if name in marks]
     rest = {name: difference for name, difference in found.items() if name not in marks}
     if overrule(slips, calibrated.trusted)[0]:  # the predictions are in doubt, and cannot excuse the rest

@@ -104,7 +104,10 @@ def read_frame(source: Any) -> pd.DataFrame:
     import pyarrow as pa
 
     if not isinstance(source, pd.DataFrame):
-        source = pa.table(source).to_pandas(integer_object_nulls=True, use_threads=False)
+        table = (
+            source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
+        )  # polars' text, as pyarrow 15 reads it
+        source = table.to_pandas(integer_object_nulls=True, use_threads=False)
     if source.columns.nlevels > 1:
         raise InputError("The columns have several levels of names. Give each column one name.")
     levels = [source.index.get_level_values(at) for at in range(source.index.nlevels)]

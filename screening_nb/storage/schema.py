@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/storage/schema.ipynb #8efb0f2f
+import re
 from typing import Any
 
 import numpy as np
@@ -182,7 +183,12 @@ _RULE: dict[type, Shape] = {
         reading=_since(3),
         unit=_since(4, _one_of("days", "weeks", "months", "years")),
     ),
-    Sketch: Shape("columns", bits=_array("places", _FILLED), entered=_SHARE, twin=_SHARE),
+    Sketch: Shape(
+        "columns",
+        digits=Limit(lambda text: bool(re.fullmatch("([0-9a-f]{2})+", text)), "pairs of hexadecimal digits"),
+        entered=_SHARE,
+        twin=_SHARE,
+    ),
 }
 
 # %% ../../nbs/storage/schema.ipynb #3b53633b

@@ -17,6 +17,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import process_time
+from timeit import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,7 +27,7 @@ from threadpoolctl import threadpool_limits
 
 from ..algorithms.conformal import conformal_pvalues
 from ..algorithms.fdr import benjamini_hochberg, selection_probability
-from ..calibration.fitting import Models
+from ..calibration.fitting import Models, cross_fit_models
 from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import Settings
 from ..core.curves import Curves, Floats
@@ -226,6 +227,27 @@ def _default(n: int) -> Job:
     return job
 
 
+def _outside_the_models(wide: bool, n: int) -> Job:
+    """The share of a default fit that does not go into fitting the two models."""
+    rng = np.random.default_rng(0)
+    if wide:
+        X = pd.DataFrame(rng.normal(size=(n, 1500)).round(3)).add_prefix("gene")
+        due, end = rng.exponential(15 * np.exp(-X["gene0"].to_numpy())), rng.uniform(1, 11, n)
+        outcomes = Outcomes(np.minimum(due, end), due <= end)
+    else:
+        X, outcomes = simulated_cohort().X[:n], simulated_cohort().draw(rng)[0][:n]
+
+    def seconds(work: Callable[[], object]) -> float:
+        return min(repeat(work, timer=process_time, number=1, repeat=3))
+
+    def job() -> dict[str, float]:
+        whole = seconds(lambda: Screener(3).fit_calibrate(X, outcomes))
+        models = seconds(lambda: cross_fit_models("ensemble", "ensemble", X, outcomes, "auto", 0, 1, 3.0))
+        return {"answer": 1 - models / whole}
+
+    return job
+
+
 def _bare_arithmetic(n: int) -> Job:
     """What ready models cannot do without: curves, pseudo-outcomes, the threshold and the cohort's scores."""
     population, rng = Population(censoring="covariate"), np.random.default_rng(0)
@@ -280,6 +302,8 @@ def run_benchmarks() -> pd.DataFrame:
     plan += [("20 covariates, the default", "ours", _default, n, 1) for n in (10**5, 10**6)]
     for model in ("ensemble", "additive", "cox"):
         plan += [(f"50 covariates, {model}", "ours", partial(_built_in, model), n, 1) for n in (10**4, 10**5)]
+    plan.append(("outside the models, 43 covariates", "ours", partial(_outside_the_models, False), 5000, 1))
+    plan.append(("outside the models, 1,500 covariates", "ours", partial(_outside_the_models, True), 295, 1))
     rows = [
         {"benchmark": name, "side": side, "size": size, **measure(job, size, repeats)}
         for name, side, job, size, repeats in plan

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.curves import Bools, Floats, Ints
-from ..core.encoding import holds_numbers, label_codes, label_counts, label_key, named_table
+from ..core.encoding import floats_of, holds_numbers, label_codes, label_counts, label_key, named_table
 from .incidence_curves import FEWEST
 
 MISSING, POOLED = "Missing", "Other labels"
@@ -94,14 +94,14 @@ def _group_values(numbers: Floats, distinct: Floats) -> Grouping:
 # %% ../../nbs/summaries/baseline_table.ipynb #031b5351
 def read_covariate(name: str, values: pd.Series) -> Covariate:
     """A column as a measurement or as labels."""
-    if pd.api.types.infer_dtype(values) == "boolean":
+    if values.dtype != np.float64 and pd.api.types.infer_dtype(values) == "boolean":
         values = values.astype(object).map({True: "yes", False: "no"})
     if not holds_numbers(values):
         return Covariate(name, grouping=_group_labels(values), ordered=False)
-    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    numbers = floats_of(values)
     numbers = np.where(np.isfinite(numbers), numbers, np.nan)
     known = numbers[~np.isnan(numbers)]
-    distinct = np.sort(pd.unique(known))
+    distinct = np.unique(known)
     if len(distinct) <= _MOST_VALUES or len(known) < 2 * FEWEST:
         return Covariate(name, grouping=_group_values(numbers, distinct))
     return Covariate(name, numbers=numbers)

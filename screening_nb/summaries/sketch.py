@@ -57,15 +57,21 @@ class Sketch:
     """What a rule keeps to know its own patients."""
 
     columns: tuple[str, ...]
-    bits: Bools
+    digits: str  # the bits, in hexadecimal
     entered: float  # the share of the rule's patients whose row occurs once
     twin: float  # at most the chance that another patient has one of those rows
+
+    @property
+    def bits(self) -> Bools:
+        """The row of bits."""
+        return np.unpackbits(np.frombuffer(bytes.fromhex(self.digits), np.uint8)).astype(bool)
 
     def compare(self, X: Any, outcomes: Outcomes) -> tuple[bool, float]:
         """Whether some of these patients are the rule's own, and the largest share of them that could be."""
         rows = np.unique(row_hashes(X, outcomes, self.columns))
-        m, hits = len(rows), int(self.bits[rows % np.uint64(len(self.bits))].sum())
-        chance = float(self.bits.mean())  # that an unknown row lands on a set bit
+        bits = self.bits
+        m, hits = len(rows), int(bits[rows % np.uint64(len(bits))].sum())
+        chance = float(bits.mean())  # that an unknown row lands on a set bit
         gain = 1 - _FLIPPED - chance  # for a row that was entered
 
         twins = min(self.twin * len(outcomes) / m, 1)
@@ -82,8 +88,10 @@ def sketch_of(histories: list[tuple[Any, Outcomes]], columns: tuple[str, ...]) -
     rows, counts = np.unique(hashes, return_counts=True)
     single = rows[counts == 1]
 
-    bits = np.zeros(max(round(len(single) / np.log(2)), 1), dtype=bool)  # so that half of them are set
+    bits = np.zeros(8 * max(round(len(single) / np.log(2) / 8), 1), dtype=bool)  # so that half of them are set
     bits[single % np.uint64(len(bits))] = True
     secret = int(np.bitwise_xor.reduce(rows))  # only someone who has every row can repeat the flips
     bits ^= np.random.default_rng(secret).random(len(bits)) < _FLIPPED
-    return Sketch(columns, bits, len(single) / len(hashes), min(chance_of_a_twin(counts), 1.0))
+    return Sketch(
+        columns, np.packbits(bits).tobytes().hex(), len(single) / len(hashes), min(chance_of_a_twin(counts), 1.0)
+    )

@@ -62,12 +62,18 @@ def _events_stand_together(outcomes: Outcomes) -> bool:
     return bool(comb(n_peers + k, k) * _TOGETHER_BY_CHANCE > 2)  # there are two ends
 
 
+def _outlasted(outcomes: Outcomes) -> bool:
+    """Whether somebody's event came later than an earlier patient has been followed for."""
+    shortest_so_far = np.minimum.accumulate(np.where(outcomes.censored, outcomes.time, np.inf))
+    return bool(np.any(outcomes.event & (outcomes.time > shortest_so_far)))
+
+
 def sorting_doubts(outcomes: Outcomes) -> list[Doubt]:
     """A doubt if the rows seem to be sorted by their outcome."""
     trend = count_ends(outcomes).trend(np.arange(len(outcomes), dtype=float))
     if (np.diff(outcomes.time) >= 0).all() and len(np.unique(outcomes.time)) >= _SORTED_BY_CHANCE:
         fault = "are sorted by follow-up time, which puts early events first and can raise a false alarm"
-    elif _events_stand_together(outcomes) or abs(trend) > CLEAR_TREND:
+    elif (_events_stand_together(outcomes) or abs(trend) > CLEAR_TREND) and (trend < 0 or _outlasted(outcomes)):
         effect = "raise a false alarm" if trend < 0 else "hide an alarm"
         fault = (
             f"seem to be sorted by outcome: the events crowd at the {'top' if trend < 0 else 'end'}, which can {effect}"

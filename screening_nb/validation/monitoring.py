@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks.doubts import Doubt
-from ..core.curves import Bools, Ints
+from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes
 from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.door import Arrival, arrive_later, weigh
@@ -107,14 +107,18 @@ class TrialStatus(FollowUpResult):
         return {**{name: getattr(self, name) for name in names}, **chances, **rest, **self.common_summary()}
 
 # %% ../../nbs/validation/monitoring.ipynb #c89ddf0d
+def _longest_since(outcomes: Outcomes) -> Floats:
+    """For each patient, the longest follow-up of anyone from there on."""
+    return np.maximum.accumulate(outcomes.time[::-1])[::-1]
+
+
 def _overdue(outcomes: Outcomes, horizon: float) -> Bools:
-    longest_since = np.maximum.accumulate(outcomes.time[::-1])[::-1]
     known_to_have_left = False if outcomes.dropout is None else outcomes.dropout
-    return outcomes.lost_before(horizon) & ((longest_since >= horizon) | known_to_have_left)
+    return outcomes.lost_before(horizon) & ((_longest_since(outcomes) >= horizon) | known_to_have_left)
 
 
 _FAR_PAST = 3  # horizons; if even the shortest follow-up is longer, the unit is in doubt
-_FEW_UNFOLLOWED = 0.05  # of the rows, or two of them: as many may have been enrolled today
+_FEW_UNFOLLOWED = 0.05  # of the rows, or two of them: as many may have left on their first day
 
 
 def _doubts(calibrated: CalibratedRule, arrival: Arrival, outcomes: Outcomes, order: str) -> list[Doubt]:
@@ -133,7 +137,8 @@ def _never_followed(outcomes: Outcomes, events: Bools, boundary: Ints, name: str
     )
     hides_alarm = bool(alarm_without and not alarm)
     doubt = never_followed_doubt(int(never.sum()), hides_alarm, name)
-    if hides_alarm or never.sum() > max(2, _FEW_UNFOLLOWED * len(never)):
+    before_others = never & (_longest_since(outcomes) > 0)  # and so not enrolled today
+    if hides_alarm or before_others.sum() > max(2, _FEW_UNFOLLOWED * len(never)):
         return [doubt], []
     return [], [doubt.text] if never.any() else []
 

@@ -100,7 +100,7 @@ def _by_sketch(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> tuple[
 
 def _is_own_file(source: Source | None, sha256: str | None, n_patients: int) -> bool:
     """Whether the patients come from the history's file, and are more than it left unused."""
-    if source is None or sha256 is None or sha256 != source.sha256:
+    if source is None or source.name is None or sha256 is None or sha256 != source.sha256:
         return False
     return n_patients > source.n_filtered + source.n_held_out
 
