@@ -55,7 +55,8 @@ PATH = {
     "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "
     "estimators/competing calibration/population estimators/dropout summaries/tipping",
     "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
-    "contents/follow_up": "validation/rate_limits validation/verdict validation/boundary validation/monitoring",
+    "contents/follow_up": "pipeline/door validation/rate_limits validation/verdict summaries/sketch "
+    "validation/boundary validation/enrolment_order validation/monitoring",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/transport "
     "evidence/validation evidence/* evidence/experiments evidence/design evidence/benchmarks",
     "contents/reference": "api commands/cli storage/rule_file reference/glossary reference/paper "

@@ -7,7 +7,6 @@ __all__ = []
 
 # %% ../../nbs/checks/origin.ipynb #d97bbf97
 import json
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -210,23 +209,23 @@ def restored(X: Any, wanted: Iterable[str], constants: Mapping[str, str | float 
     return X.assign(**lacking) if lacking else X
 
 # %% ../../nbs/checks/origin.ipynb #939e5345
-_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
-_CITATIONS = {  # each way in which the readers cite patients, and what stands for it
-    r" \(data rows [^)]*\)": "",
-    rf"{_QUOTED} in data row \d+.*?(?=[:.] |\.?$)": "certain cells",  # to the end of the clause
-    rf",? as in {_QUOTED}": "",
-    rf"{_QUOTED} is misspelt": "a word is misspelt",
-    rf"the rare label {_QUOTED}": "a rare label",
-    rf"(?<=look alike): {_QUOTED}(, {_QUOTED})*( and [\d,]+ more)?": "",
-    rf"(?<=, ){_QUOTED}(, {_QUOTED})*( and [\d,]+ more)?(?= counts as missing)": "a word such as Unknown",
-}
+class _Citing(str):
+    """A remark in full, which knows what is left of it without the patients."""
+
+    bare: str
+
+
+def citing(*pieces: str | tuple[str, str]) -> str:
+    """A remark made of plain pieces, and of pairs of a citation and its stand-in."""
+    pairs = [(piece, without_patients(piece)) if isinstance(piece, str) else piece for piece in pieces]
+    remark = _Citing("".join(full for full, _ in pairs))
+    remark.bare = "".join(bare for _, bare in pairs)
+    return remark
 
 
 def without_patients(remark: str) -> str:
     """A reader's remark, less the rows and the cells that it cites."""
-    for citation, stand_in in _CITATIONS.items():
-        remark = re.sub(citation, stand_in, remark)
-    return remark
+    return remark.bare if isinstance(remark, _Citing) else remark
 
 
 def with_full_remarks(full: list[str], kept: list[str]) -> list[str]:

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from ..checks.origin import citing
 from ..core.curves import Bools
 from .cells import FULL_WIDTH, MISSING, as_text, matches, name_key, name_words, plain
 from .layout import Remarks
@@ -47,7 +48,11 @@ def blank_like_labels(name: str, column: pd.Series, known: KnownLabels, remarks:
         return [label for label in labels if label.strip().lower() in MISSING or re.search(FULL_WIDTH, label)]
     if wide := _full_width(column):
         remarks.notes.append(
-            f"In column {name!r}, full-width characters, as in {wide[0][:40]!r}, are read as plain ones."
+            citing(
+                f"In column {name!r}, full-width characters",
+                (f", as in {wide[0][:40]!r},", ""),
+                " are read as plain ones.",
+            )
         )
     if not _na_is_a_place(name, column):
         return []

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..checks.origin import citing
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
 
@@ -107,9 +108,11 @@ class Notation:
             return None
         first, other = marked.head(1), "," if self.decimal == "." else "."
         role = "decimals" if self.decimal in first.iloc[0] else "thousands"
-        return (
-            f"Column {text.name!r} holds {cite(first)}, which was read as {spell(self.parse(first).iloc[0])}: the mark "
-            f"could set off decimals or thousands, and was taken for {role}. If that is wrong, pass --decimal {other}"
+        return citing(
+            f"Column {text.name!r} holds ",
+            (f"{cite(first)}, which was read as {spell(self.parse(first).iloc[0])}", "certain cells"),
+            f": the mark could set off decimals or thousands, and was taken for {role}. If that is wrong, pass "
+            f"--decimal {other}",
         )
 
     def _simplify(self, text: pd.Series) -> pd.Series:

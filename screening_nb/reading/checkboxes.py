@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from screening_nb.checks.origin import citing
 from screening_nb.core.errors import listing
 from screening_nb.reading.cells import matches
 from screening_nb.reading.columns import Table
@@ -53,8 +54,11 @@ def blank_empty_forms(table: Table) -> Table:
         empty = ~entered & ~matches(table.text(status, labelled=False), _MARKED)
         if (changed := empty & table.cells[own_boxes].notna().any(axis=1)).any():
             table.remarks.notes.append(
-                f"The checkboxes {listing(own_boxes)} are read as blanks in {changed.sum():,} rows (data rows "
-                f"{listing(changed.index[changed])}), where {status!r} shows that their form was not filled in."
+                citing(
+                    f"The checkboxes {listing(own_boxes)} are read as blanks in {changed.sum():,} rows",
+                    (f" (data rows {listing(changed.index[changed])})", ""),
+                    f", where {status!r} shows that their form was not filled in.",
+                )
             )
             cells = table.cells.copy()
             for name in own_boxes:

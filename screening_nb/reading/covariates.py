@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import ids as id_checks
+from ..checks.origin import citing
 from ..core.encoding import label_counts
 from ..core.errors import InputError, listing
 from .cells import LIMIT_SIGN, TEXT, as_labels, cite, matches, spell
@@ -112,8 +113,12 @@ def _remark_on_punctuation(table: Table, name: str, labels: pd.Series) -> None:
         common = commonest.setdefault(_without_punctuation(label), label)
         if counts[common] >= _RARER * counts[label]:
             table.remarks.notes.append(
-                f"In column {name!r}, the rare label {label!r} ({counts[label]:,}) differs from {common!r} "
-                f"({counts[common]:,}) only by punctuation. They count as two; if they are one, correct it."
+                citing(
+                    f"In column {name!r}, ",
+                    (f"the rare label {label!r}", "a rare label"),
+                    f" ({counts[label]:,}) differs from {common!r} ({counts[common]:,}) only by punctuation. "
+                    "They count as two; if they are one, correct it.",
+                )
             )
 
 
@@ -127,8 +132,12 @@ def _read_labels(table: Table, name: str) -> pd.Series:
     written = text.dropna().drop_duplicates()
     if (alike := as_labels(written).astype(TEXT).str.lower().str.replace(" ", "").duplicated(keep=False)).any():
         table.remarks.warnings.append(
-            f"Column {name!r} has labels that look alike: {listing(sorted(written[alike]))}. Those that differ only "
-            "in case or spacing, or are the same number, count as one. If they are different, rename them."
+            citing(
+                f"Column {name!r} has labels that look alike",
+                (f": {listing(sorted(written[alike]))}", ""),
+                ". Those that differ only in case or spacing, or are the same number, count as one. If they are "
+                "different, rename them.",
+            )
         )
     labels = as_labels(text)
     _remark_on_punctuation(table, name, labels)
@@ -140,8 +149,11 @@ def _remark_on_padding(table: Table, name: str, column: pd.Series) -> None:
     if padded.any() and matches(column, r"[-+]?[\d.,]+").sum() == column.count():
         remarks = table.remarks.warnings if column.nunique() > 10 else table.remarks.notes
         remarks.append(
-            f"Column {name!r} is taken for codes, because of leading zeros as in {column[padded].iloc[0]!r}. If it "
-            "is a measurement, name it in --numeric; if not, in --categorical or --drop."
+            citing(
+                f"Column {name!r} is taken for codes, because of leading zeros",
+                (f" as in {column[padded].iloc[0]!r}", ""),
+                ". If it is a measurement, name it in --numeric; if not, in --categorical or --drop.",
+            )
         )
 
 

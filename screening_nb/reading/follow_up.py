@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..checks.origin import citing
 from ..checks.times import counts_days
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_outcomes
@@ -113,6 +114,10 @@ def _worded(table: Table, name: str) -> pd.Series:
     return matches(table.text(name, labelled=False), r"\D+") | matches(table.text(name), UNKNOWN)
 
 
+def _counts_as_missing(name: str, words: pd.Series) -> str:
+    return citing(f"In column {name!r}, ", (listing(words.unique()), "a word such as Unknown"), " counts as missing.")
+
+
 def _without_words(table: Table, name: str) -> Table:
     """The table with column `name` blank wherever it holds a word and not a time."""
     worded = _worded(table, name)
@@ -121,7 +126,7 @@ def _without_words(table: Table, name: str) -> Table:
     shown = table.text(name)
     if worded.sum() == shown.count():
         raise InputError(f"Column {name!r} should hold times, but has {cite(shown.dropna())}. Check its name.")
-    table.remarks.notes.append(f"In column {name!r}, {listing(shown[worded].unique())} counts as missing.")
+    table.remarks.notes.append(_counts_as_missing(name, shown[worded]))
     cells = table.cells.copy(deep=False)
     cells[name] = cells[name].mask(worded)
     return replace(table, cells=cells)
@@ -238,7 +243,7 @@ def read_codes(table: Table, event: str, *, unknown_is_missing: bool) -> pd.Seri
     codes = _codes(table, event)
     unknown = matches(codes, UNKNOWN)
     if unknown.any() and unknown_is_missing:
-        table.remarks.notes.append(f"In column {event!r}, {listing(codes[unknown].unique())} counts as missing.")
+        table.remarks.notes.append(_counts_as_missing(event, codes[unknown]))
         codes = codes.mask(unknown)
     elif unknown.any():
         table.remarks.warnings.append(
@@ -324,7 +329,7 @@ def account_for_missing(table: Table, known: pd.Series, names: list[str], *, may
     """Refuse the rows whose outcome, in the columns `names`, is not `known`, or say that they are dropped."""
     if known.all():
         return
-    rows = f"{(~known).sum():,} of {len(known):,} rows (data rows {listing(known.index[~known])})"
+    rows = citing(f"{(~known).sum():,} of {len(known):,} rows", (f" (data rows {listing(known.index[~known])})", ""))
     if not may_drop or not known.any():
         written = pd.concat([table.text(name)[~known] for name in names]).dropna()
         words = written[matches(written, UNKNOWN)].unique()
@@ -333,7 +338,7 @@ def account_for_missing(table: Table, known: pd.Series, names: list[str], *, may
             + offer
             + ("Fill it in, or leave those rows out with --drop-missing-outcomes." if known.any() else "Fill it in.")
         )
-    table.remarks.notes.append(f"Dropped {rows} that have no outcome.")
+    table.remarks.notes.append(citing("Dropped ", rows, " that have no outcome."))
     table.remarks.warnings.append(
         f"Patients without an outcome were dropped ({(~known).sum():,}). {offer}The promise assumes that they fared "
         "like the others."

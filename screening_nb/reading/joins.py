@@ -19,6 +19,7 @@ import pandas as pd
 
 from ..checks.doubts import Doubt, how_to_trust
 from ..checks.dropped import dropped_rows_doubts
+from ..checks.origin import citing
 from ..core.curves import Bools
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
@@ -94,6 +95,12 @@ def _names(sources: list[Source]) -> list[str]:
     return [f"{name}-{n}" if name == "table" or names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
+def _pass_on(own: Remarks, file: str, remarks: Remarks) -> None:
+    """Add the remarks on one file to those on the whole."""
+    remarks.notes += [citing(f"{file}: ", note) for note in own.notes]
+    remarks.warnings += [citing(f"{file}: ", warning) for warning in own.warnings]
+
+
 def _load(source: Source, labels: KnownLabels | None, reading: dict[str, Any]) -> Table:
     try:
         other = table_of(source, encoding=reading.get("encoding"), labels=labels)
@@ -137,7 +144,8 @@ def _comparable(ours: pd.Series, theirs: pd.Series, file: str, remarks: Remarks)
             f"One file has ids that differ only in leading zeros, as in {example!r}, and the other has no such "
             "zeros, so they cannot be matched safely. Export the ids of both as text."
         )
-    remarks.notes.append(f"{file}: Ids were matched without leading zeros, as in {example!r}; only one file has them.")
+    matched = f"{file}: Ids were matched without leading zeros"
+    remarks.notes.append(citing(matched, (f", as in {example!r}", ""), "; only one file has them."))
     return bare[0], bare[1]
 
 # %% ../../nbs/reading/joins.ipynb #41068ae7
@@ -186,8 +194,7 @@ def _conflict(table: Table, ours: str, other: Table, theirs: str, rows: pd.Index
 def _with_columns(table: Table, other: Table, id: str, rows: pd.Index, file: str) -> Table:
     """`table` with the columns of `other`, whose rows are already lined up with its own and whose id is `id`."""
     remarks, new, shared = table.remarks, [], []
-    remarks.notes += [f"{file}: {note}" for note in other.remarks.notes]
-    remarks.warnings += [f"{file}: {warning}" for warning in other.remarks.warnings]
+    _pass_on(other.remarks, file, remarks)
     descriptions = {}
     for name in other.cells:
         ours = find_column(list(table.cells), name)
@@ -311,8 +318,7 @@ def _stacked(tables: dict[str, Table]) -> Table:
     names, remarks, cells, value_labels = list[str](), Remarks(), {}, {}
     for file, table in tables.items():
         names += [name for name in table.cells if not find_column(names, name)]
-        remarks.notes += [f"{file}: {note}" for note in table.remarks.notes]
-        remarks.warnings += [f"{file}: {warning}" for warning in table.remarks.warnings]
+        _pass_on(table.remarks, file, remarks)
         remarks.flaws |= {
             find_column(names, own) or own: f"of {file} {flaw}" for own, flaw in table.remarks.flaws.items()
         }

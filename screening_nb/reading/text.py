@@ -15,6 +15,7 @@ from itertools import islice
 
 import pandas as pd
 
+from ..checks.origin import citing
 from ..core.errors import InputError
 from .layout import Remarks, Row, check_size, frame_from_rows
 
@@ -76,8 +77,11 @@ def decode(data: bytes, encoding: str | None, remarks: Remarks) -> str:
         text = data.decode("cp1252")
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 20, 0) : error.start + 20])[0]
         remarks.warnings.append(
-            f"The file is not UTF-8, and was read as Western European (cp1252). If {word!r} is misspelt, name the "
-            "right encoding with --encoding."
+            citing(
+                "The file is not UTF-8, and was read as Western European (cp1252). If ",
+                (repr(word), "a word"),
+                " is misspelt, name the right encoding with --encoding.",
+            )
         )
         return text
 
