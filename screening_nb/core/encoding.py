@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .curves import Floats, Ints, sorted_quantile
+from .curves import Floats, Ints
 from .errors import InputError, listing
 
 _LEAST_COUNT, _MOST_LEVELS = 3, 100
@@ -153,7 +153,8 @@ def _rounded_median(numbers: Floats) -> float:
     """The median to a thousandth of the spread, so that it is not one patient's exact value."""
     if numbers.size == 0:
         return 0.0
-    median = sorted_quantile(np.sort(numbers), 0.5)
+    ordered, n = np.sort(numbers), len(numbers)
+    median = float(ordered[(n - 1) // 2] + ordered[n // 2]) / 2
     spread = np.abs(numbers - median).mean()
     return round(median, 3 - int(np.floor(np.log10(spread))) if spread else 12)
 

@@ -88,6 +88,7 @@ class Source:
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
     reading: tuple[str, ...] = ()  # the reader's notes, which concern the history alone and no selection
     unit: str | None = None  # of the follow-up, as its dates or its name showed it
+    reach: float | None = None  # the 95th percentile of the follow-up, to two digits
 
 # %% ../../nbs/pipeline/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)

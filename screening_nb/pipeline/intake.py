@@ -73,6 +73,7 @@ class Admitted:
             joined=origin.joined,
             reading=origin.notes,
             unit=self.unit,
+            reach=float(f"{np.quantile(self.outcomes.time, 0.95):.2g}"),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

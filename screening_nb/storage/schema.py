@@ -182,6 +182,7 @@ _RULE: dict[type, Shape] = {
         joined=_since(3),
         reading=_since(3),
         unit=_since(4, _one_of("days", "weeks", "months", "years")),
+        reach=_since(4, _COUNT),
     ),
     Sketch: Shape(
         "columns",

@@ -66,23 +66,31 @@ def unit_doubts(
 
 # %% ../../nbs/validation/slips.ipynb #2221db83
 _LONGEST_TRIAL = 10 * 365.25  # days
-_FAR_LONGER = 10  # times the history's median follow-up
+_FAR_LONGER = 6  # times the history's follow-up
 _FAR_MORE, _FAR_MORE_LEVEL = 5, 1e-3  # times the hazard at the limit, by a Poisson test
 
 
+def _reach(calibrated: CalibratedRule) -> float:
+    """The 95th percentile of the history's follow-up. A rule of an earlier format knows at most the median."""
+    source, portrait = calibrated.source, calibrated.portrait
+    median = portrait.median_follow_up if portrait else None
+    return (source.reach if source else None) or 2 * (median or 0)
+
+
 def _too_long(calibrated: CalibratedRule, outcomes: Outcomes, unit: str | None) -> str | None:
-    horizon, portrait, longest = calibrated.settings.horizon, calibrated.portrait, outcomes.time.max()
+    horizon, longest = calibrated.settings.horizon, outcomes.time.max()
     if unit == "days" or longest <= _UNIT_FACTOR * horizon:
         return None
     if unit is not None and longest * DAYS_IN[unit] > _LONGEST_TRIAL:
         return f"The longest follow-up is {longest:,.4g} {unit}, which is over ten years"
-    if portrait is None or not (before := portrait.median_follow_up):
+    now, before = np.quantile(outcomes.time, 0.95), _reach(calibrated)
+    if not before:
         return None
     exposure = np.minimum(outcomes.time / horizon, 1).sum()
     expected = exposure * _expected_hazard(calibrated)
     few_events = outcomes.event_by(horizon).sum() < expected / 2
-    if longest > _FAR_LONGER * before or (longest > _UNIT_FACTOR * before and few_events):
-        return f"The longest follow-up is {longest:,.4g}, against a median of {before:,.4g} in development"
+    if now > _FAR_LONGER * before or (now > _UNIT_FACTOR * before and few_events):
+        return f"The follow-up reaches {now:,.4g}, against about {before:,.4g} in development"
     return None
 
 
