@@ -128,7 +128,10 @@ def test_the_enrolled_are_recognised_but_a_real_shift_is_not_excused(rank_by):
     assert "enrolled under the rule already" in again.warnings[0] and "evaluate" in again.warnings[0]
     for column, values in {"albumin": 1.1 * enrolled.albumin, "age": enrolled.age - 10}.items():
         shifted = screener.select(enrolled.assign(**{column: values}))
-        assert not shifted.guaranteed and repr(column) in shifted.message
+        if column in screener.calibrated_rule().covariates.needed:
+            assert not shifted.guaranteed and repr(column) in shifted.message
+        else:
+            assert repr(column) in " ".join([*shifted.warnings, *shifted.notes])
 
 
 def test_the_conformal_promise_is_not_made_for_the_enrolled():

@@ -34,7 +34,7 @@ _LEAST_FRACTIONAL = 9.9  # every code nearer to 0 is a whole number
 
 def is_code(value: float, codes: Floats = CODES) -> bool:
     """Whether `value` is one of `codes`, also after storage in single precision."""
-    if abs(value) < 1 - SINGLE_PRECISION or (abs(value) < _LEAST_FRACTIONAL and 1e-3 < value % 1 < 1 - 1e-3):
+    if abs(value) < _LEAST_FRACTIONAL and abs(value - round(value)) > 1e-3:
         return False  # most measurements, without a look at the codes
     return bool((np.abs(codes - value) <= SINGLE_PRECISION * abs(value)).any())
 

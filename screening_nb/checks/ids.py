@@ -49,7 +49,7 @@ def name_hint(name: str) -> str | None:
 def could_be_id(values: Values) -> bool:
     """Whether a column holds whole numbers or short text, and not measurements with decimals or sentences."""
     if values.labels is None:
-        has_fraction = len(values.numbers) > 0 and values.numbers[0] % 1 > 0  # the first value usually settles it
+        has_fraction = len(values.numbers) > 0 and float(values.numbers[0]) % 1 > 0  # the first usually settles it
         return not has_fraction and bool((values.numbers[values.known] % 1 == 0).all())
     sample = values.labels[:_SAMPLE_LABELS]
     unlike_ids = [label for label in sample if len(label.split()) > _MOST_WORDS or re.fullmatch(r"-?\d+\.\d+", label)]

@@ -62,7 +62,7 @@ def read_columns(X: Any) -> dict[str, Values]:
     table, columns = named_table(X), {}
     is_plain = (table.dtypes == np.float64).to_numpy()
     block = np.array(table.loc[:, is_plain].to_numpy(float).T, order="C")  # all at once: a column at a time is slow
-    block[np.isinf(block)] = np.nan
+    block[~np.isfinite(block)] = np.nan  # also in place of R's NA, on which arithmetic warns
     plain = iter(block)
     for place, name in enumerate(table.columns):
         with suppress(TypeError, ValueError, OverflowError, NotImplementedError):
@@ -78,7 +78,8 @@ def measurements(columns: dict[str, Values], fewest_values: int) -> tuple[list[s
     names = [name for name, values in columns.items() if values.labels is None]
     matrix = np.array([columns[name].numbers for name in names]) if names else np.empty((0, 1))
     order = np.argsort(matrix, axis=1)
-    steps = np.diff(np.take_along_axis(matrix, order, axis=1), axis=1)
+    ordered = np.take_along_axis(matrix, order, axis=1)
+    steps = ordered[:, 1:] > ordered[:, :-1]
     plain = ~np.isnan(matrix).any(axis=1) & (np.count_nonzero(steps, axis=1) >= fewest_values)
     return [name for name, kept in zip(names, plain, strict=True) if kept], matrix[plain], order[plain]
 

@@ -67,7 +67,8 @@ def _is_plain(values: Any) -> bool:
 
 def floats_of(values: pd.Series) -> Floats:
     """A column of numbers as floats, with NaN for gaps. It may be the column's own memory."""
-    numbers: Floats = values.values if _is_plain(values) else values.to_numpy(dtype=float, na_value=np.nan)
+    as_it_is = _is_plain(values) and not np.isnan(values.values).any()  # a gap may be R's NA, on which arithmetic warns
+    numbers: Floats = values.values if as_it_is else values.to_numpy(dtype=float, na_value=np.nan)
     return numbers
 
 # %% ../../nbs/core/encoding.ipynb #8184af14

@@ -48,7 +48,7 @@ def row_hashes(X: Any, outcomes: Outcomes, columns: tuple[str, ...]) -> Any:
 
 # %% ../../nbs/summaries/sketch.ipynb #dee56cfe
 _FLIPPED = 0.1
-_LEVEL = 1e-4  # of the test for overlap, which cannot be overruled
+_LEVEL, _LEVEL_IF_MOST = 1e-6, 1e-4  # of the test, which cannot be overruled; and where most seem to be the rule's own
 _SURE = 0.95  # the confidence of the limit on the overlap
 
 
@@ -75,7 +75,8 @@ class Sketch:
         gain = 1 - _FLIPPED - chance  # for a row that was entered
 
         twins = min(self.twin * len(outcomes) / m, 1)
-        overlaps = hits > 0 and bdtrc(hits - 1, m, chance + gain * twins) < _LEVEL
+        level = _LEVEL_IF_MOST if hits / m > chance + gain / 2 else _LEVEL
+        overlaps = hits > 0 and bdtrc(hits - 1, m, chance + gain * twins) < level
         most_hits = 1.0 if hits == m else betaincinv(hits + 1, m - hits, _SURE)
         most_entered = (most_hits - chance) / gain * m / len(outcomes) if gain > 0 else np.inf
         return bool(overlaps), float(np.clip(most_entered / self.entered, 0, 1)) if self.entered else 1.0
