@@ -35,7 +35,7 @@ strip_signature_backslash = True
 PATH = {
     "index": "start/install start/tutorial start/upgrading start/* "
     "contents/guide contents/method contents/evidence contents/reference contents/internals",
-    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/assumptions guide/sites "
+    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/assumptions guide/samples guide/sites "
     "guide/report guide/validating guide/at_a_site guide/* guide/from_r guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
     "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
@@ -53,12 +53,13 @@ PATH = {
     "algorithms/enrolment",
     "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
     "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "
-    "estimators/competing calibration/population estimators/dropout summaries/tipping",
+    "estimators/competing calibration/population estimators/sampling pipeline/visits "
+    "estimators/dropout summaries/tipping",
     "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
     "contents/follow_up": "pipeline/door validation/rate_limits validation/verdict summaries/sketch "
     "validation/boundary validation/enrolment_order validation/monitoring",
-    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/transport "
-    "evidence/validation evidence/* evidence/experiments evidence/design evidence/benchmarks",
+    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/samples "
+    "evidence/transport evidence/validation evidence/* evidence/experiments evidence/design evidence/benchmarks",
     "contents/reference": "api commands/cli storage/rule_file reference/glossary reference/paper "
     "reference/bibliography",
     "contents/internals": "*",

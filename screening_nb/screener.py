@@ -211,12 +211,12 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.labels = labels
         self.n_enrolled = n_enrolled
 
-    def fit(self, X: Any, y: Any, *, site: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, site: Any = None, weight: Any = None) -> Self:
         """Fit the two models on training patients, for `calibrate` to test on others.
 
         Parameters
         ----------
-        X, y, site
+        X, y, site, weight
             The training patients, in the forms that `fit_calibrate` takes.
 
         Returns
@@ -234,16 +234,16 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         request = self._request_for_one_step()
         _warn(refit_warnings(request))
-        return self._adopt(fit_only(request, X, y, site), None)
+        return self._adopt(fit_only(request, X, y, site, weight), None)
 
-    def calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None) -> Self:
+    def calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None, weight: Any = None) -> Self:
         """Calibrate the rule on patients that the models have not seen.
 
         Two ready models need no `fit`. With `site`, the models must not have seen these sites either.
 
         Parameters
         ----------
-        X, y, population, site
+        X, y, population, site, weight
             The calibration patients, and the rest as for `fit_calibrate`.
 
         Returns
@@ -269,9 +269,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             )
         else:
             trained = ready(request)
-        return self._adopt(*run(request, X, y, site=site, population=population, trained=trained))
+        return self._adopt(*run(request, X, y, site=site, population=population, trained=trained, weight=weight))
 
-    def fit_calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None) -> Self:
+    def fit_calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None, weight: Any = None) -> Self:
         """Fit the models and calibrate the rule on one history, by cross-fitting or a random split.
 
         Parameters
@@ -285,6 +285,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         site : str or array of shape (n,), optional
             A column of `X`, or one label a patient. The promise is then made for the patients of other such
             hospitals, taken together. The site is never a covariate.
+        weight : str or array of shape (n,), optional
+            Sampling weights, likewise, unless `y` has them from `read_history`: one over each patient's chance of being
+            in the sample. The promise is then made for the population that was sampled.
 
         Returns
         -------
@@ -301,7 +304,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         request = request_of(self._keywords())
         _warn(refit_warnings(request))
-        return self._adopt(*run(request, X, y, site=site, population=population))
+        return self._adopt(*run(request, X, y, site=site, population=population, weight=weight))
 
     def select(self, X: Any, *, withhold: bool = True) -> Selection:
         """Screen a cohort. Selecting nobody is a result, whose `message` says why.
@@ -427,7 +430,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             )
         return np.nan if calibrated.audit.chosen is None else calibrated.tipping.point
 
-    def validate(self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = ()) -> Validation:
+    def validate(
+        self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = (), weight: Any = None
+    ) -> Validation:
         """Test the rule, unchanged, on later or outside patients with follow-up.
 
         It is confirmed if the upper confidence limit on the selected patients' rate is at most `alpha`, refuted if
@@ -443,6 +448,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             A column of `X`, or one label a patient. With enough sites the verdict is for other such hospitals too.
         trust : sequence of str
             Columns of these patients about which you overrule the checks' suspicions.
+        weight : str or array of shape (m,), optional
+            Sampling weights, as for `fit_calibrate`.
 
         Returns
         -------
@@ -461,7 +468,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         known = () if self._trained is None else (self._trained.history, self._trained.tested_on)
         histories = [history for history in known if history is not None]
         calibrated, later = self.calibrated_rule(), self._trusted_later(trust)
-        result = worded(validate_rule(calibrated, X, y, site=site, histories=histories, trust=later))
+        result = worded(validate_rule(calibrated, X, y, site=site, histories=histories, trust=later, weight=weight))
         _warn(result.warnings)
         return result
 

@@ -69,11 +69,11 @@ def _by_share(evidence: Evidence) -> SelectedSets:
     return SelectedSets(evidence, thresholds_at(evidence.scores, _SHARES, evidence.weights)[::-1])
 
 
-def learned_start(pilot: Evidence, scores: Floats, alpha: float, delta: float) -> Starts:
+def learned_start(pilot: Evidence, scores: Floats, alpha: float, delta: float, weights: Floats | None = None) -> Starts:
     """One start for calibration patients with these `scores`, from the training patients' evidence."""
     sets = _by_share(pilot)
     ends = rehearse(sets.risk[::-1], variance_inflation(sets)[::-1], len(scores), len(pilot.scores), alpha, delta)
-    return Starts(thresholds_at(scores, np.array([_best_share(ends)])), np.ones(1))
+    return Starts(thresholds_at(scores, np.array([_best_share(ends)]), weights), np.ones(1))
 
 # %% ../../nbs/algorithms/starts.ipynb #b7e3b252
 def ladder_starts(evidence: Evidence, alpha: float, delta: float, rungs: tuple[float, ...] = (0.8, 0.2)) -> Starts:

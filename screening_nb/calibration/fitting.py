@@ -240,8 +240,8 @@ def fit_models(
 def _canonical_order(table: Encoded, outcomes: Outcomes) -> Ints:
     """The rows sorted by follow-up, then by covariates: an order that depends only on their content."""
     columns = (table.features[:, place] for place in content_order(table.features, outcomes))
-    site = () if outcomes.site is None else (outcomes.site,)
-    return np.lexsort((*site, *columns, outcomes.censored, outcomes.event, outcomes.time))
+    declared = (column for column in (outcomes.weight, outcomes.site) if column is not None)
+    return np.lexsort((*declared, *columns, outcomes.censored, outcomes.event, outcomes.time))
 
 
 def _on_folds(recipe: Recipe, X: Any, outcomes: Outcomes, n_folds: int) -> tuple[CurveModel, Source]:

@@ -24,6 +24,7 @@ from ..core.outcomes import Outcomes
 from ..estimators.dropout import allow_for_dropout
 from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, patient_terms
 from ..estimators.risk import Evidence, Shift, evidence_from, orient, unwanted
+from ..estimators.sampling import Sampling
 from ..estimators.time_grid import read_censoring, read_shifted, read_survival, time_knots
 
 Source: TypeAlias = Callable[[Ints, Floats], Floats]  # (row numbers, times) -> those patients' curves
@@ -186,7 +187,9 @@ class HeldOut:
     def unweighted(self, settings: Settings) -> Evidence:
         """The patients' own pseudo-outcomes, with no allowance for another population or for drop-out."""
         evidence = evidence_from(self.terms(settings)[0], settings.estimator, settings.target)
-        return replace(evidence, site=self.outcomes.site)
+        weight = self.outcomes.weight
+        sampling = None if weight is None else Sampling.of(weight, evidence.pseudo_outcomes > 0.5)
+        return replace(evidence, site=self.outcomes.site, sampling=sampling)
 
     def evidence(self, settings: Settings) -> Evidence:
         """Scores and pseudo-outcomes for these settings."""

@@ -59,7 +59,7 @@ def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | Non
         return ladder_starts(evidence, alpha, delta)
     if settings.start == "learned" and pilot is not None:
         with suppress(InputError):  # a model that cannot be refitted on folds costs only the learned start
-            return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta)
+            return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta, evidence.weights)
     return anchor_starts(alpha, settings.target)
 
 
@@ -78,6 +78,8 @@ def walk_from(starts: Starts, evidence: Evidence, settings: Settings, seed: int 
 
 def _conformal_rule(settings: Settings, calibration: HeldOut, pilot: HeldOut | None, seed: int) -> Rule:
     n = len(calibration.outcomes)
+    if calibration.outcomes.weight is not None:
+        raise InputError("method='conformal' cannot be combined with weight. Use method='ltt'.")
     if not settings.shifts:
         jumps, worth = expected_events(calibration.evidence(settings))
         return Rule(settings, seed, pvalues=pvalue_function([jumps], worth))

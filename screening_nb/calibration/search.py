@@ -118,7 +118,8 @@ def _group(ranked: HeldOut, threshold: float, settings: Settings, level: float, 
     if population is not None:
         scores = orient(population.survival, settings.target) if population.ranking is None else population.ranking
     rate = float(sets.risk[0].clip(0, 1)) if (evidence.scores >= threshold).any() else None
-    return Group(float(np.mean(scores >= threshold)), rate, float(upper_bound(sets, settings.bound, level, seed)[0]))
+    share = ranked.outcomes.share(scores >= threshold)  # of a new population, there are no weights
+    return Group(share, rate, float(upper_bound(sets, settings.bound, level, seed)[0]))
 
 # %% ../../nbs/calibration/search.ipynb #3b17d1de
 @dataclass(frozen=True)

@@ -197,18 +197,32 @@ def _by_name(name: str, values: Values, periods: Periods) -> tuple[str, bool] | 
     return named_like_outcome(name, values, periods)
 
 # %% ../../nbs/checks/leaks.ipynb #25ca1296
+_IF_SAMPLED = (
+    " If it is a sampling weight, or says how patients were sampled, dropping it is no cure: declare the weights "
+    "(weight= in read_history, --weight on the command line)."
+)
+_IF_A_VISIT = (
+    " If it is the day of the last visit, the values measured on that day give the outcome away too: name only those "
+    "that were known at screening (covariates= in read_history, --covariates on the command line)."
+)
+
+
 def _other_remedy(name: str, values: Values, outcomes: Outcomes, reason: str) -> str:
     if dated_events(name, values, outcomes) is not None:
         return f" If it is the time of the event, declare it ({how_to_declare('event_time', name)})."
-    if values.labels is not None or recorded_later(name):
-        return ""
+    if recorded_later(name):
+        return _IF_A_VISIT if "follow-up" in str(recorded_later(name)) else ""
+    if_sampled = _IF_SAMPLED if "had the event" in reason and "as if they had to last" not in reason else ""
+    if values.labels is not None:
+        return if_sampled
+    others = if_sampled or _IF_A_VISIT * ("follow-up" in reason)
     within = within_follow_up(values.numbers[values.known], outcomes.time[values.known])
     if within or reason == RAN_DURING or named_like_entry(name):
         return (
             " If it is the time at which the patient came under observation, dropping it is no cure: declare it "
-            f"({how_to_declare('entry', name)})."
+            f"({how_to_declare('entry', name)}).{others}"
         )
-    return ""
+    return others
 
 
 def leak_doubts(columns: dict[str, Values], outcomes: Outcomes) -> list[Doubt]:

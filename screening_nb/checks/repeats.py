@@ -22,7 +22,7 @@ from ..core.outcomes import Outcomes
 _MOST_COLUMNS = 60  # compared; more would add time and no evidence
 _MOST_KEYS = 20  # tried, the likeliest first
 _MOST_LISTED = 4  # columns in a message
-_REMEDY = "Keep one row for each patient, the one at entry (filter the table in Python, --where on the command line)"
+_REMEDY = "Keep one row for each patient, with the values at entry and the whole follow-up"
 
 # %% ../../nbs/checks/repeats.ipynb #78a4b6dd
 _FEWEST_GROUPS = 10  # values of a key; a column with fewer is a category

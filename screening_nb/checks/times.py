@@ -115,6 +115,47 @@ def follow_up_doubts(outcomes: Outcomes, horizon: float | None, time_name: str |
     subject, name = (f"The follow-up {time_name!r}", time_name) if time_name else ("The follow-up", "time")
     return [Doubt(f"{subject} {fault}. If the times are right, say so: {how_to_trust(name)}.", True, name)]
 
+# %% ../../nbs/checks/times.ipynb #defa6cb5
+_LEAST_STRETCH = 0.08  # of the horizon
+_MANY_EVENTS = 12
+_ONE_STEP = 1.5  # of a grid, allowing for months of unequal length
+
+
+def _empty_stretch(outcomes: Outcomes, horizon: float) -> tuple[float, float, int] | None:
+    """The longest such stretch, and the events beside it."""
+    events, everyone = np.sort(outcomes.time[outcomes.event]), np.sort(outcomes.time)
+    end, distinct = min(horizon, everyone[-1]), np.unique(events)
+    edges = np.unique(np.concatenate([[0], distinct[distinct <= end], [end]]))
+    step = np.diff(distinct).min(initial=np.inf) if len(distinct) > 1 else 0
+    on_the_grid = np.isclose(end, distinct, rtol=1e-3).any() or (step > 0 and np.isclose(end / step, round(end / step)))
+    shortest = max(_LEAST_STRETCH * horizon, _ONE_STEP * step * on_the_grid)
+
+    for place in np.argsort(-np.diff(edges), kind="stable"):
+        low, high = edges[place], edges[place + 1]
+        if high - low < shortest:
+            break
+        reach = (high - low) / 2
+        before, after = (np.sum((start <= events) & (events <= start + reach)) for start in (low - reach, high))
+        at_risk_before, at_risk_inside = len(everyone) - np.searchsorted(everyone, [low - reach, low + reach])
+        if max(before, after) >= _MANY_EVENTS and 2 * at_risk_inside >= at_risk_before:
+            return float(low), float(high), int(max(before, after))
+    return None
+
+
+def stretch_doubts(outcomes: Outcomes, horizon: float, name: str) -> list[Doubt]:
+    """A warning if a stretch before the horizon has no event, beside one that has many."""
+    if not outcomes.event.any() or outcomes.time.min() > horizon or not (found := _empty_stretch(outcomes, horizon)):
+        return []
+    low, high, n_beside = found
+    text = (
+        f"The follow-up has no event between times {low:.4g} and {high:.4g}, but {n_beside:,} in half that time "
+        "next to it, so the rate by the horizon may be wrong. If events are found at visits, give each patient's last "
+        "clear one (last_clear= in read_history, --last-clear on the command line). If times are rounded, as to whole "
+        "years, give finer ones, or a horizon on their grid. If patients with an early end were removed, put them "
+        f"back. If the times are exact, say so ({how_to_trust(name)})."
+    )
+    return [Doubt(text, column=name)]
+
 # %% ../../nbs/checks/times.ipynb #e795cea4
 _UNITS_APART = 5  # days and weeks are 7 apart
 _FEWEST_EVENTS = 10  # in a table, to give it a rate

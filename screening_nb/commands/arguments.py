@@ -73,6 +73,8 @@ def _add_follow_up(parser: ArgumentParser) -> None:
     add("--dropout-value", dest="dropout_values", metavar="V", help=text, **_MANY)
     add("--start", metavar="COL", help="when follow-up began: a date, or a number on the clock of --time")
     add("--entry", metavar="COL", help="when the patient came under observation; late entrants are set aside")
+    add("--weight", metavar="COL", help="sampling weights: one over each patient's chance of being in the sample")
+    add("--last-clear", metavar="COL", help="the last visit without the event, if events are found at visits")
     add("--drop-missing-outcomes", action="store_true", help="leave out rows with no time or event")
 
 

@@ -30,6 +30,7 @@ from ..examples import load_example
 from ..pipeline.as_read import columns_of
 from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.hospitals import split_off_sites
+from ..pipeline.visits import dated_safely
 from ..reading.cohort import Cohort, KnownColumns, read_cohort
 from ..reading.patients import History
 from ..reports.calculator import render_calculator
@@ -285,10 +286,15 @@ def _deal(history: History, seed: int) -> tuple[Ints, Ints, str]:
 def held_out_run(screener: Screener, inputs: Inputs, withhold: bool = True) -> Run:
     """A rule from three quarters of the history, and its selection of the rest."""
     history = inputs.history
+    if history.outcomes.weight is not None:
+        raise InputError(
+            "screen without --cohort cannot be combined with --weight: a quarter of a weighted sample is no cohort of "
+            "new patients. Give --cohort, or use calibrate and then validate."
+        )
     past, new, who = _deal(history, screener.random_state)
     run = _calibrate(screener, inputs, past)
     selection = apply_rule(run.calibrated, history.X.iloc[new], withhold=withhold)
-    follow_up = history.outcomes[new]
+    follow_up = dated_safely(history.outcomes[new], screener.horizon, screener.target)
     note = f"Cohort: {who} They are not in the saved rule; `calibrate` makes one from all patients."
     facts = {**run.facts, "evaluation": selection.evaluate(follow_up)}
     return replace(run, selection=selection, follow_up=follow_up, notes=[*run.notes, note], facts=facts)

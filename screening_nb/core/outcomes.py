@@ -33,6 +33,8 @@ class Outcomes:
     competing: Bools | None = None  # another event ended follow-up; `event` is then False
     site: Ints | None = None  # each patient's hospital as a number, if the promise is for other hospitals
     dropout: Bools | None = None  # who of the censored left, as against reaching the study's end; None: any may have
+    weight: Floats | None = None  # how many patients of the population each stands for, up to a common factor
+    last_clear: Floats | None = None  # the last visit without the event, or NaN; the door dates the events by it
 
     def __len__(self) -> int:
         return len(self.time)
@@ -45,6 +47,10 @@ class Outcomes:
     def censored(self) -> Bools:
         """Whose follow-up ended in no event of either kind."""
         return ~self.event if self.competing is None else ~(self.event | self.competing)
+
+    def share(self, members: Bools) -> float:
+        """The share of the population for which some of these patients stand."""
+        return float(np.average(members, weights=self.weight))
 
     def either_event(self) -> "Outcomes":
         """The same follow-up, with a competing event counted as the event."""
@@ -82,7 +88,8 @@ def _check_flags(name: str, flags: ArrayLike, shape: tuple[int, ...]) -> Bools:
     if pd.isna(codes).any():
         raise InputError(
             f"{name} is missing at positions {listing(np.flatnonzero(pd.isna(codes)))}. "
-            "Correct them, or leave those rows out."
+            "Fill it in; a patient with no event so far is censored at the last contact. To leave such rows out, use "
+            "read_history(..., drop_missing_outcomes=True), which checks that they are like the rest."
         )
     if codes.dtype.kind not in "biufO" or not ((codes == 0) | (codes == 1)).all():
         found = dict.fromkeys(codes.tolist())
@@ -113,7 +120,7 @@ def check_outcomes(time: ArrayLike, event: ArrayLike, competing: ArrayLike | Non
     return Outcomes(times.copy(), events, others if others.any() else None)
 
 # %% ../../nbs/core/outcomes.ipynb #040bd222
-_NAMES = ("time", "event", "competing", "dropout")
+_NAMES = ("time", "event", "competing", "dropout", "weight", "last_clear")
 
 
 def _column_names(y: Any) -> set[Any]:
@@ -128,7 +135,7 @@ def _is_named(y: Any) -> bool:
 
 
 def _in_order(y: Any) -> Any:
-    """Named follow-up as the tuple of its four columns, with None for one that it lacks; any other `y` as it is."""
+    """Named follow-up as the tuple of its columns, with None for one that it lacks; any other `y` as it is."""
     return tuple(y[name] if name in _column_names(y) else None for name in _NAMES) if _is_named(y) else y
 
 
@@ -220,6 +227,57 @@ def doubtful_event_name(y: Any) -> str | None:
     return censoring_name(y[1]) if isinstance(y, tuple | list) and len(y) > 1 else None
 
 # %% ../../nbs/core/outcomes.ipynb #3f020a1a
+def check_weights(weights: ArrayLike, n_patients: int) -> Floats | None:
+    """Sampling weights, one for each patient; None if they are all alike."""
+    try:
+        numbers: Floats = pd.Series(np.asarray(weights)).to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError("weight must hold one number for each patient: how many patients they stand for.") from None
+    if len(numbers) != n_patients:
+        raise InputError(f"weight has {len(numbers):,} values, but there are {n_patients:,} patients. Give each one.")
+    if (bad := ~(np.isfinite(numbers) & (numbers > 0))).any():
+        raise InputError(
+            f"weight must be above 0 for every patient, but holds {listing(numbers[bad])} at positions "
+            f"{listing(np.flatnonzero(bad))}. Give one over each patient's chance of being sampled, and remove any "
+            "rows that are no part of the sample."
+        )
+    return numbers if np.ptp(numbers) > 0 else None
+
+
+def _check_last_clear(visits: ArrayLike, time: Floats) -> Floats:
+    numbers: Floats = pd.to_numeric(pd.Series(np.asarray(visits)), errors="coerce").to_numpy(float, na_value=np.nan)
+    if len(numbers) != len(time) or (np.isnan(numbers) & ~pd.isna(np.asarray(visits))).any():
+        raise InputError("last_clear must hold a time or a blank for each patient, in the unit of the follow-up.")
+    if (bad := (numbers < 0) | (numbers > time)).any():
+        raise InputError(
+            f"last_clear must lie between 0 and the patient's time, but does not at positions "
+            f"{listing(np.flatnonzero(bad))}. Give the last visit without the event, in the unit of the follow-up."
+        )
+    return numbers
+
+
+def _with_declarations(outcomes: Outcomes, dropout: Any = None, weight: Any = None, last_clear: Any = None) -> Outcomes:
+    return replace(
+        outcomes,
+        dropout=None if dropout is None else _check_flags("dropout", dropout, outcomes.time.shape) & outcomes.censored,
+        weight=None if weight is None else check_weights(weight, len(outcomes)),
+        last_clear=None if last_clear is None else _check_last_clear(last_clear, outcomes.time),
+    )
+
+
+def with_pending(y: Any) -> tuple[Any, Bools | None]:
+    """`y` with a blank event as no event so far, and who had such a blank, if anyone."""
+    columns = _in_order(y)
+    if not isinstance(columns, tuple | list) or len(columns) < 2 or np.shape(columns[0]) != np.shape(columns[1]):
+        return y, None
+    time, event = (pd.Series(np.asarray(column), index_of(y), name=_name_of(column)) for column in columns[:2])
+    if not (pending := event.isna().to_numpy()).any():
+        return y, None
+    filled = (time.mask(pending & time.isna(), 0), event.astype(object).where(~pending, False), *columns[2:])
+    named = {name: column for name, column in zip(_NAMES, filled, strict=False) if column is not None}
+    return named if _is_named(y) else filled, pending
+
+# %% ../../nbs/core/outcomes.ipynb #228af906
 def as_outcomes(y: Any, *, vouched: bool = False) -> Outcomes:
     """Read a scikit-survival structured array, a `(time, event)` pair, `(time, event, competing)`, or named columns.
 
@@ -241,13 +299,11 @@ def as_outcomes(y: Any, *, vouched: bool = False) -> Outcomes:
         outcomes = check_outcomes(*y[:3])
         if not vouched:
             _refuse_censoring_flag(y[1])
-        if len(y) < len(_NAMES) or y[3] is None:
-            return outcomes
-        return replace(outcomes, dropout=_check_flags("dropout", y[3], outcomes.time.shape) & outcomes.censored)
+        return _with_declarations(outcomes, *y[3:])
     raise InputError(
         "y must be a (time, event) pair, a (time, event, competing) triple, or a structured array with a boolean "
         f"event field and a time field, not this {type(y).__name__}. A DataFrame or a dictionary must have "
-        "the columns 'time' and 'event', and no others but 'competing' and 'dropout'."
+        "the columns 'time' and 'event', and no others but 'competing', 'dropout', 'weight' and 'last_clear'."
     )
 
 # %% ../../nbs/core/outcomes.ipynb #a1404198
@@ -279,19 +335,28 @@ class RiskSets:
     times: Floats
     ended: Bools  # for each patient: was the modelled end observed?
     reach: Ints  # for each patient: at how many of `times` were they at risk?
+    sampling: Floats | None = None  # each patient's sampling weight, scaled so that an end counts for 1 on average
+
+    def weighted(self, values: Floats | Bools | None = None) -> Any:
+        """A value for each patient, or a row of them, times the patient's sampling weight. None stands for ones."""
+        if self.sampling is None or values is None:
+            return self.sampling if values is None else values
+        return (values.T * self.sampling).T
 
     def at_risk(self, weights: Floats | None = None) -> Floats:
         """The number, or the total weight, of those at risk at each time."""
-        leaving = np.bincount(self.reach, weights, len(self.times) + 1)[1:]
+        leaving = np.bincount(self.reach, self.weighted(weights), len(self.times) + 1)[1:]
         return leaving[::-1].cumsum(dtype=float)[::-1]
 
-    def ends(self) -> Ints:
-        """The number of observed ends at each time."""
-        return np.bincount(self.reach[self.ended], minlength=len(self.times) + 1)[1:]
+    def ends(self, weights: Floats | None = None) -> Any:
+        """The number, or the total weight, of the observed ends at each time."""
+        own = self.weighted(weights)
+        return np.bincount(self.reach[self.ended], None if own is None else own[self.ended], len(self.times) + 1)[1:]
 
     def hazard(self) -> Floats:
         """The share of those at risk who leave at each time."""
-        return self.ends() / self.at_risk()
+        hazard: Floats = self.ends() / self.at_risk()
+        return hazard if self.sampling is None else np.where(hazard > 1 - 1e-12, 1.0, hazard)  # sums differ in a bit
 
 
 def risk_sets(outcomes: Outcomes, *, censoring: bool = False) -> RiskSets:
@@ -301,7 +366,9 @@ def risk_sets(outcomes: Outcomes, *, censoring: bool = False) -> RiskSets:
     reach = np.searchsorted(times, outcomes.time, "right")
     if censoring:
         reach[~ended] = np.searchsorted(times, outcomes.time[~ended], "left")
-    return RiskSets(times, ended, reach)
+    if outcomes.weight is None or not ended.any():
+        return RiskSets(times, ended, reach)
+    return RiskSets(times, ended, reach, outcomes.weight / outcomes.weight[ended].mean())
 
 
 def kaplan_meier(outcomes: Outcomes, *, censoring: bool = False) -> Curves:

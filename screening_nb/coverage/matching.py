@@ -62,7 +62,11 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
         return X, []
     if known.by_name and is_named:
         if absent := [name for name in known.needed if name not in named_table(X).columns]:
-            raise InputError(f"X is missing the column {listing(absent)}, which the history had. Add it.")
+            raise InputError(
+                f"X is missing the column {listing(absent)}, which the history had. Add it. If it is a treatment arm, "
+                "calibrate on the arm that the trial will be like (where= in read_history, --where); if a sampling "
+                "weight, declare it (weight=, --weight)."
+            )
         return X, []
     if X.shape[1] != len(known.names):
         raise InputError(f"X has {X.shape[1]} columns, but the history had {len(known.names)}. Pass the same columns.")

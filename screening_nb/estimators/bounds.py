@@ -10,12 +10,13 @@ __all__ = ['BOUNDS', 'FEW_SELECTED', 'variance_inflation', 'clopper_pearson', 's
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv, ndtri
+from scipy.special import betaincinv, ndtr, ndtri
 
 from ..core.curves import Floats, Ints, as_numbers
 from ..core.errors import InputError, check_choice, check_fraction
 from .pseudo_outcomes import LEAST_RISK
 from .risk import Evidence, SelectedSets, quotient
+from .sampling import Sampling
 
 BOUNDS = ("binomial", "delta", "bootstrap", "bernstein")
 FEW_SELECTED = 15  # below this, large-sample bounds are not used
@@ -54,9 +55,28 @@ def _weighted_inflation(sets: SelectedSets) -> Floats:
     return np.maximum(variance / (predicted * (1 - predicted) + LEAST_RISK), observed)
 
 
+_NEAR_THE_LIMIT = 1.645  # standard errors
+
+
+def _sampling_inflation(sets: SelectedSets, sampling: Sampling) -> Floats:
+    """The factor (1 - r) w_1 + r w_0 of sampling weights."""
+    weights, had_it = sampling.weights, (sets.evidence.pseudo_outcomes > 0.5) * 1.0
+    unseen = sampling.unseen(sets.mean(weights))
+    w_1 = (sets.total(weights * had_it) + unseen**2) / (sets.total(had_it) + unseen)
+    w_0 = np.maximum(quotient(sets.total(weights * (1 - had_it)), sets.total(1 - had_it)), weights.min())
+    rate = sets.risk.clip(0, 1)
+    at_estimate = (1 - rate) * w_1 + rate * w_0
+    higher = clopper_pearson(rate, sets.count / at_estimate, float(ndtr(-_NEAR_THE_LIMIT)))
+    inflation: Floats = np.maximum(at_estimate, (1 - higher) * w_1 + higher * w_0)
+    return inflation
+
+
 def _patient_inflation(sets: SelectedSets) -> Floats:
     """The factor from censoring and any weights, were the patients independent."""
     inflation = _censoring_inflation(sets)
+    if (sampling := sets.evidence.sampling) is not None:
+        observed = _over_binomial(sets.variance, sets) * quotient(sets.count, sets.effective_count)
+        return np.maximum(inflation * _sampling_inflation(sets, sampling), observed)
     if sets.evidence.shift is None:
         return inflation
     inflation = np.maximum(inflation, _weighted_inflation(sets))
@@ -125,7 +145,7 @@ def bernstein_bound(sets: SelectedSets, delta: float) -> Floats:
     """The empirical Bernstein bound on the numerator, over the Clopper-Pearson bound on the denominator."""
     values = sets.evidence.pseudo_outcomes if sets.evidence.nonnegative is None else sets.evidence.nonnegative
     n, selected = len(values), np.maximum(sets.count, 1)
-    if n < 2 or sets.evidence.shift is not None:  # estimated weights have no finite-sample bound
+    if n < 2 or sets.evidence.weights is not None:  # estimated weights have no finite-sample bound
         return np.ones(len(selected))
     mean = sets.total(values) / n
     variance = np.maximum(sets.total(values**2) - n * mean**2, 0) / (n - 1)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..core.curves import Floats, Ints
-from ..core.outcomes import Outcomes
+from ..core.outcomes import Outcomes, cumulative_incidence, kaplan_meier
+from .sampling import kish_size
 
 # %% ../../nbs/estimators/incidence.ipynb #839ae862
 def number_at_risk(outcomes: Outcomes, times: Floats) -> Ints:
@@ -18,8 +19,21 @@ def number_at_risk(outcomes: Outcomes, times: Floats) -> Ints:
     return len(outcomes) - np.searchsorted(np.sort(outcomes.time), times)
 
 # %% ../../nbs/estimators/incidence.ipynb #f01f1797
+def _of_a_weighted_sample(outcomes: Outcomes, weight: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """The same estimate as a mean with censoring weights. Taking those as known makes the variance a little large."""
+    followed, rates = kaplan_meier(outcomes.either_event(), censoring=True), cumulative_incidence(outcomes).on(times)
+    variances = []
+    for time, rate in zip(times, rates, strict=True):
+        known = ~outcomes.lost_before(time)
+        counts_for = weight[known] / followed.before(np.minimum(outcomes.time[known], time))
+        variances.append(np.sum((counts_for * (outcomes.event_by(time)[known] - rate)) ** 2) / weight.sum() ** 2)
+    return rates, np.array(variances)
+
+
 def incidence_and_variance(outcomes: Outcomes, times: Floats) -> tuple[Floats, Floats]:
     """The Aalen-Johansen estimate at each time, and its variance."""
+    if outcomes.weight is not None and len(outcomes):
+        return _of_a_weighted_sample(outcomes, outcomes.weight, times)
     ended = ~outcomes.censored
     steps, step_of_patient, ends = np.unique(outcomes.time[ended], return_inverse=True, return_counts=True)
     events = np.bincount(step_of_patient, outcomes.event[ended], len(steps))
@@ -52,6 +66,8 @@ def incidence_interval(outcomes: Outcomes, times: Floats, level: float = 0.95) -
     lower, upper = 1 - free ** (1 / stretch), 1 - free**stretch
 
     known = len(outcomes) - np.searchsorted(np.sort(outcomes.time[outcomes.censored]), times)
+    if outcomes.weight is not None and len(outcomes):
+        known = known * kish_size(outcomes.weight) / len(outcomes)
     exact = np.where(known > 0, tail ** (1 / np.maximum(known, 1)), 0)
     lower = np.select([none, everyone], [0, exact], lower)
     upper = np.select([none, everyone], [1 - exact, 1], upper)

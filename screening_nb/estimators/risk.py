@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.curves import Floats, Ints
+from .sampling import Sampling
 from .sites import SiteSpread, site_spread
 
 # %% ../../nbs/estimators/risk.ipynb #3236c81b
@@ -38,11 +39,13 @@ class Evidence:
     shift: Shift | None = None
     site: Ints | None = None  # each patient's, if the promise is for other hospitals
     rival_cells: int = 1  # groups of like patients that were put in order by these same outcomes
+    sampling: Sampling | None = None  # never together with a shift
 
     @property
     def weights(self) -> Floats | None:
         """What each patient counts for, or None if all count alike."""
-        return None if self.shift is None else self.shift.weights
+        weighted = self.shift or self.sampling
+        return None if weighted is None else weighted.weights
 
 # %% ../../nbs/estimators/risk.ipynb #700e4f7e
 def orient(survival: Floats, target: str) -> Floats:
@@ -152,8 +155,10 @@ class SelectedSets(NestedSums):
         self.evidence, self.size, shift = evidence, len(evidence.scores), evidence.shift
         self.residuals = evidence.pseudo_outcomes if shift is None else evidence.pseudo_outcomes - shift.predicted
         self.mean_residual = self.mean(self.residuals)
-        self.squared: NestedSums = self if shift is None else NestedSums(evidence.scores, thresholds, shift.weights**2)
-        self.count, self.effective_count, self.risk = self.mass, self.mass, self.mean_residual
+        weights = evidence.weights
+        self.squared: NestedSums = self if weights is None else NestedSums(evidence.scores, thresholds, weights**2)
+        self.count, self.risk = self.mass, self.mean_residual
+        self.effective_count = self.mass if weights is None else quotient(self.mass**2, self.squared.mass)
         self.mix_variance: Floats = np.zeros(len(thresholds))  # of `risk`, from having only a sample of new patients
         if shift is not None:
             self._move_to(shift)
@@ -163,7 +168,6 @@ class SelectedSets(NestedSums):
         new = NestedSums(shift.new_scores, self.thresholds)
         predicted = new.mean(shift.new_predicted)
         self.count = (self.mass > 0) * new.mass * self.size / len(shift.new_scores)
-        self.effective_count = quotient(self.mass**2, self.squared.mass)
         self.risk = (self.count > 0) * (predicted + self.mean_residual)
         spread = np.maximum(new.spread(shift.new_predicted, predicted), self.spread(shift.predicted, predicted))
         self.mix_variance = quotient(spread, new.mass)

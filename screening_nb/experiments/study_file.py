@@ -56,6 +56,8 @@ _NOT_IN_A_BATCH = {
     "competing_values": "the experiments have one kind of event. Add the competing one to event_values, or use screen",
     "competing_time": "the experiments have one kind of event. Add the competing one to event_time, or use screen",
     "dropout_values": "the experiments have no drop-out ratio. Remove it",
+    "weight": "the experiments draw plain samples. Use calibrate for a weighted one",
+    "last_clear": "the experiments take the times as exact. Use calibrate for events found at visits",
     "keep": "the experiments rank by the survival model. Remove it",
     "check": "the history is always checked. Overrule a doubt with trust",
     "horizon": "it belongs to the study. List it under horizons",

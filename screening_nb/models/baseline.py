@@ -6,7 +6,7 @@
 __all__ = ['until', 'observed_and_expected', 'Baseline', 'baseline_jumps', 'fit_baseline']
 
 # %% ../../nbs/models/baseline.ipynb #ed3826ec
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +21,7 @@ _LEAST_SHARING, _MOST_SHARED = 3, 500
 def until(sets: RiskSets, time: float) -> RiskSets:
     """The risk sets with follow-up cut at `time`, and before a last time at which everyone left."""
     kept = int(np.sum((sets.times <= time) & (sets.hazard() < 1)))
-    return RiskSets(sets.times[:kept], sets.ended & (sets.reach <= kept), np.minimum(sets.reach, kept))
+    return RiskSets(sets.times[:kept], sets.ended & (sets.reach <= kept), np.minimum(sets.reach, kept), sets.sampling)
 
 # %% ../../nbs/models/baseline.ipynb #5f25f74d
 def observed_and_expected(sets: RiskSets, edges: Ints) -> tuple[Floats, Floats]:
@@ -37,7 +37,7 @@ def observed_and_expected(sets: RiskSets, edges: Ints) -> tuple[Floats, Floats]:
     expected = (lived[:, None] - clock[edges[:-1]]).clip(0, np.diff(clock[edges]))
     reach = sets.reach[:, None]
     observed = sets.ended[:, None] & (edges[:-1] < reach) & (reach <= edges[1:])
-    return observed.astype(float), expected
+    return sets.weighted(observed.astype(float)), sets.weighted(expected)
 
 # %% ../../nbs/models/baseline.ipynb #ba0b8a88
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Baseline:
 # %% ../../nbs/models/baseline.ipynb #33bbf7bb
 def baseline_jumps(sets: RiskSets, ratios: Floats) -> Floats:
     """The baseline's jump at each of `sets.times`, given each patient's hazard ratio."""
-    leaving = np.bincount(sets.reach[sets.ended], ratios[sets.ended], len(sets.times) + 1)[1:]
+    leaving = sets.ends(ratios)
     share_leaving = np.minimum(leaving / sets.at_risk(ratios), 1 - 1e-15)
     jumps: Floats = -np.log1p(-share_leaving) * sets.ends() / leaving
     return jumps
@@ -71,7 +71,7 @@ def baseline_jumps(sets: RiskSets, ratios: Floats) -> Floats:
 # %% ../../nbs/models/baseline.ipynb #909fd131
 def _knots(sets: RiskSets, horizon: float | None) -> Floats:
     """Times that give away no patient's own: those that several share, and a lattice around the others."""
-    ends = sets.ends()
+    ends = replace(sets, sampling=None).ends()
     shared = ends >= max(_LEAST_SHARING, ends.sum() / _MOST_SHARED)
     others = sets.times[~shared & (sets.times > 0)]
     unit = horizon or float(np.average(sets.times, weights=ends))

@@ -26,7 +26,8 @@ _DOMINANT_RATIO, _MOST_DOMINANT = 3, 3
 def _running_totals(position: Ints, sets: RiskSets) -> Floats:
     """The events observed (first row) and expected (second row) before each position."""
     expected = np.append(0, sets.hazard().cumsum())[sets.reach]
-    return np.stack([np.append(0, np.bincount(position, count).cumsum()) for count in (sets.ended, expected)])
+    counts = map(sets.weighted, (sets.ended, expected))
+    return np.stack([np.append(0, np.bincount(position, count).cumsum()) for count in counts])
 
 
 def _deviance(left: Floats, right: Floats) -> Floats:

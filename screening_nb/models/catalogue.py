@@ -19,6 +19,7 @@ class Kind:
     fit_function: str
     fitted_class: str
     uses_horizon: bool = False  # whether the function also takes `horizon` and `censoring`
+    takes_weights: bool = True  # the sampling weights of its risk sets
 
     def fit(self, *arguments: Any, **options: Any) -> Any:
         """Fit a model of this kind."""
@@ -27,9 +28,9 @@ class Kind:
 
 
 MODELS = {
-    "forest": Kind("forest", "fit_forest", "Forest"),
+    "forest": Kind("forest", "fit_forest", "Forest", takes_weights=False),
     "cox": Kind("cox", "fit_cox", "Cox"),
-    "boosting": Kind("boosting", "fit_boosting", "Boosting"),
+    "boosting": Kind("boosting", "fit_boosting", "Boosting", takes_weights=False),
     "km": Kind("cox", "fit_kaplan_meier", "Cox"),
     "ensemble": Kind("ensemble", "fit_ensemble", "Ensemble", uses_horizon=True),
     "additive": Kind("ensemble", "fit_additive", "Ensemble", uses_horizon=True),

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.curves import Floats
 from ..core.outcomes import RiskSets
+from .baseline import baseline_jumps
 
 # %% ../../nbs/models/cox.ipynb #929c65fe
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,27 @@ def _hazard_ratios(standard: Floats, coefficients: Floats) -> Floats:
     return ratios
 
 # %% ../../nbs/models/cox.ipynb #b697cfe6
+def _weighted_coefficients(standard: Floats, sets: RiskSets, penalty: float) -> Floats:
+    """Breslow's partial likelihood with sampling weights, which scikit-survival's solver does not take."""
+    from scipy.optimize import minimize
+
+    ended, ends = sets.weighted(sets.ended * 1.0), sets.ends()
+
+    def loss_and_gradient(coefficients: Floats) -> tuple[float, Floats]:
+        log_ratios = standard @ coefficients
+        log_ratios -= log_ratios.max()
+        ratios = np.exp(log_ratios.clip(-60))
+        at_risk = sets.at_risk(ratios)
+        expected = sets.weighted(ratios) * np.append(0, np.cumsum(ends / at_risk))[sets.reach]
+        log_likelihood = ended @ log_ratios - ends @ np.log(at_risk)
+        gradient = (ended - expected) @ standard
+        return float(penalty * coefficients @ coefficients / 2 - log_likelihood), penalty * coefficients - gradient
+
+    start = np.zeros(standard.shape[1])
+    found: Floats = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", tol=1e-12).x
+    return found
+
+
 def _coefficients(standard: Floats, sets: RiskSets) -> Floats:
     from sksurv.linear_model import CoxnetSurvivalAnalysis
     from sksurv.util import Surv
@@ -52,6 +74,8 @@ def _coefficients(standard: Floats, sets: RiskSets) -> Floats:
     if informative.sum() < 2 or not standard.any():
         return np.zeros(width)
     penalty = max(2, width / 2) / n
+    if sets.sampling is not None:
+        return _weighted_coefficients(standard, sets, penalty * n)
     while True:
         model = CoxnetSurvivalAnalysis(alphas=[penalty], l1_ratio=1e-6, tol=1e-9)
         try:
@@ -66,9 +90,7 @@ def _coefficients(standard: Floats, sets: RiskSets) -> Floats:
 # %% ../../nbs/models/cox.ipynb #e427de26
 def _with_baseline(features: Floats, sets: RiskSets, centre: Floats, scale: Floats, coefficients: Floats) -> Cox:
     ratios = _hazard_ratios(_standardize(features, centre, scale), coefficients)
-    leaving = np.bincount(sets.reach[sets.ended], ratios[sets.ended], len(sets.times) + 1)[1:]
-    steps = -np.log1p(-np.minimum(leaving / sets.at_risk(ratios), 1 - 1e-15)) * sets.ends() / leaving
-    return Cox(centre, scale, coefficients, sets.times, steps.cumsum())
+    return Cox(centre, scale, coefficients, sets.times, baseline_jumps(sets, ratios).cumsum())
 
 
 def fit_cox(features: Floats, sets: RiskSets, seed: int = 0, n_jobs: int = 1) -> Cox:

@@ -26,6 +26,7 @@ from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
 from ..coverage.shift import DIFFERS, differences, sample_rows, shift_doubt, withheld_doubts
 from ..estimators.risk import orient
+from ..estimators.sampling import plain_rows
 from .as_read import as_read
 from .calibrated import CalibratedRule
 from .consequence import judge_differences
@@ -157,12 +158,13 @@ def _conformal_doubts(calibrated: CalibratedRule, audit: Audit, decision: Decisi
 
 
 def _compare(
-    calibrated: CalibratedRule, cohort: Any, decided: Ints, decision: Decision
+    calibrated: CalibratedRule, cohort: Any, decided: Ints, decision: Decision, weights: Floats | None
 ) -> tuple[list[Doubt], list[str]]:
     """The doubts and the notes about how the `decided` rows of a cohort differ from the calibration patients."""
     if calibrated.audit is None or len(decided) == 0:
         return [], []
-    known, places = calibrated.audit.profile, sample_rows(len(decided))
+    plain = np.flatnonzero(plain_rows(None if weights is None else weights[decided], decision.scores))
+    known, places = calibrated.audit.profile, plain[sample_rows(len(plain))]
     blank = _open_blanks(calibrated, take_rows(cohort, decided[places])).any(axis=1)
     places = places[~blank]  # a value not yet measured is no shift
     X, selected, scores = take_rows(cohort, decided[places]), decision.selected[places], decision.scores[places]
@@ -206,8 +208,13 @@ def _coverage_doubts(reasons: pd.Series, withhold: bool) -> list[Doubt]:
     return [Doubt(f"{text}, and was applied to them all the same. {first} Withhold them to keep the promise.", True)]
 
 # %% ../../nbs/pipeline/application.ipynb #8b943473
-def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) -> Screened:
-    """Apply a rule to a cohort. Without `withhold`, patients whom it does not cover are decided too."""
+def screen_cohort(
+    calibrated: CalibratedRule, X: Any, *, withhold: bool = True, weights: Floats | None = None
+) -> Screened:
+    """Apply a rule to a cohort. Without `withhold`, patients whom it does not cover are decided too.
+
+    With sampling `weights`, it is the population behind the cohort that is compared with the history.
+    """
     given = check_covariates(X)
     if len(given) == 0:
         raise InputError("The cohort is empty. Pass at least one patient.")
@@ -227,7 +234,7 @@ def screen_cohort(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) 
     X, rows = keep_columns(X, calibrated.covariates.names), np.flatnonzero(reasons.isna())
     scored = keep_columns(X, calibrated.covariates.needed)
     decision = _decide(calibrated, scored if len(rows) == len(X) else take_rows(scored, rows))
-    shifts, harmless = _compare(calibrated, X, rows, decision)
+    shifts, harmless = _compare(calibrated, X, rows, decision, weights)
     doubts += shifts + _decision_doubts(calibrated, decision)
     if len(rows) < len(X):
         decision = _for_everyone(calibrated, scored, rows, decision)

@@ -26,6 +26,7 @@ from ..coverage.matching import keep_columns, match_columns
 from ..coverage.probe import make_probe
 from ..coverage.shift import Profile, profile, withheld_doubts
 from ..estimators.risk import SelectedSets
+from ..estimators.sampling import plain_rows
 from .as_read import as_read
 from .calibrated import CalibratedRule
 from .hospitals import SiteLabels
@@ -96,7 +97,8 @@ def _same_population(request: Request, history: Admitted, testing: Testing) -> _
     held_out, settings = testing.held_out, request.settings
     by_model = request.rank_by is None
     scores = held_out.scoring(settings).deployed if by_model else held_out.terms(settings)[0]["survival"]
-    return _Target(held_out, profile(_measured(history, testing.X), scores))
+    X, plain = _measured(history, testing.X), plain_rows(held_out.outcomes.weight, scores)
+    return _Target(held_out, profile(X if plain.all() else take_rows(X, np.flatnonzero(plain)), scores[plain]))
 
 
 def _new_population(

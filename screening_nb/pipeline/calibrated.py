@@ -89,6 +89,8 @@ class Source:
     reading: tuple[str, ...] = ()  # the reader's notes, which concern the history alone and no selection
     unit: str | None = None  # of the follow-up, as its dates or its name showed it
     reach: float | None = None  # the 95th percentile of the follow-up, to two digits
+    weighted_size: float | None = None  # with sampling weights, what the patients are worth by Kish's formula
+    at_visits: bool = False  # whether events were dated by the last clear visit
 
 # %% ../../nbs/pipeline/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,11 @@ class CalibratedRule:
     def cut_off(self, thresholds: Floats) -> Floats:
         """Thresholds on the oriented score, in the units that the user sees."""
         return orient(thresholds, self.settings.target) if self.ranking is None else self.ranking.cut_off(thresholds)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the history is a sample with weights."""
+        return self.source is not None and self.source.weighted_size is not None
 
     @property
     def unit(self) -> str | None:
@@ -165,6 +172,8 @@ def plan_table(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
     if audit is None:
         raise InputError("This rule was made without calibration patients, so it has no plan. Call calibrate first.")
     counted_on = audit.n_patients if reweighting is None else reweighting.n_new
+    if (source := calibrated.source) is not None and source.weighted_size is not None:
+        counted_on = max(round(counted_on * source.weighted_size / source.n_patients), 1)
     if calibrated.sites is not None and reweighting is None:  # hospitals differ in their mix of patients too
         counted_on = round(counted_on / calibrated.sites.share_effect)
     plan = enrolment_plan(audit.share, audit.risk, audit.band, n_enrolled, n_patients=counted_on, keep=audit.chosen)

@@ -13,26 +13,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt, overrule
+from ..calibration.settings import Settings
+from ..checks.doubts import Doubt, how_to_trust, overrule
 from ..checks.history import check_history
 from ..checks.origin import Origin, origin_of, restored, site_of, with_site
-from ..checks.times import other_unit_doubt
+from ..checks.times import other_unit_doubt, stretch_doubts
 from ..checks.values import read_columns
 from ..checks.wrong_clock import clock_doubts
+from ..core.curves import Floats
 from ..core.encoding import check_covariates, label_key, named_table
 from ..core.errors import InputError
 from screening_nb.core.outcomes import (
     Outcomes,
     as_outcomes,
+    check_weights,
     doubtful_event_name,
     index_of,
     require_aligned,
     time_name,
+    with_pending,
 )
 from ..core.time_units import still_in, unit_in
 from ..coverage.matching import keep_columns
 from .calibrated import CalibratedRule
 from .hospitals import SiteLabels, split_off_sites
+from .visits import dated_safely
 
 # %% ../../nbs/pipeline/door.ipynb #1e3fc5db
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,8 @@ class Arrival:
     clock: str | None  # the name of the follow-up time
     flag: str | None  # the name of the event flag, if it sounds like a flag for censoring
     unit: str | None  # as dates or the clock's name show it
-    doubts: tuple[Doubt, ...]  # the reader's, and one about the unit
+    doubts: tuple[Doubt, ...]  # the reader's, and those about the unit, the visits and the weights
+    at_visits: bool = False  # whether the events were dated by the last clear visit
 
     def checked(self, X: Any, columns: Collection[str], horizon: float | None) -> list[Doubt]:
         """All doubts about these patients, whose table is `X`, if its `columns` are to be used.
@@ -89,15 +95,42 @@ def _without_sites(X: Any, site: Any, origin: Origin, wanted: Collection[str]) -
     return (rest if taken_out.isdisjoint(wanted) else with_site(X, None)), sites
 
 
+def _without_weights(X: Any, weight: Any, outcomes: Outcomes) -> tuple[Any, Outcomes]:
+    """The table without a column of weights, and the follow-up with them."""
+    if weight is None:
+        return X, outcomes
+    if outcomes.weight is not None:
+        raise InputError("y holds sampling weights already. Leave out weight=.")
+    if np.isscalar(weight):
+        if not isinstance(X, pd.DataFrame) or weight not in X:
+            raise InputError(f"weight={weight!r} is not a column of X. Name one, or pass a number for each patient.")
+        X, weight = X.drop(columns=weight), X[weight]
+    require_aligned(X.index if isinstance(X, pd.DataFrame) else None, (weight,))
+    return X, replace(outcomes, weight=check_weights(weight, len(outcomes)))
+
+
+def _weight_doubts(weight: Floats | None) -> list[Doubt]:
+    if weight is None or weight.max() > 1 or np.isclose(weight.sum(), 1, rtol=0.01):
+        return []
+    text = (
+        "No sampling weight is above 1, so they look like the chances of being sampled. Give one over each chance: a "
+        f"patient drawn with a chance of 0.2 stands for 5. If they are weights, say so ({how_to_trust('weight')})."
+    )
+    return [Doubt(text, voids=True, column="weight")]
+
+
 def arrive(
     X: Any,
     y: Any,
+    settings: Settings,
     *,
     site: Any = None,
+    weight: Any = None,
     declared_unit: str | None = None,
     inferred_unit: str | None = None,
     wanted: Collection[str] = (),
     trusted: Collection[str] = (),
+    may_be_pending: bool = False,
 ) -> Arrival:
     """Take in patients. `X` is None if only the follow-up is needed.
 
@@ -109,8 +142,11 @@ def arrive(
         The columns that a rule or a fitted model reads.
     trusted : collection of str
         If the event flag is among them, 1 is the event whatever its name suggests.
+    may_be_pending : bool
+        A blank event means that the outcome is not known yet, as in a running trial.
     """
-    origin, flag = origin_of(y), doubtful_event_name(y)
+    origin, flag, name = origin_of(y), doubtful_event_name(y), time_name(y)
+    y, pending = with_pending(y) if may_be_pending else (y, None)
     outcomes = as_outcomes(y, vouched=flag is not None and label_key(flag) in map(label_key, trusted))
     if X is None:
         X = pd.DataFrame(np.empty((len(outcomes), 0)), index_of(y))
@@ -118,9 +154,10 @@ def arrive(
     index = X.index if isinstance(X, pd.DataFrame) else None
     X = restored(check_covariates(X, len(outcomes)), wanted, origin.constants)
     require_aligned(index, y)
+    X, outcomes = _without_weights(X, weight, outcomes)
     X, sites = _without_sites(X, site, origin, wanted)
 
-    clock, unit = origin.time_name or time_name(y), unit_in(declared_unit) or inferred_unit
+    clock, unit = origin.time_name or name, unit_in(declared_unit) or inferred_unit
     if origin.is_converted(outcomes.time):
         origin, shown = _converted(origin) if origin.in_days else origin, None
     elif origin.in_days:
@@ -130,21 +167,39 @@ def arrive(
         shown = _shown_unit(outcomes, clock, unit)
     conflict = [other_unit_doubt(clock or "time", shown, unit)] if shown and unit and shown != unit else []
 
+    at_visits = outcomes.last_clear is not None
+    stretch = [] if at_visits or conflict else stretch_doubts(outcomes, settings.horizon, clock or "time")
+    outcomes = dated_safely(outcomes, settings.horizon, settings.target)
+    if pending is not None:  # short of the horizon, whatever their time, and yet enrolled
+        short = outcomes.time.clip(np.finfo(float).tiny, np.nextafter(settings.horizon, 0))
+        outcomes = replace(outcomes, time=np.where(pending, short, outcomes.time))
     outcomes = outcomes if sites is None else replace(outcomes, site=sites.codes)
-    return Arrival(X, outcomes, origin, sites, clock, flag, shown, (*origin.doubts, *conflict))
+    doubts = (*origin.doubts, *conflict, *stretch, *_weight_doubts(outcomes.weight))
+    return Arrival(X, outcomes, origin, sites, clock, flag, shown, doubts, at_visits)
 
 # %% ../../nbs/pipeline/door.ipynb #710a50c7
-def arrive_later(calibrated: CalibratedRule, X: Any, y: Any, site: Any, trust: Collection[str]) -> Arrival:
-    """Patients who come after a rule was made."""
-    return arrive(
+def arrive_later(calibrated: CalibratedRule, X: Any, y: Any, site: Any, trust: Collection[str], **more: Any) -> Arrival:
+    """Patients who come after a rule was made; `more` is for `arrive`."""
+    arrival = arrive(
         X,
         y,
+        calibrated.settings,
         site=site,
         declared_unit=calibrated.wording.time_unit,
         inferred_unit=calibrated.unit,
         wanted=() if X is None else calibrated.covariates.names,
         trusted=(*calibrated.trusted, *trust),  # what a flag's name means does not change with the patients
+        **more,
     )
+    if arrival.at_visits or calibrated.source is None or not calibrated.source.at_visits:
+        return arrival
+    text = (
+        "The rule dated its events by the last clear visit, and this follow-up gives none, so the two rates differ in "
+        "meaning. Give it (last_clear= in read_history, --last-clear on the command line). If these times are exact, "
+        f"say so ({how_to_trust('last_clear')})."
+    )
+    flatters = calibrated.settings.target == "low_risk"
+    return replace(arrival, doubts=(*arrival.doubts, Doubt(text, voids=flatters, column="last_clear")))
 
 
 def weigh(calibrated: CalibratedRule, doubts: Iterable[Doubt], trust: Collection[str]) -> tuple[list[Doubt], list[str]]:

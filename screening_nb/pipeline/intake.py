@@ -30,10 +30,11 @@ from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
 from ..coverage.requirements import Requirement
 from ..coverage.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_doubt
+from ..estimators.sampling import kish_size
 from ..models.protocol import is_fixed
 from .calibrated import Source
 from .door import Arrival, arrive
-from .request import Request, refuse_combination
+from .request import Request, refuse_combination, refuse_with_weights
 
 # %% ../../nbs/pipeline/intake.ipynb #f10ca6f4
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Admitted:
     everyone: Any = None  # if there are such kinds: `X` with their patients
     origin: Origin = field(default_factory=Origin)
     unit: str | None = None  # of the follow-up, as its dates or its name show it
+    at_visits: bool = False
 
     @property
     def source(self) -> Source:
@@ -73,6 +75,8 @@ class Admitted:
             joined=origin.joined,
             reading=origin.notes,
             unit=self.unit,
+            weighted_size=None if self.outcomes.weight is None else round(kish_size(self.outcomes.weight), 1),
+            at_visits=self.at_visits,
             reach=float(f"{np.quantile(self.outcomes.time, 0.95):.2g}"),
         )
 
@@ -147,14 +151,22 @@ def _less_trusted_filters(origin: Origin, trusted: tuple[str, ...]) -> tuple[Ori
     return replace(origin, filters=filters, constants=constants), [note.format(name) for name in dividing]
 
 
-def arrive_for(request: Request, X: Any, y: Any, site: Any, training: Admitted | None) -> Arrival:
+def arrive_for(request: Request, X: Any, y: Any, site: Any, training: Admitted | None, weight: Any = None) -> Arrival:
     """A history at the door."""
     wanted = () if training is None else training.covariates.needed
     inferred = None if training is None else training.unit
     declared = request.wording.time_unit
     X = check_covariates(X) if X is None else X  # which refuses it
     return arrive(
-        X, y, site=site, declared_unit=declared, inferred_unit=inferred, wanted=wanted, trusted=request.trusted
+        X,
+        y,
+        request.settings,
+        site=site,
+        weight=weight,
+        declared_unit=declared,
+        inferred_unit=inferred,
+        wanted=wanted,
+        trusted=request.trusted,
     )
 
 
@@ -167,6 +179,8 @@ def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None,
     check_horizon(settings.horizon, outcomes)
     competing = outcomes.competing is not None
     refuse_combination(settings, competing=competing, population=population, own_model=request.design.own_model)
+    if outcomes.weight is not None:
+        refuse_with_weights(request, population=population)
     known = None if training is None else training.covariates
     if known is not None:
         X, doubts = match_columns(known, X)
@@ -187,7 +201,8 @@ def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None,
         refuse_ranking(request.rank_by, settings, X)
     notes = (*_left_out_notes(covariates, free_text), *dividing)
     used, not_measured = keep_columns(X, covariates.needed), (*ids, *free_text)
-    return Admitted(used, outcomes, covariates, not_measured, tuple(doubts), notes, origin=origin, unit=arrival.unit)
+    admitted = Admitted(used, outcomes, covariates, not_measured, tuple(doubts), notes, origin=origin)
+    return replace(admitted, unit=arrival.unit, at_visits=arrival.at_visits)
 
 # %% ../../nbs/pipeline/intake.ipynb #ca6bc9f0
 def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:

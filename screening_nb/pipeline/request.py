@@ -18,9 +18,10 @@ from joblib import effective_n_jobs, parallel_config
 from ..calibration.search import refuse_ranking
 from ..calibration.settings import Settings
 from ..core.encoding import label_key
-from ..core.errors import InputError, check_count, check_fraction
+from ..core.errors import InputError, check_count, check_fraction, listing
 from ..models.adapters import UserModel, unfrozen, users_object
-from ..models.protocol import check_model_choice
+from ..models.catalogue import MODELS
+from ..models.protocol import check_model_choice, is_fixed
 from .calibrated import CalibratedRule, Design, Wording
 
 # %% ../../nbs/pipeline/request.ipynb #76d358ae
@@ -206,6 +207,22 @@ def keywords_of(calibrated: CalibratedRule) -> dict[str, Any]:
     rank_by = None if calibrated.ranking is None else calibrated.ranking.spec
     keywords["n_enrolled"] = calibrated.n_planned
     return {**keywords, "rank_by": rank_by, "trust": calibrated.trusted, "labels": calibrated.wording.labels or None}
+
+# %% ../../nbs/pipeline/request.ipynb #a40578bc
+def refuse_with_weights(request: Request, *, population: bool) -> None:
+    """Refuse what cannot take sampling weights."""
+    settings, able = request.settings, [name for name, kind in MODELS.items() if kind.takes_weights]
+    unable = {
+        "population": (population, "Leave one of the two out."),
+        "method='conformal'": (settings.method == "conformal", "Use method='ltt'."),
+        f"bound={settings.bound!r}": (settings.bound in ("bernstein", "bootstrap"), "Use bound='binomial'."),
+    }
+    for role, choice in zip(("survival_model", "censoring_model"), request.choices, strict=True):
+        name = f"{role}={choice!r}" if isinstance(choice, str) else f"A {role} of your own that is to be fitted"
+        unable[name] = (not is_fixed(choice) and choice not in able, f"Name one of {listing(able)}.")
+    for name, (is_asked, remedy) in unable.items():
+        if is_asked:
+            raise InputError(f"{name} cannot be combined with sampling weights (weight=, --weight). {remedy}")
 
 # %% ../../nbs/pipeline/request.ipynb #0f91729a
 def refuse_combination(settings: Settings, *, competing: bool, population: bool, own_model: bool) -> None:

@@ -26,10 +26,17 @@ from .training import Testing, Trained, train, train_and_hold_out
 
 # %% ../../nbs/pipeline/run.ipynb #b3ff685f
 def run(
-    request: Request, X: Any, y: Any, *, site: Any = None, population: Any = None, trained: Trained | None = None
+    request: Request,
+    X: Any,
+    y: Any,
+    *,
+    site: Any = None,
+    population: Any = None,
+    trained: Trained | None = None,
+    weight: Any = None,
 ) -> tuple[Trained, CalibratedRule]:
     """Make a rule from a history. The models are fitted on it too, unless they come `trained`."""
-    history, sites = checked_history(request, X, y, site, trained, reweighted=population is not None)
+    history, sites = checked_history(request, X, y, site, trained, reweighted=population is not None, weight=weight)
     history = without_unfollowed(history, request.settings.horizon)
     if trained is None:
         trained, testing = train_and_hold_out(request, history)
@@ -39,20 +46,20 @@ def run(
     return trained, assemble(request, trained, history, testing, population, sites)
 
 
-def fit_only(request: Request, X: Any, y: Any, site: Any = None) -> Trained:
+def fit_only(request: Request, X: Any, y: Any, site: Any = None, weight: Any = None) -> Trained:
     """Fit the models on all of a history, for other patients to test."""
-    history, sites = checked_history(request, X, y, site, None, reweighted=False)
+    history, sites = checked_history(request, X, y, site, None, reweighted=False, weight=weight)
     history = replace(history, X=history.X.copy())  # the caller may change theirs before the next step
     trained = train(request, history, np.arange(len(history.X)), request.seed())
     return trained if sites is None else replace(trained, sites=sites.labels)
 
 # %% ../../nbs/pipeline/run.ipynb #0ebbf59f
 def checked_history(
-    request: Request, X: Any, y: Any, site: Any, trained: Trained | None, *, reweighted: bool
+    request: Request, X: Any, y: Any, site: Any, trained: Trained | None, *, reweighted: bool, weight: Any = None
 ) -> tuple[Admitted, SiteLabels | None]:
     """The history, with its sites."""
     training = None if trained is None else trained.history
-    arrival = arrive_for(request, X, y, site, training)
+    arrival = arrive_for(request, X, y, site, training, weight)
     if (sites := arrival.sites) is not None:
         refuse_with_sites(request.settings)
         if training is not None and sites.column in training.covariates.needed:

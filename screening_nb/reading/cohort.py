@@ -9,6 +9,7 @@ __all__ = ['Cohort', 'read_cohort']
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -57,7 +58,9 @@ class KnownColumns:
         if absent := [name for name in self.columns if name not in found]:
             raise InputError(
                 f"The cohort lacks the covariates {listing(absent, 30)}; its columns are {listing(names, 30)}. "
-                "Add them, join a file that has them for these patients (--join), or calibrate without them (--drop)."
+                "Add them, join a file that has them for these patients (--join), or calibrate without them (--drop). "
+                "But dropping is no cure for a treatment arm: keep the arm that the trial will be like, with --where "
+                "COLUMN=VALUE. Nor for a sampling weight: declare it with --weight."
             )
         if len(set(found.values())) < len(found):
             raise InputError("The history has covariates whose names differ only in case. The cohort needs each.")
@@ -170,7 +173,7 @@ def read_cohort(
         where, shared = several(where), history_ids is not None
         if id is not None and shared:
             id = find_column(list(whole.cells), id)
-        reading = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
+        reading: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
         joined = join_tables(whole, join, id, where=where, labels=labels, optional=shared, **reading)
         table, _ = filter_rows(joined.table, where, optional=True)
         found = known.found_in(table)

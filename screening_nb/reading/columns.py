@@ -19,6 +19,12 @@ from .cells import TEXT, Notation, as_text, cite, find_column, holds_codes, matc
 from .dates import holds_dates
 from .layout import Remarks
 
+# %% ../../nbs/reading/columns.ipynb #ad484a46
+TRANSPOSE = (
+    "Transpose the table, so that it has a row for each patient: in pandas, "
+    "table.set_index(table.columns[0]).T.rename_axis({id!r}).reset_index()."
+)
+
 # %% ../../nbs/reading/columns.ipynb #3788716f
 def several(values: Iterable[Any] | str | float) -> list[str]:
     """An option that may be given once or many times, as a list of text."""
@@ -53,6 +59,8 @@ class Table:
             return found
         lower = {name.lower(): name for name in names}
         guess = "".join(f" Did you mean {lower[key]!r}?" for key in get_close_matches(wanted.lower(), lower, 1))
+        if any(self.text(name).str.lower().eq(wanted.lower()).any() for name in names[:1]):
+            guess = f" It is the name of a row, so the patients seem to be the columns. {TRANSPOSE.format(id='id')}"
         raise InputError(f"There is no column {wanted!r} ({option}).{guess} The columns are {listing(names, 30)}.")
 
     def find_all(self, wanted: Iterable[str], option: str) -> set[str]:

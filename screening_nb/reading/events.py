@@ -7,7 +7,6 @@ __all__ = []
 
 # %% ../../nbs/reading/events.ipynb #cbd74808
 import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -68,10 +67,7 @@ def _evident_events(name: str, codes: list[str], found: str) -> list[str]:
     elif distinct <= {"1", "2"}:
         reason, example = "is coded 1/2, and either could be the event", "In R's survival package it is 2."
     else:
-        reason, example = (
-            "has codes whose meaning is not certain",
-            f"For instance: --event-value {shlex.quote(codes[-1])}",
-        )
+        reason, example = "has codes whose meaning is not certain", "Only you can know which of them it is."
     raise InputError(f"Column {name!r} {reason}. It holds {found}. Name the event with --event-value. {example}")
 
 # %% ../../nbs/reading/events.ipynb #4fb4bb31
@@ -107,6 +103,12 @@ def _warn_of_doubtful_codes(coding: Coding, remarks: Remarks) -> None:
     if coding.event and all(_meaning(code, name) is False for code in coding.event):
         remarks.warnings.append(
             f"--event-value {listing(coding.event)} usually means no event. Check it against {name!r}."
+        )
+    elif (grave := [code for code in coding.censored if re.fullmatch(_ILL, _spellings(code)[-1])]) and not any(
+        re.fullmatch(_ILL, _spellings(code)[-1]) for code in coding.event
+    ):
+        remarks.warnings.append(
+            f"The code {listing(grave)} counts as censoring, but sounds like the event. Check --event-value."
         )
     if len({_spellings(code)[0] for code in coding.censored}) > 1:
         remarks.warnings.append(

@@ -9,8 +9,10 @@ __all__ = ['plain_labels', 'filter_rows']
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
+from ..core.curves import Bools
 from ..core.errors import InputError, listing
 from ..core.plurals import counted
 from .cells import MISSING, TEXT, as_labels, as_text, find_column, label, name_key
@@ -63,6 +65,17 @@ def plain_labels(table: Table, name: str) -> pd.Series:
 def _spellings(table: Table, name: str) -> tuple[str, ...]:
     views = as_labels(table.text(name)), as_labels(table.text(name, labelled=False)), plain_labels(table, name)
     return tuple(dict.fromkeys("" if pd.isna(cell) else cell for view in views for cell in view.unique()))
+
+# %% ../../nbs/reading/filters.ipynb #42a8ae50
+def wanted_by(table: Table, where: Iterable[str]) -> dict[str, list[str]]:
+    """The values that the filters ask of each column."""
+    return _conditions(table, where, optional=False)
+
+
+def passes(table: Table, name: str, values: list[str]) -> Bools:
+    """Which rows have one of the `values` in a column. There need be none."""
+    rows: Bools = np.any([_rows_with(table, name, value).to_numpy(bool) for value in values], axis=0)
+    return rows
 
 # %% ../../nbs/reading/filters.ipynb #f5087e8c
 def filter_rows(

@@ -15,8 +15,9 @@ import pandas as pd
 
 from ..checks.origin import citing
 from ..checks.times import counts_days
+from ..core.curves import Bools, Floats
 from ..core.errors import InputError, listing
-from ..core.outcomes import Outcomes, check_outcomes
+from ..core.outcomes import Outcomes, check_outcomes, check_weights
 from ..core.plurals import agreeing, counted
 from .cells import TEXT, UNKNOWN, as_labels, cite, matches
 from .columns import Table, several
@@ -47,6 +48,8 @@ class FollowUp:
     dropout_values: Sequence[str] = ()  # lost, as against alive at the study's end
     blank_is_censored: bool = False
     drop_missing_outcomes: bool = False
+    weight: str | None = None  # one over the chance of being in the sample
+    last_clear: str | None = None  # the last visit without the event
 
     def __post_init__(self) -> None:
         for name in ("event_time", "competing_time", "event_values", "competing_values", "dropout_values"):
@@ -69,6 +72,8 @@ class FollowUp:
             event=find(self.event, "--event"),
             start=find(self.start, "--start"),
             entry=find(self.entry, "--entry"),
+            weight=find(self.weight, "--weight"),
+            last_clear=find(self.last_clear, "--last-clear"),
             event_time=[table.find(name, "--event-time") for name in self.event_time],
             competing_time=[table.find(name, "--competing-time") for name in self.competing_time],
         )
@@ -91,11 +96,11 @@ class FollowUp:
         """The table's columns that record the follow-up, and so are no covariates."""
         found = self.found_in(table)
         named = (found.time, found.event, found.start, found.entry, *found.event_time, *found.competing_time)
-        names = [name for name in named if name is not None]
+        names = [name for name in (*named, found.weight, found.last_clear) if name is not None]
         if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
             raise InputError(
-                "--time, --event, --start, --entry, --event-time and --competing-time must name different columns, "
-                f"but {listing(twice)} is named twice."
+                "--time, --event, --start, --entry, --event-time, --competing-time, --weight and --last-clear must "
+                f"name different columns, but {listing(twice)} is named twice."
             )
         competing = found.codes_in(table, self.competing_values, "--competing-value")
         dropout = found.codes_in(table, self.dropout_values, "--dropout-value")
@@ -330,13 +335,14 @@ def account_for_missing(table: Table, known: pd.Series, names: list[str], *, may
     if known.all():
         return
     rows = citing(f"{(~known).sum():,} of {len(known):,} rows", (f" (data rows {listing(known.index[~known])})", ""))
+    fill_in = "Fill it in; a patient with no event so far is censored at the last contact."
     if not may_drop or not known.any():
         written = pd.concat([table.text(name)[~known] for name in names]).dropna()
         words = written[matches(written, UNKNOWN)].unique()
         raise InputError(
             f"The outcome ({listing(names)}) is missing{f' or {listing(words)}' if len(words) else ''} in {rows}. "
             + offer
-            + ("Fill it in, or leave those rows out with --drop-missing-outcomes." if known.any() else "Fill it in.")
+            + (f"{fill_in} Or leave those rows out with --drop-missing-outcomes." if known.any() else fill_in)
         )
     table.remarks.notes.append(citing("Dropped ", rows, " that have no outcome."))
     table.remarks.warnings.append(
@@ -377,6 +383,10 @@ def _definition(
         sentences.append(f"Those with {dropout.words} were lost; the rest reached the study's end.")
     if clock.start is not None:
         sentences.append(f"Time is counted{' in days' if clock.dated else ''} from {clock.start!r}.")
+    if follow_up.last_clear is not None:
+        sentences.append(f"The last visit without the event is in {follow_up.last_clear!r}.")
+    if follow_up.weight is not None:
+        sentences.append(f"The sampling weights are in {follow_up.weight!r}.")
     if follow_up.entry is not None:
         sentences.append(f"Patients who came under observation after the start ({follow_up.entry!r}) are set aside.")
     return " ".join(sentences)
@@ -393,6 +403,7 @@ class Followed:
     events: pd.Series  # 1, 0 or NaN
     definition: str
     clock: Clock
+    pending: pd.Series  # kept as censored, though the event is blank
 
     def on_the_clock(self, table: Table, names: Iterable[str]) -> pd.DataFrame:
         """Those of the columns `names` that could be times, as times since the start, for the rows that are kept."""
@@ -438,8 +449,41 @@ def _tell(table: Table, follow_up: FollowUp, outcomes: Outcomes, coding: Coding 
         table.remarks.warnings.append(everyone_has_the_event([coding.name] if coding else follow_up.event_time))
 
 # %% ../../nbs/reading/follow_up.ipynb #d9286f28
-def read_followed(table: Table, follow_up: FollowUp, *, early: bool = False) -> Followed:
-    """Each patient's time and ending. With `early`, as in a trial that has just begun, there need be no event yet."""
+def _read_weights(table: Table, name: str, kept: pd.Series) -> Floats | None:
+    remedy = "Give one over each patient's chance of being sampled"
+    weights = table.numbers(name, f"{remedy}, or check --weight.")[kept]
+    if (bad := ~(weights > 0)).any():
+        raise InputError(
+            f"Column {name!r} (--weight) is blank, 0 or negative in data rows {listing(weights.index[bad])}. {remedy}, "
+            "and remove any rows that are no part of the sample."
+        )
+    table.remarks.notes.append(f"The sampling weights in {name!r} run from {weights.min():.4g} to {weights.max():.4g}.")
+    return check_weights(weights, len(weights))
+
+
+def _read_last_clear(table: Table, name: str, clock: Clock, times: pd.Series, had_event: Bools) -> Floats:
+    """`times` are those of the rows that are kept."""
+    visits = clock.since_start(table, name, "--last-clear")[times.index].clip(lower=0)  # a baseline scan comes before
+    if (after := clock.is_later(visits - times)).any():
+        raise InputError(
+            f"{name!r} (--last-clear) is after the end of follow-up in data rows {listing(visits.index[after])}. "
+            "Give the last visit without the event, on the clock of --time."
+        )
+    if n_blank := int((visits.isna() & had_event).sum()):
+        table.remarks.notes.append(
+            f"For {counted(n_blank, 'event')} {name!r} is blank, and no visit counts as clear. "
+            "Where the time of the event is exact, as for a death, give that time there too."
+        )
+    clear: Floats = visits.clip(upper=times).to_numpy(float)
+    return clear
+
+
+def read_followed(table: Table, follow_up: FollowUp, *, early: bool = False, running: bool = False) -> Followed:
+    """Each patient's time and ending.
+
+    With `early`, as in a trial that has just begun, there need be no event yet. In a trial that is `running`, a patient
+    with no outcome is pending.
+    """
     columns, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
     table.require_sound(columns)
     clock = _read_clock(table, follow_up.start)
@@ -473,18 +517,29 @@ def read_followed(table: Table, follow_up: FollowUp, *, early: bool = False) -> 
     had_event = np.isfinite(event_at) & (event_at <= competing_at)
     had_competing = np.isfinite(competing_at) & ~had_event
 
-    known = times.notna() & entered.notna() & ~uncoded
     observed = replace(table, cells=table.cells[~late])
     offer = _offer_for_blanks(observed, follow_up)
+    pending = (uncoded | (times.isna() & np.isinf(first))) & ~had_competing & running
+    if pending.any():
+        table.remarks.notes.append(
+            f"Patients with no outcome yet count as pending ({pending.sum():,}). {offer}".strip()
+        )
+        times, uncoded = times.mask(pending, times.fillna(0)), uncoded & ~pending
+    known = times.notna() & entered.notna() & ~uncoded
     account_for_missing(observed, known[~late], columns, may_drop=follow_up.drop_missing_outcomes, offer=offer)
     kept = known & ~late
     outcomes = check_outcomes(times[kept], had_event[kept], had_competing[kept])
     if dropout:
         outcomes = replace(outcomes, dropout=dropout.rows[kept].to_numpy() & outcomes.censored)
+    if follow_up.weight is not None:
+        outcomes = replace(outcomes, weight=_read_weights(table, follow_up.weight, kept))
+    if follow_up.last_clear is not None:
+        clear = _read_last_clear(table, follow_up.last_clear, clock, times[kept], outcomes.event)
+        outcomes = replace(outcomes, last_clear=clear)
     if not outcomes.event.any() and not early:
         raise InputError(f"None of the {kept.sum():,} patients who remain had the event. Check {listing(columns)}.")
     _tell(table, follow_up, outcomes, coding, competing)
 
     events = had_event.mask(first.isna(), event.rows if event else np.nan).astype(float).mask(uncoded)
     definition = _definition(follow_up, clock, event, competing, dropout)
-    return Followed(outcomes, kept, late, times.where(entered.notna()), events, definition, clock)
+    return Followed(outcomes, kept, late, times.where(entered.notna()), events, definition, clock, pending)

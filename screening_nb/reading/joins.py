@@ -27,12 +27,12 @@ from ..core.outcomes import Outcomes
 from ..core.plurals import counted
 from .blank_like import KnownLabels
 from .cells import TEXT, Notation, as_text, find_column, holds_codes, matches
-from .columns import Table, several
+from .columns import TRANSPOSE, Table, several
 from .dates import as_dates, holds_dates
-from .filters import filter_rows, plain_labels
+from .filters import filter_rows, passes, plain_labels, wanted_by
 from .layout import Remarks
-from .row_labels import id_columns, patient_index
-from .tables import Source, naming, table_of
+from .row_labels import clock_columns, id_columns, patient_index
+from .tables import NoRowsError, Source, naming, table_of
 
 # %% ../../nbs/reading/joins.ipynb #20e947d1
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,9 @@ class Joined:
     unmatched: dict[str, pd.Index] = field(default_factory=dict)  # by file name: row labels of `table.cells`
     sha256: dict[str, str] = field(default_factory=dict)  # by file name
     id: str | None = None  # the column of `table` by which the first file was matched
+    stray_events: dict[str, int] = field(default_factory=dict)  # by file name: those that match no patient
+    of_events: tuple[str, ...] = ()  # columns that came with a table of events, and so are no covariates
+    spent: tuple[str, ...] = ()  # the filters that chose among such a table's rows
 
 
 def join_tables(
@@ -53,6 +56,8 @@ def join_tables(
     where: Iterable[str] = (),
     labels: KnownLabels | None = None,
     optional: bool = False,
+    events: Sequence[str] = (),
+    last_contact: str | None = None,
     **reading: Any,
 ) -> Joined:
     """Add the columns of `others` to the rows of `table` that have the same id. Filter the result afterwards.
@@ -68,6 +73,9 @@ def join_tables(
         As for `load_table`.
     optional : bool
         Pass over a file that has none of these patients, which is otherwise an error.
+    events, last_contact
+        The columns that record events, and the one that records everybody's follow-up. A file that brings one of the
+        first, filled in nearly every row, and not the second, is a table of events.
     **reading
         `sheet`, `encoding`, `separator` and `decimal`, for a joined file that does not show its own.
     """
@@ -77,7 +85,13 @@ def join_tables(
     joined = Joined(table)
     for file, source in zip(_names(sources), sources, strict=True):
         try:
-            joined = _join(joined, _load(source, labels, reading), file, id, where)
+            other = _load(source, labels, reading, events)
+            column = _event_column(joined.table, other, events, last_contact)
+            joined = (
+                _join(joined, other, file, id, where)
+                if column is None
+                else _join_events(joined, other, file, id, where, column)
+            )
         except InputError as error:
             if not (optional and isinstance(error, _NoMatchError)):
                 raise InputError(f"{file} (--join): {error}") from None
@@ -101,9 +115,14 @@ def _pass_on(own: Remarks, file: str, remarks: Remarks) -> None:
     remarks.warnings += [citing(f"{file}: ", warning) for warning in own.warnings]
 
 
-def _load(source: Source, labels: KnownLabels | None, reading: dict[str, Any]) -> Table:
+def _load(source: Source, labels: KnownLabels | None, reading: dict[str, Any], events: Sequence[str] = ()) -> Table:
     try:
         other = table_of(source, encoding=reading.get("encoding"), labels=labels)
+    except NoRowsError as error:
+        if not any(find_column(error.names, name) for name in events):
+            raise _NoMatchError(str(error)) from None
+        cells = pd.DataFrame({name: pd.Series(dtype=TEXT) for name in error.names})
+        return Table(cells, {}, Notation(), Remarks(), sha256(",".join(error.names).encode()).hexdigest())
     except InputError:
         other = table_of(source, labels=labels, **{**reading, "decimal": None})
     if reading.get("decimal") and other.notation.doubtful:
@@ -117,6 +136,8 @@ def _id_names(table: Table, other: Table, id: str | None) -> tuple[str, str]:
     for name in candidates:
         if theirs := find_column(list(other.cells), name):
             return name, theirs
+    if candidates and table.text(candidates[0]).isin(list(other.cells)).sum() > 1:
+        raise InputError(f"Its columns are named by the patients' ids. {TRANSPOSE.format(id=candidates[0])}")
     raise _NoMatchError(
         f"The files share no id column{f', such as {candidates[0]!r}' if candidates else ''}. This one has "
         f"{listing(other.cells, 30)}. Give the id the same name in both, and name it with --id."
@@ -223,6 +244,17 @@ def _with_columns(table: Table, other: Table, id: str, rows: pd.Index, file: str
     )
 
 # %% ../../nbs/reading/joins.ipynb #85aea8a1
+def _extended(
+    joined: Joined, other: Table, file: str, names: tuple[str, str], ids: tuple[pd.Series, pd.Series]
+) -> Joined:
+    """`joined` with the columns of `other`. Each pair holds ours and then theirs; their ids do not repeat."""
+    ours, theirs = ids
+    their_rows = pd.Series(theirs.index, index=theirs.astype(object)).reindex(ours.astype(object), fill_value=0)
+    lined_up = replace(other, cells=other.cells.reindex(their_rows.to_numpy()).set_axis(ours.index))  # no row is 0
+    table = _with_columns(joined.table, lined_up, names[1], ours.index[their_rows.to_numpy() > 0], file)
+    return replace(joined, table=table, sha256=joined.sha256 | {file: other.sha256}, id=joined.id or names[0])
+
+
 def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[str]) -> Joined:
     table, remarks = joined.table, joined.table.remarks
     our_name, their_name = _id_names(table, other, id)
@@ -235,8 +267,6 @@ def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[s
         )
     n_unused = (~theirs.isin(ours.dropna())).sum()
     theirs = _one_row_each(other, theirs, where)
-    their_rows = pd.Series(theirs.index, index=theirs.astype(object)).reindex(ours.astype(object), fill_value=0)
-    lined_up = replace(other, cells=other.cells.reindex(their_rows.to_numpy()).set_axis(ours.index))  # no row is 0
     n_found, n_lacking = ours[matched].nunique(), ours[~matched].nunique()
     remarks.notes.append(
         f"Joined {file} by {our_name!r}: it has {n_found:,} of the {counted(ours.nunique())}"
@@ -250,12 +280,60 @@ def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[s
             f"{file} lacks {counted(n_lacking)}, who will count as blank for --where {filters[0]}. Check "
             "that the filter is meant to decide about them."
         )
-    return Joined(
-        _with_columns(table, lined_up, their_name, ours.index[matched], file),
-        joined.unmatched | {file: ours.index[~matched]},
-        joined.sha256 | {file: other.sha256},
-        joined.id or our_name,
+    return replace(
+        _extended(joined, other, file, (our_name, their_name), (ours, theirs)),
+        unmatched=joined.unmatched | {file: ours.index[~matched]},
     )
+
+# %% ../../nbs/reading/joins.ipynb #b0eaedb9
+_NEARLY_EVERY_ROW = 0.9
+
+
+def _event_column(table: Table, other: Table, events: Sequence[str], last_contact: str | None) -> str | None:
+    """If `other` is a table of events, its column that records them."""
+    if last_contact is None or find_column(list(other.cells), last_contact):
+        return None
+    own = [find_column(list(other.cells), name) for name in events if not find_column(list(table.cells), name)]
+    columns = [name for name in own if name]
+    is_filled = other.cells[columns].notna().any(axis=1)
+    return columns[0] if columns and is_filled.sum() >= _NEARLY_EVERY_ROW * len(is_filled) else None
+
+
+def _join_events(joined: Joined, other: Table, file: str, id: str | None, where: list[str], column: str) -> Joined:
+    table, remarks = joined.table, joined.table.remarks
+    spent = [text for text in _own_filters(other, where) if text not in _own_filters(table, where)]
+    passing = [passes(other, name, values) for name, values in wanted_by(other, _own_filters(other, where)).items()]
+    other = replace(other, cells=other.cells[np.all(passing, axis=0)] if passing else other.cells)
+
+    our_name, their_name = _id_names(table, other, id)
+    ours, theirs = _comparable(_ids(table, our_name), _ids(other, their_name), file, remarks)
+    is_stray = ~theirs.isin(ours.dropna()).to_numpy(dtype=bool)
+    theirs = theirs[~is_stray]
+    if not theirs.is_unique and (moments := clock_columns(other, theirs.index).get(column)) is not None:
+        theirs = theirs[moments.sort_values(kind="stable").index]
+    remarks.notes.append(
+        f"Joined {file} by {our_name!r}, as a table of events: {counted(len(theirs), 'event')} in "
+        f"{counted(theirs.nunique())}{', of which the first of each counts' * (not theirs.is_unique)}."
+    )
+    extended = _extended(joined, other, file, (our_name, their_name), (ours, theirs.drop_duplicates()))
+    new = [name for name in extended.table.cells if name not in table.cells]
+    return replace(
+        extended,
+        stray_events=joined.stray_events | ({file: int(is_stray.sum())} if is_stray.any() else {}),
+        of_events=(*joined.of_events, *(new if theirs.nunique() < ours.nunique() else ())),
+        spent=(*joined.spent, *spent),
+    )
+
+
+def stray_event_doubts(joined: Joined) -> list[Doubt]:
+    """A doubt, which nothing overrules, for each table with events that belong to nobody."""
+    text = (
+        "{} has {} whose id matches no patient, so the event rate is too low. Correct the ids. If those patients are "
+        "not meant to be here, remove their events too, or keep them in the first file and leave them out with --where."
+    )
+    return [
+        Doubt(text.format(file, counted(count, "event")), voids=True) for file, count in joined.stray_events.items()
+    ]
 
 # %% ../../nbs/reading/joins.ipynb #bf1aec5a
 def unmatched_doubts(joined: Joined, outcomes: Outcomes, rows: pd.Index | None = None) -> list[Doubt]:

@@ -43,6 +43,8 @@ def read_history(
     dropout_value: _Codes = None,
     start: str | None = None,
     entry: str | None = None,
+    weight: str | None = None,
+    last_clear: str | None = None,
     drop_missing_outcomes: bool = False,
     follow_up_only: bool = False,
     id: str | None = None,
@@ -83,10 +85,15 @@ def read_history(
         When each patient's clock starts: a number, or a date. With dates, the follow-up is in days.
     entry : str, optional
         When each patient came under observation. Those who came after their start are set aside.
+    weight : str, optional
+        Sampling weights, as in a case-cohort sample or a survey: one over each patient's chance of being sampled.
+    last_clear : str, optional
+        If events are found at visits, the last visit without the event. Each event is then dated on the safe side.
     drop_missing_outcomes : bool
         Leave out rows without an outcome, which are otherwise an error.
     follow_up_only : bool
         For `Screener.monitor`: read no covariates, and accept a trial in which nobody has had the event yet.
+        Patients with no outcome are pending, and have a blank `event`.
     id : str, optional
         The column that names the patients. By default, one with a name such as `USUBJID`.
     site : str, optional
@@ -110,9 +117,9 @@ def read_history(
     X : DataFrame
         The covariates and any `site`, indexed by id or by data row.
     y : DataFrame
-        `time` and `event` and, where they apply, `competing` and `dropout`. Its `attrs` carry the notes, doubts,
-        filters, counts and a SAS, Stata or SPSS file's variable labels to the rule, also after rows are taken from it
-        and through `pd.concat`.
+        `time` and `event` and, where they apply, `competing`, `dropout`, `weight` and `last_clear`. Its `attrs` carry
+        the notes, doubts, filters, counts and a SAS, Stata or SPSS file's variable labels to the rule, also after rows
+        are taken from it and through `pd.concat`.
 
     Warns
     -----
@@ -143,6 +150,8 @@ def read_history(
         dropout_values=_listed(dropout_value, plurals.get("dropout_values")),
         blank_is_censored=blank_is_censored,
         drop_missing_outcomes=drop_missing_outcomes,
+        weight=weight,
+        last_clear=last_clear,
     )
     choices = Choices(
         id,

@@ -34,9 +34,16 @@ from .covariates import sort_columns
 from .events import named_codes
 from .filters import filter_rows, plain_labels
 from .follow_up import Followed, FollowUp, read_codes, read_followed, read_moments
-from .joins import Joined, join_tables, pool_tables, unmatched_doubts
+from .joins import Joined, join_tables, pool_tables, stray_event_doubts, unmatched_doubts
 from .layout import Remarks
-from .row_labels import choose_id, patient_index, repeated_id_doubts
+from screening_nb.reading.row_labels import (
+    ONE_ROW,
+    choose_id,
+    clock_columns,
+    patient_index,
+    repeated_id_doubts,
+    start_and_stop,
+)
 from .tables import Source, naming, table_of
 
 _all_ = ["Cohort", "read_cohort"]  # 0.1.0 had them here
@@ -74,6 +81,7 @@ class History:
     columns: tuple[str, ...] = ()  # all that the file has, with those joined to it
     enrolled_on: pd.Series | None = None  # dates or numbers
     starts: pd.Series | None = None  # if they are dates
+    pending: Bools | None = None  # in a running trial, who has no outcome yet, if anyone
     filtered_to: dict[str, str | float | None] = field(default_factory=dict)  # filtered columns with one value left
 
     def checked(self, horizon: float | None, trust: list[str]) -> "History":
@@ -115,7 +123,10 @@ class History:
             longest=float(self.outcomes.time.max()),
             by_start=tuple(map(str, self.starts.sort_values(kind="stable").index)) if is_trial else (),  # type: ignore[union-attr]
         )
-        return X, with_origin(outcomes_frame(self.outcomes, self.X.index), origin)
+        y = outcomes_frame(self.outcomes, self.X.index)
+        if self.pending is not None:
+            y["event"] = y["event"].astype("boolean").mask(self.pending)
+        return X, with_origin(y, origin)
 
 # %% ../../nbs/reading/patients.ipynb #03907650
 def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[Doubt]:
@@ -150,6 +161,50 @@ def _outcome_filter_doubts(whole: Table, kept: Table, names: Iterable[str]) -> l
         for name in names
         if kept.cells[name].nunique() < whole.cells[name].nunique()
     ]
+
+# %% ../../nbs/reading/patients.ipynb #56da6448
+_LOST_EVENTS = 0.25  # for each event that is kept; a second endpoint's rows give fewer
+
+
+def _begin_late(starts: pd.Series, ids: pd.Series, rows: pd.Index) -> bool:
+    first_start = starts.groupby(ids).transform("min")
+    return bool((starts > first_start)[rows].any())
+
+
+def _other_rows_doubts(whole: Table, kept: Followed, follow_up: FollowUp, id: str | None, name: str) -> list[Doubt]:
+    """`name` is a filtered column, by which the doubt can be overruled."""
+    if id is None or (ids := whole.text(id, labelled=False)).is_unique:
+        return []
+    rows = kept.kept.index[kept.kept]
+    theirs = ids.isin(ids[rows]).to_numpy(bool)
+    quiet = replace(whole, cells=whole.cells[theirs], remarks=Remarks())
+    spells, others = start_and_stop(quiet, ids[theirs]), quiet.cells.index.difference(kept.kept.index)
+    if others.empty:
+        return []
+    try:
+        plain = replace(follow_up, entry=None, weight=None, last_clear=None, drop_missing_outcomes=True)
+        left_out = read_followed(replace(quiet, cells=quiet.cells.loc[others]), plain, early=True)
+    except InputError:  # they hold no follow-up, as the rows of a repeating form do not
+        return []
+
+    censored_at = pd.Series(kept.outcomes.time, ids[rows].to_numpy())[kept.outcomes.censored]
+    event_at = left_out.times[left_out.events == 1].groupby(ids).max()
+    is_lost = event_at.index.isin(censored_at.index) if spells else event_at > censored_at.reindex(event_at.index)
+    n_lost, remedy = (
+        int(is_lost.sum()),
+        f"{ONE_ROW} If the rows left out are about something else, say so: {how_to_trust(name)}.",
+    )
+    is_endpoint = name.upper().startswith("PARAM")
+    if n_lost and (spells or (not is_endpoint and n_lost > _LOST_EVENTS * kept.outcomes.event.sum())):
+        fault = f"{n_lost:,} of the patients who count as censored have the event in later rows, which --where left out"
+    elif spells and _begin_late(clock_columns(quiet, quiet.cells.index)[spells[0]], ids, rows):
+        fault = (
+            f"Some rows that --where kept start ({spells[0]!r}) after other rows of the same patient, so their values "
+            "are not those at screening"
+        )
+    else:
+        return []
+    return [Doubt(f"{fault}. {remedy}", voids=True, column=name)]
 
 # %% ../../nbs/reading/patients.ipynb #b382d1ea
 def _filters_to_check(
@@ -299,7 +354,7 @@ def _history_of(
 ) -> History:
     """`sources` name the table that each row came from, if several were pooled."""
     whole = joined.table
-    table, filters = filter_rows(whole, choices.where)
+    table, filters = filter_rows(whole, [text for text in choices.where if text not in joined.spent])
     outcome, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
     found = {} if known is None else known.found_in(table)
     roles = _roles(table, choices, outcome, found.values())
@@ -307,14 +362,16 @@ def _history_of(
 
     named = table.cells if roles.id is None else table.cells.dropna(subset=roles.id)
     patient_index(replace(table, cells=named), roles.id)  # several rows for a patient explain any later fault
-    followed = read_followed(table, follow_up, early=known is not None)
+    followed = read_followed(table, follow_up, early=known is not None, running=known == KnownColumns())
     outcomes, patients = followed.outcomes, replace(table, cells=table.cells[followed.kept])
     index = patient_index(replace(patients, remarks=Remarks()), roles.id)
     if horizon is not None:
         check_horizon(horizon, outcomes)
 
     others = [name for name in table.cells if name not in (*outcome, roles.id, roles.site, roles.enrolled_on)]
-    names = [name for name in others if roles.may_use(name)]
+    if after_the_event := [name for name in others if name in joined.of_events]:
+        table.remarks.notes.append(f"Left out, as known only after the event: {listing(after_the_event)}.")
+    names = [name for name in others if roles.may_use(name) and name not in after_the_event]
     if known is None:
         covariates = sort_columns(patients, names, categorical=roles.categories, numeric=roles.numbers, keep=roles.kept)
         X, constants = covariates.X.set_axis(index), covariates.constants
@@ -328,7 +385,12 @@ def _history_of(
     left_out = [name for name in others if name not in as_in_file]
     doubts = _absent_code_doubts(table, follow_up) + _file_doubts(joined, table, as_in_file, followed, left_out)
     chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
-    doubts += _outcome_filter_doubts(whole, table, chosen_by)
+    doubts += _outcome_filter_doubts(whole, table, chosen_by) + stray_event_doubts(joined)
+    if filters:
+        telling = max(
+            filters, key=lambda name: roles.id is not None and whole.cells.groupby(roles.id)[name].nunique().sum()
+        )
+        doubts += _other_rows_doubts(whole, followed, follow_up, roles.id, telling)
     if sources is not None:
         source = sources[patients.cells.index].to_numpy()
         doubts += pooled_unit_doubts({name: outcomes[source == name] for name in pd.unique(source)}, follow_up.time)
@@ -343,6 +405,7 @@ def _history_of(
         filters=checked_filters,
         constants={name: value for name, value in constants.items() if name not in filters},
         filtered_to={name: value for name, value in constants.items() if name in filters},
+        pending=followed.pending[followed.kept].to_numpy() if followed.pending.any() else None,
         time_name=follow_up.time,
         event_name=follow_up.event,
         n_read=len(whole.cells),
@@ -380,8 +443,18 @@ def read_past_patients(
     given = list(source) if isinstance(source, list | tuple) else [source]
     with naming(given[0]) if len(given) == 1 else nullcontext():
         table, sources = (table_of(given[0], **reading), None) if len(given) == 1 else pool_tables(given, **reading)
-        optional = choices.join_for_cohort
-        joined = join_tables(table, choices.join, choices.id, where=choices.where, optional=optional, **reading)
+        flag = [follow_up.event] if follow_up.event and follow_up.blank_is_censored else []
+        events, optional = [*follow_up.event_time, *follow_up.competing_time, *flag], choices.join_for_cohort
+        joined = join_tables(
+            table,
+            choices.join,
+            choices.id,
+            where=choices.where,
+            optional=optional,
+            events=events,
+            last_contact=follow_up.time,
+            **reading,
+        )
         return _history_of(joined, follow_up, replace(choices, id=choices.id or joined.id), horizon, known, sources)
 
 

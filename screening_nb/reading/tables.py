@@ -113,7 +113,7 @@ def _refuse_summary_row(first_column: pd.Series) -> None:
     if is_summary and first_column.eq(last.iloc[0]).sum() == 1 < len(first_column) - 1:
         raise InputError(f"The last row, {cite(last)}, looks like a summary and not a patient. Remove it.")
 
-# %% ../../nbs/reading/tables.ipynb #13a2270d
+# %% ../../nbs/reading/tables.ipynb #2fc5343f
 def _value_labels(columns: dict[str, pd.Series], stored: dict[str, dict[Any, str]]) -> dict[str, dict[str, str]]:
     """The labels of each column's codes. Labels that are numbers take the place of their codes in `columns`."""
     value_labels = {}
@@ -126,7 +126,15 @@ def _value_labels(columns: dict[str, pd.Series], stored: dict[str, dict[Any, str
             value_labels[name] = meanings
     return value_labels
 
+# %% ../../nbs/reading/tables.ipynb #3e956ab7
+class NoRowsError(InputError):
+    """A table has a header and nothing else."""
 
+    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = list(names)
+
+# %% ../../nbs/reading/tables.ipynb #13a2270d
 def _tidy_table(
     frame: pd.DataFrame,
     stored_labels: dict[str, dict[Any, str]],
@@ -150,7 +158,9 @@ def _tidy_table(
         blank_like[name] += blank_like_labels(name, meanings, labels, Remarks()) if labels else []
     columns = _named_columns(frame, blank_like, remarks)
     if frame.empty or not columns:
-        raise InputError("The file has no patients. It needs a header row and one row for each patient below it.")
+        raise NoRowsError(
+            "The file has no patients. It needs a header row and one row for each patient below it.", list(frame)
+        )
     if exact:
         columns |= {
             name: column.astype(float) for name in columns if _is_single(column := frame.get(name, columns[name]))

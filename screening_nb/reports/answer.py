@@ -20,7 +20,7 @@ from .html import Row, box, bullets, journal_table, note, section, tag, tiles
 from .quality import tipping_words
 from .style import rate_words
 from ..summaries.incidence_curves import Estimate
-from ..text.description import describe
+from ..text.description import TO_CONFIRM, describe
 from ..text.messages import calibration_message, criteria_verdict, first_sentence
 from ..text.vocabulary import for_reviewers
 from screening_nb.text.wording import (
@@ -111,6 +111,7 @@ def _key_figures(contents: Contents) -> str:
         return note(f"There are no estimates: {contents.lacking}")
     limit, rate = percent(calibrated.settings.alpha), rate_words(calibrated)
     patients = "patients in the development data" if calibrated.reweighting is None else "the new population"
+    patients = "the sampled population" if calibrated.is_weighted else patients
     if audit.chosen is not None:
         share, estimate, bound = audit.share[audit.chosen], audit.risk[audit.chosen], audit.upper[audit.chosen]
         bounded = "in doubt" if contents.voided else f"upper confidence limit {bound:.1%}"
@@ -211,10 +212,18 @@ def _drop_out(contents: Contents) -> str:
     calibrated, audit = contents.calibrated, contents.calibrated.audit
     if contents.voided or calibrated.tipping is None or audit is None or audit.chosen is None or not audit.n_lost:
         return ""
-    lost = f"{audit.n_lost / audit.n_patients:.1%} of the patients were censored before the horizon."
+    whom = "sampled patients" if calibrated.is_weighted else "patients"
+    lost = f"{audit.n_lost / audit.n_patients:.1%} of the {whom} were censored before the horizon."
     return note(lost, tipping_words(calibrated, calibrated.tipping))
 
 # %% ../../nbs/reports/answer.ipynb #24f24cb6
+def _to_confirm(contents: Contents) -> str:
+    if contents.voided or not contents.calibrated.guaranteed or contents.calibrated.rule.threshold == np.inf:
+        return ""
+    items = bullets(f"{subject}. {claim}" for subject, claim in TO_CONFIRM.items())
+    return box("div", tag("h3", "For you to confirm: no file shows these"), items, kind="caution")
+
+
 def answer_section(contents: Contents) -> str:
     """The title and the answer."""
     calibrated = contents.calibrated
@@ -224,6 +233,7 @@ def answer_section(contents: Contents) -> str:
         _decision(contents),
         _key_figures(contents),
         _doubts(contents),
+        _to_confirm(contents),
         _drop_out(contents),
         _held_out_check(contents),
         unit,

@@ -52,7 +52,8 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
         steps.append(_stage(audit.n_patients, "patients calibrate the rule"))
     if portrait is not None:
         if (described := portrait.selected.n_patients + portrait.others.n_patients) < audit.n_patients:
-            steps.append(_stage(described, "of them, drawn at random, are described"))
+            drawn = "in proportion to their weights" if calibrated.is_weighted else "at random"
+            steps.append(_stage(described, f"of them, drawn {drawn}, are described"))
         steps.append(_loss(portrait.others.n_patients, "would not be eligible"))
         steps.append(_stage(portrait.selected.n_patients, "would be eligible"))
     return steps

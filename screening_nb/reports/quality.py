@@ -65,6 +65,11 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
         "With the event by the horizon": f"{audit.n_events:,} ({audit.n_events / n:.1%})",
         "Lost before the horizon": f"{audit.n_lost:,} ({audit.n_lost / n:.1%})",
     }
+    if calibrated.source is not None and calibrated.source.weighted_size is not None:
+        worth = counted(calibrated.source.weighted_size)
+        counts["Sampling weights"] = (
+            f"used in every rate and share but the two above; the sample is worth {worth} for a share"
+        )
     if portrait is not None and portrait.median_follow_up is not None:
         counts["Median follow-up"] = "about " + duration(portrait.median_follow_up, calibrated.wording).removeprefix(
             "time "

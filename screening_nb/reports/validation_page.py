@@ -104,7 +104,7 @@ def _validation_figures(result: Validation) -> list[str]:
     portrait, estimated = result.portrait, not np.isnan(result.rate)
     return [
         f"{result.n_patients:,}",
-        f"{result.n_selected:,} ({result.n_selected / result.n_patients:.0%})",
+        f"{result.n_selected:,} ({result.share:.0%})",
         f"{result.rate:.1%}" if estimated else _NONE,
         f"{result.upper:.1%}" if estimated else _NONE,
         _NONE if portrait.overall_rate is None else f"{_unwanted(result, portrait.overall_rate.value):.1%}",
@@ -220,12 +220,16 @@ def _sites(result: Validation) -> str:
 
 
 def _patients(result: Validation) -> str:
-    n_others, before = result.n_patients - result.n_withheld - result.n_selected, result.calibrated.portrait
-    if not result.portrait.baseline or result.n_selected + n_others < 2 * FEWEST:
+    sizes, before = result.portrait.n_described, result.calibrated.portrait
+    if not result.portrait.baseline or sum(sizes) < 2 * FEWEST:
         return ""
     pieces = [
-        tag("h3", "The validation data at baseline" + ", without those with no decision" * bool(result.n_withheld)),
-        baseline_table(result.portrait.baseline, result.n_selected, n_others, result.calibrated.wording),
+        tag(
+            "h3",
+            f"{'A plain sample of the' if result.is_weighted else 'The'} validation data at baseline"
+            + ", without those with no decision" * bool(result.n_withheld),
+        ),
+        baseline_table(result.portrait.baseline, *sizes, result.calibrated.wording),
         note(f"Median (quartiles), or number (%). Cells that would describe under {FEWEST} patients are not given."),
     ]
     if before is not None and before.baseline:

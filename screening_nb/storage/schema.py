@@ -183,6 +183,8 @@ _RULE: dict[type, Shape] = {
         reading=_since(3),
         unit=_since(4, _one_of("days", "weeks", "months", "years")),
         reach=_since(4, _COUNT),
+        weighted_size=_since(4, _POSITIVE),
+        at_visits=_since(4),
     ),
     Sketch: Shape(
         "columns",

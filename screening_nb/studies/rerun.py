@@ -23,6 +23,7 @@ from .benchmarks import run_benchmarks
 from .cohorts import cohort_tasks, run_cohort
 from .demo import SPLITS, run_split
 from .design import design_tasks, run_design
+from .samples import run_samples, sample_tasks
 from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, RULES, SITES, Scenario
 from .transport import run_transport, transport_tasks
 from .validity import run_block, summarize_validity, validity_tasks
@@ -66,6 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "sites": partial(_scenarios, SITES),
         "rules": partial(_scenarios, RULES),
         "assumptions": partial(_scenarios, ASSUMPTIONS),
+        "samples": lambda store, jobs: summarize_scenarios(_every_row(run_samples, sample_tasks(), store, jobs)),
         "cohorts": partial(_every_row, run_cohort, cohort_tasks()),
         "transport": partial(_every_row, run_transport, transport_tasks()),
         "demo": partial(_every_row, run_split, SPLITS),

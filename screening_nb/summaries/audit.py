@@ -91,7 +91,7 @@ def _method_shares(rule: Rule, calibration: HeldOut, pilot: HeldOut | None) -> d
                 )
             except InputError:
                 continue
-        shares[method] = float(selected_among(other, calibration).mean())
+        shares[method] = calibration.outcomes.share(selected_among(other, calibration))
     return shares
 
 # %% ../../nbs/summaries/audit.ipynb #f7551bee

@@ -55,13 +55,18 @@ class Covariate:
     grouping: Grouping | None = None
     ordered: bool = True  # False for labels that are not numbers
 
+    def take(self, rows: Bools) -> "Covariate":
+        """Some of the patients."""
+        grouping = self.grouping and Grouping(self.grouping.labels, self.grouping.codes[rows])
+        return Covariate(self.name, None if self.numbers is None else self.numbers[rows], grouping, self.ordered)
+
     def groups(self, count: int) -> Grouping:
         """The patients by label, or in about `count` equal groups between round values."""
         if self.grouping is not None:
             return self.grouping
         assert self.numbers is not None
         missing = np.isnan(self.numbers)
-        known = np.sort(self.numbers[~missing])
+        known = np.sort(self.numbers[~missing]) if not missing.all() else np.zeros(1)
         spread = known[3 * len(known) // 4] - known[len(known) // 4]
         cuts = np.unique([round_value(known[k * len(known) // count], spread) for k in range(1, count)])
         cuts = cuts[cuts < known[-1]]

@@ -32,6 +32,7 @@ def auc_at(outcomes: Outcomes, risks: Floats, horizon: float) -> Estimate | None
     if min(cases.sum(), controls.sum()) < FEWEST:
         return None
     followed = kaplan_meier(outcomes.either_event(), censoring=True).before(np.minimum(outcomes.time, horizon))
+    followed = followed if outcomes.weight is None else followed / outcomes.weight
     case_weights, control_weights = (1 / followed[side] / np.sum(1 / followed[side]) for side in (cases, controls))
 
     of_cases = _placements(risks[cases], risks[controls], control_weights)
@@ -62,5 +63,6 @@ def risk_groups(outcomes: Outcomes, risks: Floats, horizon: float) -> tuple[Risk
     for group in np.unique(group_of_patient):
         members = group_of_patient == group
         if observed := rate_at(outcomes[members], horizon):
-            groups.append(RiskGroup(int(members.sum()), round(float(risks[members].mean()), 4), observed))
+            predicted = np.average(risks[members], weights=outcomes[members].weight)
+            groups.append(RiskGroup(int(members.sum()), round(float(predicted), 4), observed))
     return tuple(groups)

@@ -18,6 +18,7 @@ from ..core.curves import Bools, Floats
 from ..core.encoding import take_rows
 from ..core.outcomes import Outcomes, kaplan_meier
 from ..estimators.risk import orient
+from ..estimators.sampling import plain_rows
 from .baseline_table import BaselineRow, Covariate, baseline_rows, read_covariates, round_value
 from .incidence_curves import FEWEST, Course, Estimate, course_of, rate_at
 from .performance import RiskGroup, auc_at, risk_groups
@@ -77,7 +78,7 @@ def _described(covariates: list[Covariate], scores: Floats) -> list[Covariate]:
 # %% ../../nbs/summaries/portrait.ipynb #b7b9f30c
 def _follow_up(outcomes: Outcomes, horizon: float) -> tuple[Course | None, float | None]:
     """The course of the end of follow-up, and its median if that is reached."""
-    reverse = Outcomes(outcomes.time, outcomes.censored)
+    reverse = Outcomes(outcomes.time, outcomes.censored, weight=outcomes.weight)
     curve = kaplan_meier(reverse)
     halved = curve.times[curve.on(curve.times) <= 0.5]
     reached = halved.size > 0 and outcomes.censored.sum() >= FEWEST
@@ -105,7 +106,7 @@ def portray(
 
     If their ranking was learned from them, `tested_scores` rank each by one learned without them, for the AUC.
     If it reads only the columns `scored_by`, no other is named as driving it. Of more than 100,000 patients, a sample
-    is summarized.
+    is summarized. Of a weighted sample, the rates are weighted, and the counts are of a plain part of it.
     """
     if sampled := held_out.sample(settings):
         sample, rows = sampled
@@ -115,16 +116,17 @@ def portray(
     outcomes, horizon, terms = held_out.outcomes, settings.horizon, held_out.terms(settings)[0]
     scores, risks = held_out.evidence(settings).scores, 1 - terms["survival"]
     ranking_risks = -orient(scores if tested_scores is None else tested_scores, settings.target)
-    unweighted = held_out.unweighted(settings)
+    unweighted, plain = held_out.unweighted(settings), plain_rows(outcomes.weight, scores)
 
     def group(members: Bools) -> GroupPortrait:
         competing_rate = None if outcomes.competing is None else rate_at(outcomes[members].swapped(), horizon)
         course = course_of(outcomes[members], horizon)
-        return GroupPortrait(int(members.sum()), group_rate(unweighted, members), course, competing_rate)
+        return GroupPortrait(int(members[plain].sum()), group_rate(unweighted, members), course, competing_rate)
 
     covariates = _described(read_covariates(X), scores)
-    read = [covariate for covariate in covariates if scored_by is None or covariate.name in scored_by]
-    drivers, explained = find_drivers(read, scores)
+    shown = covariates if plain.all() else [one.take(plain) for one in covariates]
+    read = [covariate for covariate in shown if scored_by is None or covariate.name in scored_by]
+    drivers, explained = find_drivers(read, scores[plain])
     divided = covariates if selected.any() else []
     losses, median_follow_up = _follow_up(outcomes, horizon)
     best = np.zeros_like(selected) if selected.any() else _best_scoring(scores)
@@ -132,10 +134,10 @@ def portray(
         selected=group(selected),
         others=group(~selected),
         n_columns=X.shape[1],
-        baseline=tuple(row for covariate in covariates for row in baseline_rows(covariate, selected)),
+        baseline=tuple(row for covariate in shown for row in baseline_rows(covariate, selected[plain])),
         drivers=drivers,
         explained=explained,
-        subgroups=tuple(one for covariate in divided for one in find_subgroups(covariate, unweighted, selected)),
+        subgroups=tuple(one for covariate in divided for one in find_subgroups(covariate, unweighted, selected, plain)),
         model_auc=auc_at(outcomes, risks, horizon),
         ranking_auc=auc_at(outcomes, ranking_risks, horizon),
         risk_groups=risk_groups(outcomes, risks, horizon),

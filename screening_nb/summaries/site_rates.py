@@ -95,6 +95,8 @@ def new_site_interval(evidence: Evidence, selected: Bools) -> Estimate | None:
         evidence.pseudo_outcomes[selected],
         np.unique(evidence.site[selected], return_inverse=True, return_counts=True),
     )
+    if evidence.sampling is not None:  # the analysis of variance below is for a plain sample
+        return None
     n, n_sites, overall = len(values), len(sizes), group_rate(evidence, selected)
     if overall is None or n == n_sites or not 0 < overall.value < 1 or n**2 / np.sum(sizes**2) < LEAST_SITES:
         return None
@@ -113,7 +115,9 @@ def describe_sites(
     """`tested` holds the one set that the rule's bound is about; `evidence` is of the past patients, unweighted."""
     assert evidence.site is not None and tested.sites is not None
     present, site = np.unique(evidence.site, return_inverse=True)
-    being_selected = SelectedSets(Evidence(np.ones(len(site)), selected * 1.0, site=site), np.zeros(1))
+    being_selected = SelectedSets(
+        Evidence(np.ones(len(site)), selected * 1.0, site=site, sampling=evidence.sampling), np.zeros(1)
+    )
     return Sites(
         column=column,
         n_sites=len(present),

@@ -106,9 +106,12 @@ def group_rate(evidence: Evidence, members: Bools) -> Estimate | None:
     predicted = None if evidence.predicted is None else evidence.predicted[rows]
     variances = None if evidence.variances is None else evidence.variances[rows]
     site = None if evidence.site is None else evidence.site[rows]
-    own = Evidence(np.ones(len(rows)), evidence.pseudo_outcomes[rows], predicted, variances, site=site)
+    sampling = evidence.sampling and evidence.sampling.take(rows)
+    own = Evidence(
+        np.ones(len(rows)), evidence.pseudo_outcomes[rows], predicted, variances, site=site, sampling=sampling
+    )
     group = SelectedSets(own, np.zeros(1))
-    return binomial_estimate(group.risk[0], len(rows) / variance_inflation(group)[0])
+    return binomial_estimate(group.risk[0], group.count[0] / variance_inflation(group)[0])
 
 # %% ../../nbs/summaries/subgroups.ipynb #5095df35
 @dataclass(frozen=True)
@@ -122,12 +125,18 @@ class Subgroup:
     rate: Estimate | None
 
 # %% ../../nbs/summaries/subgroups.ipynb #0effba57
-def find_subgroups(covariate: Covariate, evidence: Evidence, selected: Bools) -> list[Subgroup]:
-    """A covariate's subgroups: its labels, or the thirds of a measurement. None if it divides nobody."""
+def find_subgroups(
+    covariate: Covariate, evidence: Evidence, selected: Bools, counted: Bools | None = None
+) -> list[Subgroup]:
+    """A covariate's subgroups: its labels, or the thirds of a measurement. None if it divides nobody.
+
+    The rates are of all patients, and the counts of those who are `counted`, by default all too.
+    """
     grouping, subgroups = covariate.groups(_COARSE), []
     for place, label in [*enumerate(grouping.labels), (-1, MISSING)]:
         members = grouping.codes == place
-        size, chosen = int(members.sum()), int(np.sum(members & selected))
+        shown_in = members if counted is None else members & counted
+        size, chosen = int(shown_in.sum()), int(np.sum(shown_in & selected))
         if size >= FEWEST:
             shown = None if 0 < chosen < FEWEST else chosen
             subgroups.append(Subgroup(covariate.name, label, size, shown, group_rate(evidence, members & selected)))

@@ -29,7 +29,7 @@ def _rate_by_ratio(held_out: HeldOut, settings: Settings, selected: Bools) -> Ca
     if not weights[selected].any():
         return lambda ratio: 0.0
     if evidence.shift is None:
-        as_observed = evidence.pseudo_outcomes[selected].mean()
+        as_observed = np.average(evidence.pseudo_outcomes[selected], weights=weights[selected])
     else:  # the new patients are selected by the same threshold
         as_observed = SelectedSets(evidence, just_below(evidence.scores[selected].min(keepdims=True))).risk[0]
     lost = selected & held_out.outcomes.dropped_out_before(settings.horizon)

@@ -136,6 +136,8 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append(f"It assumes that censored patients fared like those who stayed{given}.")
     if result.n_lost and settings.dropout_ratio > 1:
         sentences.append(f"The upper limit allows for the rule's drop-out ratio of {settings.dropout_ratio:g}.")
+    if result.is_weighted:
+        sentences.append(f"The rate is weighted to the population, of which {result.share:.0%} are eligible.")
     if result.portrait.competing_rate is not None:
         sentences.append("A patient who first has a competing event counts as not having the event.")
     if calibrated.rule.threshold is None:

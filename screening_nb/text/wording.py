@@ -76,6 +76,8 @@ def standing_of(calibrated: CalibratedRule) -> str:
         return ""
     if calibrated.sites is not None:
         return _SIMULATED.format("a limited number of sites")
+    if calibrated.is_weighted:
+        return _SIMULATED.format("a sample with weights")
     if audit.cross_fitted and (gap := _beyond_the_proof(calibrated)):
         return _SIMULATED.format(gap)
 
@@ -131,6 +133,14 @@ def promise_of(calibrated: CalibratedRule) -> str:
             f"The development data were reweighted to a new population of {counted(reweighting.n_new)}, for whom they "
             f"are worth {reweighting.effective_size:,.0f}."
         )
+    if calibrated.is_weighted:
+        sentences.append(
+            "The development data are a sample with weights, and the shares and rates are those of the population for "
+            "which it stands."
+        )
+    if calibrated.source is not None and calibrated.source.at_visits:
+        dated = "just after the last clear visit" if settings.target == "low_risk" else "at the visit that found it"
+        sentences.append(f"Events were found at visits, and each is dated on the safe side: {dated}.")
     if settings.dropout_ratio > 1:
         side = "up to " if settings.target == "low_risk" else "as little as 1/"
         sentences.append(

@@ -35,12 +35,12 @@ def evaluate_selection(selected: Bools, outcomes: Outcomes, horizon: float) -> d
     result = {
         "n_cohort": len(selected),
         "n_selected": n,
-        "yield": n / len(selected),
+        "yield": outcomes.share(selected),
         "n_events": events,
         "n_lost": lost,
-        "event_rate_lower": events / n if n else np.nan,
+        "event_rate_lower": chosen.share(chosen.event_by(horizon)) if n else np.nan,
         "event_rate": rate,
-        "event_rate_upper": (events + lost) / n if n else np.nan,
+        "event_rate_upper": chosen.share(chosen.event_by(horizon) | chosen.lost_before(horizon)) if n else np.nan,
         "event_rate_ci_lower": ci_lower,
         "event_rate_ci_upper": ci_upper,
     }

@@ -7,7 +7,7 @@ __all__ = ['TrialStatus', 'monitor_trial']
 
 # %% ../../nbs/validation/monitoring.ipynb #99889bbc
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 from ..checks.doubts import Doubt
 from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes
+from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.door import Arrival, arrive_later, weigh
 from ..pipeline.hospitals import SiteLabels
@@ -126,6 +127,15 @@ def _doubts(calibrated: CalibratedRule, arrival: Arrival, outcomes: Outcomes, or
     doubts = arrival.checked(arrival.X, (), horizon if outcomes.time.min() > _FAR_PAST * horizon else None)
     if (arrival.unit is None or arrival.unit != calibrated.unit) and name not in [doubt.column for doubt in doubts]:
         doubts += trial_unit_doubts(calibrated, outcomes, name)
+    if arrival.outcomes.weight is not None:
+        doubts.append(Doubt("Monitoring has no use for a weight: each enrolled patient counts once. Leave it out."))
+    if n_dropped := arrival.origin.n_dropped:
+        text = (
+            f"The boundary counts everyone enrolled, but {counted(n_dropped, 'row')} without an outcome were dropped, "
+            "which can raise a false alarm or hide a true one. Give each event its time, and read the trial with "
+            "follow_up_only=True in Python: patients with no outcome yet are then pending."
+        )
+        doubts.append(Doubt(text))
     return doubts + (sorting_doubts(outcomes) if order == ROWS else []) + competing_doubts(calibrated, outcomes)
 
 
@@ -174,11 +184,11 @@ def monitor_trial(
         check_plan(calibrated.planned_size(n_enrolled), false_alarm),
     )
     nobody_yet = all(np.shape(part) == (0,) for part in (y if isinstance(y, tuple | list) else [y]))
-    arrival = None if nobody_yet else arrive_later(calibrated, None, y, site, trust)
+    arrival = None if nobody_yet else arrive_later(calibrated, None, y, site, trust, may_be_pending=True)
     outcomes, order, by_site = Outcomes(np.empty(0), np.empty(0, dtype=bool)), ROWS, None
     if arrival is not None:
         rows, order = order_of(arrival, enrolled_on)
-        outcomes = arrival.outcomes[rows]
+        outcomes = replace(arrival.outcomes[rows], weight=None)
         by_site = arrival.sites and _counts_by_site(arrival.sites, had_unwanted(arrival.outcomes, settings))
 
     level, events = pocock_level(n_planned, settings.alpha, false_alarm), had_unwanted(outcomes, settings)

@@ -18,6 +18,7 @@ from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes, cumulative_incidence, kaplan_meier, risk_sets
 from ..estimators.dropout import extra_risk
 from ..estimators.risk import unwanted
+from ..estimators.sampling import Sampling, size_biased_mean
 from ..estimators.sites import LEAST_SITES, site_spread
 from ..models.cox import fit_cox
 
@@ -38,7 +39,7 @@ class LossWeights:
 def follow_up_weights(outcomes: Outcomes, horizon: float, features: Floats | None = None) -> LossWeights:
     """Weights for censoring; `features` has a row for each patient."""
     lost, until = outcomes.lost_before(horizon), np.minimum(outcomes.time, horizon)
-    losses, n = Outcomes(until, ~lost), len(outcomes)
+    losses, n = Outcomes(until, ~lost, weight=outcomes.weight), len(outcomes)
     features = np.empty((n, 0)) if features is None else features
     ends = count_ends(losses, censoring=True)
     trends = np.abs([ends.trend(column) for column in features.T])
@@ -58,6 +59,15 @@ def follow_up_weights(outcomes: Outcomes, horizon: float, features: Floats | Non
     return LossWeights(~lost / np.maximum(at_exit, least), unseen, tuple(used.tolist()))
 
 # %% ../../nbs/validation/rate_limits.ipynb #6f778925
+def _unseen_weight(group: Outcomes, whole: Outcomes, marked: Bools) -> float:
+    """The sampling weight of one more patient of the group who is like those `marked` in the `whole` sample."""
+    if group.weight is None or whole.weight is None:
+        return 1.0
+    scale = whole.weight.mean()
+    unseen = Sampling.of(whole.weight, marked).unseen(np.array(size_biased_mean(group.weight) / scale))
+    return float(unseen * scale / group.weight.mean())
+
+
 def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, design_effect: float = 1.0) -> float:
     if not weights[~values].any():
         return 1.0
@@ -69,10 +79,14 @@ def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, de
     return float(betaincinv(1 + events / design_effect, spared / design_effect, 1 - level))
 
 # %% ../../nbs/validation/rate_limits.ipynb #d676d3ff
-def _site_allowance(values: Bools, weights: Floats, site: Ints, delta: float) -> tuple[float, float, float]:
+def _site_allowance(
+    values: Bools, weights: Floats, site: Ints, delta: float, sampling: Floats
+) -> tuple[float, float, float]:
     """The effective number of sites, the design effect and the level."""
     departures = weights * (values - np.average(values, weights=weights)) / weights.mean()
-    spread = site_spread(np.bincount(site)[None].astype(float), np.bincount(site, departures)[None].astype(float))
+    spread = site_spread(
+        np.bincount(site, sampling)[None].astype(float), np.bincount(site, departures)[None].astype(float)
+    )
     effective, by_patient = float(spread.effective[0]), np.sum(departures**2) / len(values) ** 2
     if round(effective, 6) < LEAST_SITES:
         return effective, 1.0, delta
@@ -80,6 +94,11 @@ def _site_allowance(values: Bools, weights: Floats, site: Ints, delta: float) ->
     return effective, design_effect, float(spread.level(delta)[0])
 
 # %% ../../nbs/validation/rate_limits.ipynb #0f68e4b4
+def _sampling(outcomes: Outcomes) -> Floats:
+    """The sampling weights with a mean of 1."""
+    return np.ones(len(outcomes)) if outcomes.weight is None else outcomes.weight / outcomes.weight.mean()
+
+
 def _with_dropout(upper: float, outcomes: Outcomes, settings: Settings) -> float:
     horizon = settings.horizon
     left_at = outcomes.time[outcomes.lost_before(horizon)]
@@ -91,7 +110,8 @@ def _with_dropout(upper: float, outcomes: Outcomes, settings: Settings) -> float
     by_horizon = float(unwanted(np.array(upper), settings.target))
     event_free = 1 - by_horizon * share_past - cumulative_incidence(outcomes, competing=True).on(left_at)
     ahead = by_horizon * (1 - share_past) / np.maximum(event_free, np.finfo(float).eps)
-    return min(1.0, upper + float(extra_risk(ahead, settings.dropout_ratio, settings.target).sum()) / len(outcomes))
+    shares = _sampling(outcomes)[outcomes.lost_before(horizon)] / len(outcomes)
+    return min(1.0, upper + float(shares @ extra_risk(ahead, settings.dropout_ratio, settings.target)))
 
 # %% ../../nbs/validation/rate_limits.ipynb #d0539566
 def had_unwanted(outcomes: Outcomes, settings: Settings) -> Bools:
@@ -123,8 +143,13 @@ class RateLimits:
         return "refuted" if self.lower > alpha else "undecided"
 
 
-def rate_limits(outcomes: Outcomes, settings: Settings, features: Floats | None = None) -> RateLimits:
-    """The rate among these patients, with limits that each hold with confidence `1 - delta`."""
+def rate_limits(
+    outcomes: Outcomes, settings: Settings, features: Floats | None = None, whole: Outcomes | None = None
+) -> RateLimits:
+    """The rate among these patients, with limits that each hold with confidence `1 - delta`.
+
+    If they are part of a weighted sample, the `whole` of it shows what an unseen patient may weigh.
+    """
     if len(outcomes) == 0:
         return RateLimits(np.nan, 0.0, 1.0)
     values, lost = had_unwanted(outcomes, settings), outcomes.lost_before(settings.horizon)
@@ -132,13 +157,17 @@ def rate_limits(outcomes: Outcomes, settings: Settings, features: Floats | None 
         followed, worst, rate = LossWeights(np.ones(len(values)), 1.0), values | lost, np.nan
     else:
         followed, worst = follow_up_weights(outcomes, settings.horizon, features), values
-        rate = float(np.average(values, weights=followed.weights))
+        rate = float(np.average(values, weights=followed.weights * _sampling(outcomes)))
 
     effective, design_effect, level = None, 1.0, settings.delta
+    weights, sampling = followed.weights * _sampling(outcomes), _sampling(outcomes)
     if outcomes.site is not None:
-        effective, design_effect, level = _site_allowance(values, followed.weights, outcomes.site, settings.delta)
-    upper = _upper_limit(worst, followed.weights, followed.unseen, level, design_effect)
-    lower = 1 - _upper_limit(~values, followed.weights, followed.unseen, level, design_effect)
+        effective, design_effect, level = _site_allowance(values, weights, outcomes.site, settings.delta, sampling)
+    whole = outcomes if whole is None else whole
+    had_it = had_unwanted(whole, settings)
+    with_it, without = (followed.unseen * _unseen_weight(outcomes, whole, marked) for marked in (had_it, ~had_it))
+    upper = _upper_limit(worst, weights, with_it, level, design_effect)
+    lower = 1 - _upper_limit(~values, weights, without, level, design_effect)
     limits = RateLimits(rate, lower, upper, followed.features, effective, design_effect)
     return limits if np.isnan(rate) else replace(limits, upper=_with_dropout(upper, outcomes, settings))
 

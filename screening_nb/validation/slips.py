@@ -127,7 +127,7 @@ _USEFUL_AUC = 0.6
 
 def flag_doubts(outcomes: Outcomes, risks: Floats, expected: float, horizon: float) -> list[Doubt]:
     """A doubt if the patients marked as censored behave like those with the event. High `risks` mean early events."""
-    turned = Outcomes(outcomes.time, outcomes.censored, outcomes.competing)
+    turned = Outcomes(outcomes.time, outcomes.censored, outcomes.competing, weight=outcomes.weight)
     roots = np.sqrt([max(one.event.sum(), 1) for one in (outcomes, turned)])
     of_events, of_censoring = np.array([count_ends(one).trend(risks) for one in (outcomes, turned)]) / roots
     excess = (of_censoring - of_events) / np.hypot(*(1 / roots))

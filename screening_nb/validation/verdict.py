@@ -24,6 +24,7 @@ from ..core.outcomes import Outcomes
 from ..coverage.matching import keep_columns
 from ..coverage.requirements import one_of
 from ..estimators.risk import orient, unwanted
+from ..estimators.sampling import plain_rows
 from ..pipeline.application import screen_cohort
 from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.door import Arrival, arrive_later, weigh
@@ -52,6 +53,7 @@ class CohortPortrait:
     risk_groups: tuple[RiskGroup, ...]
     baseline: tuple[BaselineRow, ...]
     median_follow_up: float | None
+    n_described: tuple[int, int] = (0, 0)  # in the baseline table: the eligible, and the others
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,6 +75,8 @@ class Validation(FollowUpResult):
         If undecided, about how many selected patients in all would decide it at the rate seen.
     sites : DataFrame or None
         With `site`, each site's counts, rate and limits.
+    share : float
+        Eligible. With sampling weights it is that of the population, like the rate; the counts are of the sample.
     warnings, notes : tuple of str
     """
 
@@ -89,6 +93,8 @@ class Validation(FollowUpResult):
     adjusted_for: tuple[str, ...]  # what the censoring weights depend on
     portrait: CohortPortrait
     sites: pd.DataFrame | None
+    share: float = np.nan  # eligible; with sampling weights, in the population
+    is_weighted: bool = False
     most_overlap: float = 1.0  # the largest share of these patients that could be the rule's own
 
     @property
@@ -117,7 +123,7 @@ class Validation(FollowUpResult):
         sites = None if self.sites is None else self.sites.reset_index().astype(object)
         return {
             "verdict": self.verdict,
-            **{name: plain_number(getattr(self, name)) for name in ("rate", "lower", "upper")},
+            **{name: plain_number(getattr(self, name)) for name in ("rate", "lower", "upper", "share")},
             **{name: getattr(self, name) for name in counts},
             "delta": self.calibrated.settings.delta,
             "most_overlap": self.most_overlap,
@@ -136,12 +142,12 @@ def _risks(calibrated: CalibratedRule, scores: Floats) -> Floats:
     return -orient(calibrated.ranking.oriented(scores), calibrated.settings.target)
 
 
-def _expected_rate(calibrated: CalibratedRule, risks: Floats, selected: Bools) -> float | None:
+def _expected_rate(calibrated: CalibratedRule, outcomes: Outcomes, risks: Floats, selected: Bools) -> float | None:
     portrait = calibrated.portrait
     if calibrated.ranking is None:
-        return float(risks.mean())
+        return float(np.average(risks, weights=outcomes.weight))
     groups = [] if portrait is None else [(portrait.selected, selected), (portrait.others, ~selected)]
-    known = [(group.rate.value, members.sum()) for group, members in groups if group.rate and members.any()]
+    known = [(group.rate.value, outcomes.share(members)) for group, members in groups if group.rate and members.any()]
     if not known:
         return None
     rates, sizes = np.transpose(known)
@@ -169,16 +175,18 @@ def _portray(
     calibrated: CalibratedRule, table: pd.DataFrame, outcomes: Outcomes, risks: Floats, selected: Bools
 ) -> CohortPortrait:
     horizon, predicts = calibrated.settings.horizon, calibrated.ranking is None and len(outcomes) > 0
-    covariates = read_covariates(table.iloc[:, :MOST_COLUMNS])
+    plain = plain_rows(outcomes.weight, risks)
+    covariates = read_covariates(table.iloc[plain, :MOST_COLUMNS])
     return CohortPortrait(
         eligible=course_of(outcomes[selected], horizon),
         ineligible=course_of(outcomes[~selected], horizon),
         overall_rate=rate_at(outcomes, horizon),
-        predicted_rate=float(risks.mean()) if predicts else None,
+        predicted_rate=float(np.average(risks, weights=outcomes.weight)) if predicts else None,
         competing_rate=None if outcomes.competing is None else rate_at(outcomes[selected].swapped(), horizon),
         auc=auc_at(outcomes, risks, horizon),
         risk_groups=risk_groups(outcomes, risks, horizon) if predicts else (),
-        baseline=tuple(row for covariate in covariates for row in baseline_rows(covariate, selected)),
+        baseline=tuple(row for covariate in covariates for row in baseline_rows(covariate, selected[plain])),
+        n_described=(int(selected[plain].sum()), int(np.sum(~selected[plain]))),
         median_follow_up=median_follow_up(outcomes),
     )
 
@@ -190,7 +198,7 @@ def _site_table(
     for number in range(len(labels)):
         here = outcomes.site == number
         chosen = replace(outcomes[here & selected], site=None)
-        limits, n_events = rate_limits(chosen, settings), int(had_unwanted(chosen, settings).sum())
+        limits, n_events = rate_limits(chosen, settings, whole=outcomes), int(had_unwanted(chosen, settings).sum())
         rows.append((int(np.sum(here)), len(chosen), n_events, limits.rate, limits.lower, limits.upper))
     columns = ["n_patients", "n_selected", "n_events", "rate", "lower", "upper"]
     return pd.DataFrame(rows, index=pd.Index(labels, name="site"), columns=columns)
@@ -219,7 +227,10 @@ def _data_doubts(calibrated: CalibratedRule, arrival: Arrival) -> list[Doubt]:
 
 def _slips(calibrated: CalibratedRule, arrival: Arrival, covered: Ints, risks: Floats, selected: Bools) -> list[Doubt]:
     horizon, outcomes = calibrated.settings.horizon, arrival.outcomes[covered]
-    if outcomes.time.max(initial=0) < horizon or (expected := _expected_rate(calibrated, risks, selected)) is None:
+    if (
+        outcomes.time.max(initial=0) < horizon
+        or (expected := _expected_rate(calibrated, outcomes, risks, selected)) is None
+    ):
         return []
     reversal = flag_doubts(outcomes, risks, expected, horizon)
     shown = arrival.unit is not None and arrival.unit == calibrated.unit
@@ -243,12 +254,13 @@ def validate_rule(
     histories: Sequence[Admitted] = (),
     sha256: str | None = None,
     trust: Sequence[str] = (),
+    weight: Any = None,
 ) -> Validation:
     """Judge a frozen rule on other patients. The rule's `histories`, and the file's `sha256`, help to find overlap."""
-    arrival = arrive_later(calibrated, check_covariates(X) if X is None else X, y, site, trust)
+    arrival = arrive_later(calibrated, check_covariates(X) if X is None else X, y, site, trust, weight=weight)
     settings, outcomes, sites, origin = calibrated.settings, arrival.outcomes, arrival.sites, arrival.origin
     applied, replaced = _as_applied(calibrated, origin, trust)
-    screened = screen_cohort(applied, arrival.X)
+    screened = screen_cohort(applied, arrival.X, weights=outcomes.weight)
     selected, covered = screened.decision.selected, np.flatnonzero(screened.reasons.isna())
     table, chosen = _measured(calibrated, screened.X), outcomes[selected]
     risks = _risks(calibrated, screened.decision.scores[covered])
@@ -259,7 +271,7 @@ def validate_rule(
         predictors["the site"] = chosen.site.astype(str)
     names, features = _loss_features(predictors) if selected.any() else ([], None)
     reached = outcomes.time.max() >= settings.horizon  # if nobody did, even the unit of time is in doubt
-    limits = rate_limits(chosen, settings, features) if reached else RateLimits(np.nan, 0.0, 1.0)
+    limits = rate_limits(chosen, settings, features, outcomes) if reached else RateLimits(np.nan, 0.0, 1.0)
 
     doubts = _data_doubts(calibrated, arrival) + order_doubts(calibrated, portrait.auc)
     slips, overruled = weigh(calibrated, doubts + _slips(calibrated, arrival, covered, risks, selected[covered]), trust)
@@ -288,4 +300,6 @@ def validate_rule(
         warnings=tuple(dict.fromkeys(filter(None, [overlap, *(one.text for one in (*slips, *screened.doubts))]))),
         notes=tuple(dict.fromkeys([*origin.notes, *replaced, *screened.notes, *overruled, *offer])),
         most_overlap=most_overlap,
+        share=outcomes.share(selected),
+        is_weighted=outcomes.weight is not None,
     )
