@@ -35,8 +35,9 @@ strip_signature_backslash = True
 PATH = {
     "index": "start/install start/tutorial start/upgrading start/* "
     "contents/guide contents/method contents/evidence contents/reference contents/internals",
-    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/assumptions guide/samples guide/sites "
-    "guide/report guide/validating guide/at_a_site guide/* guide/from_r guide/own_model guide/batch guide/limits",
+    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/designing guide/assumptions "
+    "guide/samples guide/sites guide/report guide/validating guide/after_a_verdict "
+    "guide/at_a_site guide/* guide/from_r guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
     "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
     "contents/hospitals contents/follow_up theory/*",
@@ -49,7 +50,8 @@ PATH = {
     "contents/models": "models/cox models/additive models/forest models/boosting models/ensemble "
     "calibration/fitting theory/cross_fitting calibration/ties",
     "contents/protocol": "rankings/criteria checks/passing_labels rankings/score "
-    "rankings/points rankings/distillation calibration/search algorithms/planning "
+    "rankings/points rankings/distillation calibration/search rankings/chain calibration/adjusting "
+    "algorithms/planning "
     "algorithms/enrolment",
     "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
     "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "

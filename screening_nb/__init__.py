@@ -9,6 +9,7 @@ from .moved import MOVED, OldNames
 if TYPE_CHECKING:
     from .algorithms.conformal import conformal_pvalues
     from .algorithms.fdr import benjamini_hochberg
+    from .comparison import compare
     from .core.curves import Curves
     from .examples import load_example
     from .reading.pairs import read_history
@@ -36,6 +37,7 @@ __all__ = [
     "ScreeningWarning",
     "Selection",
     "benjamini_hochberg",
+    "compare",
     "conformal_pvalues",
     "load_example",
     "plot_pvalues",
@@ -61,6 +63,7 @@ _HOMES = {
     "ScreeningWarning": "core.errors",
     "Selection": "selection",
     "benjamini_hochberg": "algorithms.fdr",
+    "compare": "comparison",
     "conformal_pvalues": "algorithms.conformal",
     "load_example": "examples",
     "plot_pvalues": "reports.plots",

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .core.errors import InputError, ScreeningWarning
+from .core.errors import InputError, ScreeningWarning, check_count
 from .core.jupyter_card import display_card
 from .coverage.matching import Covariates
 from .models.adapters import users_object
@@ -34,6 +34,7 @@ from screening_nb.pipeline.request import (
     request_of,
     settings_of,
     stamp_of,
+    subgroups_in,
     trusted_in,
     worded_for,
     wording_of,
@@ -41,13 +42,17 @@ from screening_nb.pipeline.request import (
 from .pipeline.run import fit_only, run
 from .pipeline.training import Trained, ready, refit_warnings
 from .selection import Selection, apply_rule
+from .storage.fingerprint import rule_fingerprint
 from .storage.own_model import with_own_model
 from .storage.rule_file import disclosures, read_rule, write_rule
+from .summaries.declared import subgroup_frame
 from .text.description import describe
+from .text.draft import draft_table
 from .text.follow_up_messages import worded
 from .text.rule_card import calibrated_card
 from .validation.boundary import boundary_table
 from .validation.monitoring import TrialStatus, monitor_trial
+from .validation.recalibration import child_keywords, recalibrate_rule, with_next_step
 from .validation.verdict import Validation, validate_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
@@ -118,6 +123,11 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     trust : sequence of str
         Columns, or the event flag, about which you overrule the checks' suspicions. The rule and the report record it.
         It does not cover later patients' follow-up: `validate` and `monitor` take their own.
+    subgroups : sequence of str
+        Columns, for a subgroup for each label, and conditions such as "age > 75". They are saved with the rule, and
+        `subgroup_table`, `validate` and `monitor` describe each.
+    one_of : int
+        How many rules are tried on this history, of which you will choose one. They share `delta`; `compare` sets it.
     n_enrolled : int or None
         The trial's planned size. It is saved with the rule, for the protocol's boundary and for `monitor`.
     target : {"low_risk", "high_risk"}
@@ -183,6 +193,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         trust: Iterable[str] = (),
         labels: Mapping[str, str] | None = None,
         n_enrolled: int | None = None,
+        subgroups: Iterable[str] | None = None,
+        one_of: int = 1,
     ) -> None:
         self.horizon = horizon
         self.alpha = alpha
@@ -210,6 +222,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.trust = trust
         self.labels = labels
         self.n_enrolled = n_enrolled
+        self.subgroups = subgroups
+        self.one_of = one_of
 
     def fit(self, X: Any, y: Any, *, site: Any = None, weight: Any = None) -> Self:
         """Fit the two models on training patients, for `calibrate` to test on others.
@@ -407,6 +421,57 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             raise InputError("This rule was calibrated without sites. Pass site= to fit_calibrate, or --site.")
         return sites.table()
 
+    def draft_table(self, n_enrolled: int = 100) -> pd.DataFrame:
+        """For criteria that were adjusted: the draft against the result, as text for a sponsor.
+
+        Parameters
+        ----------
+        n_enrolled : int
+            The trial's planned size.
+
+        Returns
+        -------
+        DataFrame
+            The columns `draft` and `result`, with a row for each criterion, for the share eligible, for the rate with
+            its upper limit, and for the number to screen. `plot_risk_yield` draws the chain between them.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> draft = sn.Criteria("pnodes <= 3", "progrec >= 50", adjust=True)
+        >>> screener = sn.Screener(730, 0.2, rank_by=draft, survival_model="cox", censoring_model="km")
+        >>> screener.fit_calibrate(X, y).draft_table()["draft"].iloc[0]
+        'pnodes <= 3'
+        """
+        calibrated = self.calibrated_rule()
+        if calibrated.adjustment is None:
+            raise InputError("This rule moved no draft. Calibrate with rank_by=Criteria(..., adjust=True).")
+        return draft_table(calibrated, calibrated.adjustment, check_count("n_enrolled", n_enrolled, 1))
+
+    def subgroup_table(self) -> pd.DataFrame:
+        """The declared subgroups among the calibration patients. It is description, and carries no promise.
+
+        Returns
+        -------
+        DataFrame
+            For each `subgroup`: its `n` patients and the `share` of them who are eligible; among those, `n_events` and
+            the `rate` with its 95% limits `lower` and `upper`, which are NaN for under five; and whether it is
+            `clearly_over` the limit, allowing for how many were looked at.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, subgroups=["menostat", "age > 60"], survival_model="cox")
+        >>> screener.fit_calibrate(X, y).subgroup_table()["subgroup"].tolist()
+        ['menostat = Post', 'menostat = Pre', 'age > 60']
+        """
+        calibrated = self.calibrated_rule()
+        if not calibrated.declared:
+            raise InputError("This rule has no declared subgroups. Calibrate with subgroups=[...], or --subgroups.")
+        return subgroup_frame(calibrated.subgroups)
+
     def tipping_point(self) -> float:
         """The `dropout_ratio` at which the selected patients' estimated rate reaches `alpha`.
 
@@ -465,12 +530,37 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> bool(result.lower < result.rate < result.upper)
         True
         """
-        known = () if self._trained is None else (self._trained.history, self._trained.tested_on)
-        histories = [history for history in known if history is not None]
-        calibrated, later = self.calibrated_rule(), self._trusted_later(trust)
-        result = worded(validate_rule(calibrated, X, y, site=site, histories=histories, trust=later, weight=weight))
+        more = {"site": site, "trust": self._trusted_later(trust), "weight": weight}
+        result = worded(with_next_step(self._verdict(X, y, more), X, y, **more))
         _warn(result.warnings)
         return result
+
+    def recalibrate(self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = (), weight: Any = None) -> Self:
+        """Keep the ranking exactly, and set the cut-off on these patients alone. It may come out narrower or wider.
+
+        Parameters
+        ----------
+        X, y, site, trust, weight
+            Patients who had no part in making this rule, as for `validate`.
+
+        Returns
+        -------
+        Screener
+            A new one, whose promise is for patients like these, and which names this rule as its parent. This one is
+            untouched.
+
+        Examples
+        --------
+        >>> import screening_nb as sn
+        >>> X, y = sn.load_example("gbsg2")
+        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X[::2], y[::2])
+        >>> "who had no part in the ranking" in screener.recalibrate(X[1::2], y[1::2]).describe()
+        True
+        """
+        parent, later = self.calibrated_rule(), self._trusted_later(trust)
+        more: dict[str, Any] = {"site": site, "trust": later, "weight": weight}
+        child = self._with_keywords(child_keywords(parent, later))
+        return child._adopt(*recalibrate_rule(self._verdict(X, y, more), X, y, rule_fingerprint(parent), **more))
 
     def stopping_boundary(self, n_enrolled: int | None = None, false_alarm: float = 0.05) -> pd.DataFrame:
         """A table for the protocol: after each patient enrolled, how many events raise an alarm.
@@ -514,6 +604,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         enrolled_on: Any = None,
         site: Any = None,
         trust: Iterable[str] = (),
+        X: Any = None,
     ) -> TrialStatus:
         """Compare a trial's follow-up so far with its stopping boundary, at any time and as often as you like.
 
@@ -527,7 +618,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         enrolled_on : array of dates or numbers, optional
             The order of enrolment. By default it is that of the start dates that `read_history` read, or of the rows.
         site : array, optional
-            One label a patient, for counts by site.
+            One label a patient, or a column of `X`, for counts by site.
+        X : table, optional
+            The same patients' columns, for counts by declared subgroup.
         trust : sequence of str
             As for `validate`.
 
@@ -547,7 +640,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         calibrated, later = self.calibrated_rule(), self._trusted_later(trust)
         status = monitor_trial(
-            calibrated, y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, site=site, trust=later
+            calibrated, y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, site=site, trust=later, X=X
         )
         _warn(status.warnings)
         return worded(status)
@@ -634,7 +727,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         if calibrated is None or self._stamp is None:
             raise UnfittedError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
         self._require_same_models()
-        if settings != calibrated.settings or keywords["rank_by"] != (calibrated.ranking and calibrated.ranking.spec):
+        same_subgroups = subgroups_in(keywords) == tuple(one.text for one in calibrated.declared)
+        same_ranking = keywords["rank_by"] == (calibrated.ranking and calibrated.ranking.spec)
+        if settings != calibrated.settings or not (same_ranking and same_subgroups):
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
@@ -701,6 +796,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """All of this class's keywords. `get_params` gives only those that a subclass's `__init__` names."""
         return {name: getattr(self, name, keyword.default) for name, keyword in signature(Screener).parameters.items()}
 
+    def _verdict(self, X: Any, y: Any, more: dict[str, Any]) -> Validation:
+        known = () if self._trained is None else (self._trained.history, self._trained.tested_on)
+        return validate_rule(self.calibrated_rule(), X, y, histories=[one for one in known if one is not None], **more)
+
     def _trusted_later(self, trust: Iterable[str]) -> tuple[str, ...]:
         """`trust`, and any that was set on this screener after calibration, which can only be for later patients."""
         before = () if self._calibrated is None else self._calibrated.trusted
@@ -736,3 +835,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.seed_ = trained.seed
         _warn((doubt.text for doubt in calibrated.standing) if calibrated else (), stacklevel=3)
         return self
+
+# %% ../nbs/screener.ipynb #9c2c7cda
+def adopted(screener: Screener, trained: Trained, calibrated: CalibratedRule) -> Screener:
+    """The screener with a rule that was made for its keywords, from models that it shares with others."""
+    return screener._adopt(trained, calibrated)

@@ -31,7 +31,7 @@ ROOMS = [
     ({"validation"}, None),
     ({"text"}, None),
     ({"storage"}, None),
-    ({"screener", "selection"}, None),
+    ({"screener", "selection", "comparison"}, None),
     ({"simulation", "examples"}, CORE | {"estimators", "models"}),
     ({"reports"}, None),
     ({"experiments"}, None),

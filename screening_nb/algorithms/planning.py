@@ -17,11 +17,17 @@ _POWER = 0.8
 
 # %% ../../nbs/algorithms/planning.ipynb #7edd7c8e
 def patients_needed(
-    count: Floats, risk: Floats, inflation: Floats, alpha: float, delta: float, n_patients: int | None = None
+    count: Floats,
+    risk: Floats,
+    inflation: Floats,
+    alpha: float,
+    delta: float,
+    n_patients: int | None = None,
+    least: float = 1.5,
 ) -> int | None:
     """The calibration patients that would probably certify one of these sets, or None if none looks safe.
 
-    Give `n_patients` if the widest set leaves some of them out, as criteria do.
+    Give `n_patients` if the widest set leaves some out, as criteria do. The answer is at `least` so many times them.
     """
     n = count.max() if n_patients is None else n_patients
     risk = (risk.clip(0, 1) * count + 1) / (count + 1)
@@ -31,7 +37,7 @@ def patients_needed(
     risk, share, inflation = risk[hopeful], count[hopeful] / n, inflation[hopeful]
     spread = ndtri(1 - delta) * np.sqrt(alpha * (1 - alpha)) + ndtri(_POWER) * np.sqrt(risk * (1 - risk))
     needed = np.min(inflation / share * (spread / (alpha - risk)) ** 2)
-    return int(float(f"{max(needed, 1.5 * n):.2g}"))
+    return int(float(f"{max(needed, least * n):.2g}"))
 
 # %% ../../nbs/algorithms/planning.ipynb #430be9f7
 def alpha_needed(selects: Callable[[float], bool], above: float) -> float | None:

@@ -75,6 +75,14 @@ def learned_start(pilot: Evidence, scores: Floats, alpha: float, delta: float, w
     ends = rehearse(sets.risk[::-1], variance_inflation(sets)[::-1], len(scores), len(pilot.scores), alpha, delta)
     return Starts(thresholds_at(scores, np.array([_best_share(ends)]), weights), np.ones(1))
 
+# %% ../../nbs/algorithms/starts.ipynb #633f278c
+def likely_to_pass(evidence: Evidence, threshold: float, alpha: float, delta: float) -> bool:
+    """Whether the patients at one threshold would pass, were their rate the predicted one."""
+    assert evidence.predicted is not None
+    sets = SelectedSets(replace(evidence, pseudo_outcomes=np.zeros(len(evidence.scores))), np.array([threshold]))
+    size = np.maximum(sets.count / variance_inflation(sets), 1e-9)
+    return bool(sets.mean(evidence.predicted)[0] <= _highest_passing_risk(size, alpha, delta)[0])
+
 # %% ../../nbs/algorithms/starts.ipynb #b7e3b252
 def ladder_starts(evidence: Evidence, alpha: float, delta: float, rungs: tuple[float, ...] = (0.8, 0.2)) -> Starts:
     """Starts from predicted risks alone, each at a third of the last one's share, with these parts of delta."""

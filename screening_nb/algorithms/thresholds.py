@@ -28,6 +28,7 @@ class Starts:
     thresholds: Floats
     shares: Floats
     carry: bool = True
+    rivals: int = 1  # a walk begins only if its start passes at its level over this number
 
 # %% ../../nbs/algorithms/thresholds.ipynb #a57a270c
 def _first_failure(upper: Floats, start: int, alpha: float) -> int:
@@ -53,6 +54,8 @@ def learn_then_test(
     for start, next_start in pairwise([*strictest_first, -1]):
         level = float(own_level[start] + carried)
         failure = _first_failure(bound(level), start, alpha)
+        if not carried and bound(level / starts.rivals)[start] > alpha:
+            failure = start
         if failure < start:  # the start itself passed
             last_passed = float(thresholds[failure + 1])
             if last_passed <= lowest:

@@ -18,7 +18,7 @@ from .rules import predict_at
 from .ties import standing
 from ..core.curves import Bools, Floats, Ints, row_chunks
 from ..core.encoding import Encoded, take_rows
-from ..core.folds import site_folds
+from ..core.folds import folds_of
 from ..core.outcomes import Outcomes
 from ..models.competing import CompetingRisks, cause_specific, incidence_knots, one_minus_incidence
 from ..models.ensemble import Ensemble
@@ -197,8 +197,8 @@ def _fit_pair(
 
 # %% ../../nbs/calibration/fitting.ipynb #6b629689
 def _folds(outcomes: Outcomes, n_folds: int, seed: int) -> Ints:
-    by_site = site_folds(outcomes.site, n_folds, seed)
-    return np.random.default_rng([seed, n_folds]).permutation(len(outcomes)) % n_folds if by_site is None else by_site
+    places = np.random.default_rng([seed, n_folds]).permutation(len(outcomes))
+    return folds_of(np.argsort(places), outcomes.site, n_folds, seed)
 
 
 def _without_refitting(model: CurveModel, X: Any, outcomes: Outcomes) -> Source | None:

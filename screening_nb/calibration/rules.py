@@ -6,8 +6,9 @@
 __all__ = ['Rule', 'Decision', 'choose_starts', 'walk_from', 'calibrate_rule', 'predict_at', 'decide']
 
 # %% ../../nbs/calibration/rules.ipynb #2c345c98
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,30 +51,45 @@ class Decision:
     p_values: Floats | None = None
     abstained: bool = False
 
-# %% ../../nbs/calibration/rules.ipynb #237e77d7
+# %% ../../nbs/calibration/rules.ipynb #d9293432
 def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> Starts:
     """The starts of Learn-then-Test: learned where there is something to learn from, else the anchors."""
-    alpha, delta, evidence = settings.alpha, settings.delta, calibration.evidence(settings)
+    alpha, delta, evidence = settings.alpha, settings.own_delta, calibration.evidence(settings)
     pilot_would_do = not calibration.cross_fitted and calibration.population is None  # else none is like these patients
-    if settings.start == "predicted" or (settings.start == "learned" and not pilot_would_do):
+    if settings.start == "predicted":
         return ladder_starts(evidence, alpha, delta)
+    if settings.start == "learned" and not pilot_would_do:
+        return replace(ladder_starts(evidence, alpha, delta / evidence.rival_cells), rivals=evidence.rival_cells)
     if settings.start == "learned" and pilot is not None:
         with suppress(InputError):  # a model that cannot be refitted on folds costs only the learned start
             return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta, evidence.weights)
     return anchor_starts(alpha, settings.target)
 
+# %% ../../nbs/calibration/rules.ipynb #56049a72
+def search(settings: Settings, views: Sequence[Evidence], thresholds: Floats, starts: Starts | None, seed: int) -> Rule:
+    """The rule with the lowest threshold that passes in every view of the patients.
 
+    Learn-then-Test walks from its `starts`, which are among the increasing `thresholds`. Without starts, the lowest
+    passing threshold is taken: under a band if the method is "uniform", and else under pointwise bounds.
+    """
+    alpha, delta, all_sets = settings.alpha, settings.own_delta, [SelectedSets(view, thresholds) for view in views]
+
+    def bound(level: float) -> Floats:
+        highest: Floats = np.max([upper_bound(sets, settings.bound, level, seed) for sets in all_sets], axis=0)
+        return highest
+
+    if starts is not None:
+        return Rule(settings, seed, *learn_then_test(thresholds, bound, starts, alpha, delta))
+    if settings.method == "uniform":
+        band = np.max([upper_band(sets, settings.band, settings.bound, delta, seed) for sets in all_sets], axis=0)
+        return Rule(settings, seed, lowest_passing(thresholds, band, alpha))
+    return Rule(settings, seed, lowest_passing(thresholds, bound(delta), alpha), delta)
+
+# %% ../../nbs/calibration/rules.ipynb #237e77d7
 def walk_from(starts: Starts, evidence: Evidence, settings: Settings, seed: int = 0) -> Rule:
     """The Learn-then-Test rule from these starts."""
-    sets = SelectedSets(evidence, np.union1d(quantile_thresholds(evidence.scores), starts.thresholds))
-    threshold, level = learn_then_test(
-        sets.thresholds,
-        lambda level: upper_bound(sets, settings.bound, level, seed),
-        starts,
-        settings.alpha,
-        settings.delta,
-    )
-    return Rule(settings, seed, threshold, level)
+    thresholds = np.union1d(quantile_thresholds(evidence.scores), starts.thresholds)
+    return search(settings, [evidence], thresholds, starts, seed)
 
 
 def _conformal_rule(settings: Settings, calibration: HeldOut, pilot: HeldOut | None, seed: int) -> Rule:
@@ -104,12 +120,7 @@ def calibrate_rule(settings: Settings, calibration: HeldOut, pilot: HeldOut | No
     evidence = calibration.evidence(settings)
     if settings.method == "ltt":
         return walk_from(choose_starts(settings, calibration, pilot), evidence, settings, seed)
-    sets = SelectedSets(evidence)
-    if settings.method == "uniform":
-        upper, level = upper_band(sets, settings.band, settings.bound, settings.delta, seed), None
-    else:
-        upper, level = upper_bound(sets, settings.bound, settings.delta, seed), settings.delta
-    return Rule(settings, seed, lowest_passing(sets.thresholds, upper, settings.alpha), level)
+    return search(settings, [evidence], quantile_thresholds(evidence.scores), None, seed)
 
 # %% ../../nbs/calibration/rules.ipynb #f4d07639
 def predict_at(model: CurveModel, X: Any, time: float) -> Floats:

@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from ..algorithms.thresholds import Starts, learn_then_test, lowest_passing
+from ..algorithms.thresholds import Starts
+from .adjusting import Adjustment, chain_starts, idle_criteria
 from .held_out import HeldOut
-from .rules import Rule, calibrate_rule, predict_at
+from .rules import Rule, calibrate_rule, predict_at, search
 from .settings import Settings
 from .ties import standing
 from ..checks.doubts import Doubt
@@ -31,9 +32,10 @@ from ..coverage.coverage import Coverage
 from ..coverage.limits import Labels, Span
 from ..coverage.requirements import Requirement
 from ..estimators.bands import upper_band
-from ..estimators.bounds import upper_bound
-from ..estimators.risk import Evidence, SelectedSets, orient
+from ..estimators.bounds import clopper_pearson, upper_bound, variance_inflation
+from ..estimators.risk import Evidence, SelectedSets, orient, unwanted
 from ..models.protocol import CurveModel
+from ..rankings.chain import Chain, build_chain, movable
 from ..rankings.conditions import numbers_as_written
 from ..rankings.criteria import Checklist, Criteria, match_criteria
 from ..rankings.distillation import learn_card
@@ -59,20 +61,11 @@ def blind_starts(scores: Floats, thresholds: Floats, alpha: float) -> Starts:
 # %% ../../nbs/calibration/search.ipynb #2979baea
 def widest_cut_off(settings: Settings, views: Sequence[HeldOut], thresholds: Floats, seed: int = 0) -> Rule:
     """The rule with the lowest threshold that passes in every one of the `views` of the patients."""
-    alpha, delta = settings.alpha, settings.delta
-    all_sets = [SelectedSets(view.evidence(settings), thresholds) for view in views]
-
-    def bound(level: float) -> Floats:
-        highest: Floats = np.max([upper_bound(sets, settings.bound, level, seed) for sets in all_sets], axis=0)
-        return highest
-
-    if settings.method == "pointwise" or len(thresholds) == 1:
-        return Rule(settings, seed, lowest_passing(thresholds, bound(delta), alpha), delta)
-    if settings.method == "uniform":
-        band = np.max([upper_band(sets, settings.band, settings.bound, delta, seed) for sets in all_sets], axis=0)
-        return Rule(settings, seed, lowest_passing(thresholds, band, alpha))
-    starts = blind_starts(views[0].evidence(settings).scores, thresholds, alpha)
-    return Rule(settings, seed, *learn_then_test(thresholds, bound, starts, alpha, delta))
+    evidence = [view.evidence(settings) for view in views]
+    if len(thresholds) == 1:
+        return search(settings, evidence, thresholds, Starts(thresholds, np.ones(1)), seed)
+    starts = blind_starts(evidence[0].scores, thresholds, settings.alpha) if settings.method == "ltt" else None
+    return search(settings, evidence, thresholds, starts, seed)
 
 # %% ../../nbs/calibration/search.ipynb #4f66c238
 _CLEARLY_REVERSED = 2.33  # standard errors: a score that says nothing is called reversed one time in a hundred
@@ -109,6 +102,7 @@ class Group:
     share: float  # of the history, or of the new population if one was given
     rate: float | None  # of the unwanted outcome; None if the history has no such patient
     upper: float  # the rate's upper confidence bound
+    lower: float | None = None  # and its lower one, at the same level
 
 
 def _group(ranked: HeldOut, threshold: float, settings: Settings, level: float, seed: int) -> Group:
@@ -119,7 +113,8 @@ def _group(ranked: HeldOut, threshold: float, settings: Settings, level: float, 
         scores = orient(population.survival, settings.target) if population.ranking is None else population.ranking
     rate = float(sets.risk[0].clip(0, 1)) if (evidence.scores >= threshold).any() else None
     share = ranked.outcomes.share(scores >= threshold)  # of a new population, there are no weights
-    return Group(share, rate, float(upper_bound(sets, settings.bound, level, seed)[0]))
+    lower = 1 - clopper_pearson(1 - sets.risk, sets.count / variance_inflation(sets), level)[0]
+    return Group(share, rate, float(upper_bound(sets, settings.bound, level, seed)[0]), float(lower))
 
 # %% ../../nbs/calibration/search.ipynb #3b17d1de
 @dataclass(frozen=True)
@@ -131,11 +126,12 @@ class Findings:
     everyone: Group
     without: dict[str, Group]  # exploration: those who meet all but the named criterion
     model: Group  # exploration: whom the calibrated survival model would select instead
+    passed: bool | None = None  # if the criteria come from a chain, whose search decides in place of the one bound
 
     @property
     def certified(self) -> bool:
         """Whether the criteria are shown to keep the promise."""
-        return self.selected.upper <= self.alpha
+        return self.selected.upper <= self.alpha if self.passed is None else self.passed
 
     @property
     def verdict(self) -> str:
@@ -164,7 +160,7 @@ def examine_criteria(
 
     def meeting(criteria: list[int]) -> Group:
         met: list[Floats] = [(table[:, criteria] == 1).all(axis=1).astype(float) for table in answers]
-        return _group(held_out.ranked(*met), 1.0, settings, settings.delta, seed)
+        return _group(held_out.ranked(*met), 1.0, settings, settings.own_delta, seed)
 
     names = list(checklist.table()["criterion"])
     without = {name: meeting([i for i, other in enumerate(names) if other != name]) for name in names}
@@ -200,14 +196,25 @@ def _shuffled(X: Any, outcomes: Outcomes, seed: int) -> Ints:
     return by_content[np.random.default_rng(seed).permutation(len(by_content))]
 
 # %% ../../nbs/calibration/search.ipynb #5be1a869
-def out_of_fold_order(spec: Points, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int) -> Ints:
-    """The rows from the last to be selected to the first, by cards that were learned without each patient."""
+_NEVER = -1e9  # a score below any total or place, on which arithmetic is still finite
+
+
+def _from_model(spec: Points | Checklist, model: CurveModel, X: Any, settings: Settings) -> Card | Chain:
+    if isinstance(spec, Points):
+        return card_from_model(spec, model, X, settings)
+    return build_chain(spec, X, unwanted(1 - predict_at(model, X, settings.horizon), settings.target))
+
+
+def out_of_fold_order(
+    spec: Points | Checklist, refit: Refit, X: Any, outcomes: Outcomes, settings: Settings, seed: int
+) -> Ints:
+    """The rows from the last to be selected to the first, by cards or chains that were learned without each patient."""
 
     def rival_scores(others: Ints) -> Floats:
-        rival = card_from_model(spec, refit(others), take_rows(X, others), settings)
-        return rival.oriented(rival.values(X))
+        rival = _from_model(spec, refit(others), take_rows(X, others), settings)
+        return np.maximum(rival.oriented(rival.values(X)), _NEVER)
 
-    return np.argsort(standing(rival_scores, _shuffled(X, outcomes, seed)))
+    return np.argsort(standing(rival_scores, _shuffled(X, outcomes, seed), outcomes.site))
 
 
 def dealt_out(scores: Floats, order: Ints) -> Floats:
@@ -236,13 +243,16 @@ def refuse_ranking(rank_by: object, settings: Settings, X: Any = None) -> None:
             f"method={settings.method!r} makes no sense with {kind}: {_NO_FIXED_RULE[settings.method]}. "
             "Use method='ltt'."
         )
-    if settings.method == "ltt" and settings.start != "learned" and not isinstance(rank_by, Criteria):
+    is_one_test = isinstance(rank_by, Criteria) and not rank_by.adjust
+    if settings.method == "ltt" and settings.start != "learned" and not is_one_test:
         raise InputError(
             f"start={settings.start!r} makes no sense with {kind}: it places the start by the survival model's "
             "predictions, which are not what ranks the patients. Leave start out."
         )
     if X is not None and isinstance(rank_by, Criteria):
-        match_criteria(rank_by, X)
+        draft = match_criteria(rank_by, X)
+        if rank_by.adjust:
+            movable(draft, X)
     if X is not None and isinstance(rank_by, Score):
         match_score(rank_by, X)
 
@@ -265,6 +275,7 @@ class RankedRule:
     findings: Findings | None = None
     doubts: tuple[Doubt, ...] = ()
     idle_columns: tuple[str, ...] = ()  # left off a card, because they could change no decision
+    adjustment: Adjustment | None = None
 
     def coverage(self, history: Coverage, needed: tuple[str, ...]) -> Coverage:
         """Whom the rule covers. An idle column may be absent or blank, but a value in it must be like the history's."""
@@ -290,7 +301,123 @@ class RankedRule:
         settings = replace(self.rule.settings, alpha=alpha)
         return widest_cut_off(settings, self.views, self.thresholds, self.rule.seed).threshold != np.inf
 
-# %% ../../nbs/calibration/search.ipynb #4ce85f38
+# %% ../../nbs/calibration/search.ipynb #0881cc3c
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A ranking that is ready to be tested."""
+
+    ranking: Ranking | Chain
+    standing: Ints | None = None  # if it saw the outcomes: each patient's rank under one that did not see theirs
+    is_final: bool = False  # whether a card must keep even its idle items
+
+    def take(self, rows: Ints) -> "Learned":
+        """For some of the patients."""
+        return replace(self, standing=None if self.standing is None else self.standing[rows])
+
+
+def learn_ranking(
+    rank_by: RankBy, settings: Settings, X: Any, outcomes: Outcomes, model: CurveModel, refit: Refit | None, seed: int
+) -> Learned:
+    """Match the user's ranking to the history, or learn it from the model. `refit` is as for `calibrate_ranking`."""
+    if isinstance(rank_by, Score):
+        return Learned(match_score(rank_by, X, settings.target))
+    spec = match_criteria(rank_by, X) if isinstance(rank_by, Criteria) else rank_by
+    if isinstance(spec, Checklist) and not spec.spec.adjust:
+        return Learned(spec)
+    order = None if refit is None else out_of_fold_order(spec, refit, X, outcomes, settings, seed)
+    return Learned(_from_model(spec, model, X, settings), None if order is None else np.argsort(order))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bench:
+    """The patients on whom a ranking is tested."""
+
+    settings: Settings
+    held_out: HeldOut
+    X: Any
+    standing: Ints | None
+    pilot: HeldOut | None
+    seed: int
+
+    def views(self, ranking: Ranking | Chain) -> tuple[HeldOut, ...]:
+        """The patients as a ranking orders them; but first, if it saw their outcomes, as its rivals do."""
+        population, scores = self.held_out.population, ranking.oriented(ranking.values(self.X))
+        of_population = None if population is None else ranking.oriented(ranking.values(population.X))
+        orders = [] if self.standing is None else [dealt_out(scores, np.argsort(self.standing))]
+        return tuple(self.held_out.ranked(one, of_population) for one in (*orders, scores))
+
+    def test(self, ranking: Ranking, thresholds: Floats) -> RankedRule:
+        """The widest of these thresholds that passes."""
+        views = self.views(ranking)
+        return RankedRule(ranking, widest_cut_off(self.settings, views, thresholds, self.seed), views, thresholds)
+
+    def criteria(self, checklist: Checklist) -> RankedRule:
+        """The one test of criteria as they are written."""
+        findings = examine_criteria(checklist, self.settings, self.held_out, self.X, self.pilot, self.seed)
+        tested = replace(self, standing=None).test(checklist, np.ones(1))
+        return replace(tested, findings=findings, doubts=passing_label_doubts(checklist))
+
+    def score(self, scale: Scale) -> RankedRule:
+        """The widest cut-off on a column."""
+        scores = scale.oriented(scale.values(self.X))
+        steps = np.unique(scores[np.isfinite(scores)])
+        cut = self.test(scale, steps if scale.labels and len(steps) else round_thresholds(scores))
+        if cut.rule.threshold != np.inf:
+            return cut
+        return replace(cut, doubts=direction_doubts(scale.spec, cut.held_out.evidence(self.settings)))
+
+    def card(self, card: Card, is_final: bool) -> RankedRule:
+        """The highest total that passes, on the card less its idle items."""
+
+        def totals(card: Card) -> Floats:
+            return np.unique(card.oriented(card.values(self.X)))
+
+        full = self.test(card, totals(card))
+        if is_final or full.rule.threshold is None or full.rule.threshold == np.inf:
+            return full
+        short, threshold = without_idle_items(card, full.rule.threshold)  # the same patients pass, so the test stands
+        idle = tuple(column for column in card.columns if column not in short.columns)
+        rule = replace(full.rule, threshold=threshold)
+        return RankedRule(short, rule, self.views(short), totals(short), idle_columns=idle)
+
+    def chain(self, chain: Chain) -> RankedRule:
+        """The widest checklist that passes, as ordinary criteria; the draft if none does."""
+        settings, views = self.settings, self.views(chain)
+        evidence = [view.evidence(settings) for view in views]
+        can_start = settings.method == "ltt" and np.isfinite(evidence[0].scores).any()
+        starts = chain_starts(chain, evidence[0], settings) if can_start else None
+        rule = search(settings, evidence, chain.thresholds, starts, self.seed)
+        chosen = None if rule.threshold is None or rule.threshold == np.inf else round(-rule.threshold)
+        place = chain.draft_place if chosen is None else chosen
+
+        def meeting(view: HeldOut) -> HeldOut:
+            assert view.ranking is not None
+            others = None if view.population is None else view.population.ranking
+            return view.ranked((view.ranking >= -place) * 1.0, None if others is None else (others >= -place) * 1.0)
+
+        if chosen is None and starts is not None:  # the draft failed at its own part of delta
+            rule = replace(rule, level=settings.own_delta * starts.shares[starts.thresholds == -place].sum())
+        sets = SelectedSets(evidence[0], chain.thresholds)
+        upper = (
+            upper_band(sets, settings.band, settings.bound, settings.own_delta, self.seed)
+            if rule.level is None
+            else upper_bound(sets, settings.bound, rule.level, self.seed)
+        )
+        figures = (tuple(one[::-1].round(6).tolist()) for one in (sets.count / sets.size, sets.risk.clip(0, 1), upper))
+        share, rate, limit = figures
+        checklist, tested = chain.checklist(place), tuple(map(meeting, views))
+        adjustment = Adjustment(chain, chosen, share, rate, limit, idle_criteria(checklist, self.X))
+
+        as_written = self.criteria(checklist)
+        assert as_written.findings is not None
+        selected = replace(
+            _group(tested[0], 1.0, settings, settings.own_delta, self.seed), upper=float(upper[-1 - place])
+        )
+        findings = replace(as_written.findings, selected=selected, passed=chosen is not None)
+        rule = replace(rule, threshold=np.inf if chosen is None else 1.0)
+        return replace(as_written, rule=rule, views=tested, findings=findings, adjustment=adjustment)
+
+# %% ../../nbs/calibration/search.ipynb #f90bea00
 def calibrate_ranking(
     rank_by: RankBy,
     settings: Settings,
@@ -301,47 +428,23 @@ def calibrate_ranking(
     model: CurveModel,
     refit: Refit | None = None,
     seed: int = 0,
+    learned: Learned | None = None,
 ) -> RankedRule:
     """Calibrate a rule on the patients of `held_out`, whose covariates are `X`.
 
     `model` is the fitted survival model. If it saw these patients' outcomes, `refit` must fit it again on some rows.
+    A ranking that is `learned` already needs neither.
     """
     refuse_ranking(rank_by, settings)
-
-    def scores_of(ranking: Ranking, table: Any) -> Floats:
-        return ranking.oriented(ranking.values(table))
-
-    def ranked(ranking: Ranking, scores: Floats) -> HeldOut:
-        population = held_out.population
-        return held_out.ranked(scores, None if population is None else scores_of(ranking, population.X))
-
-    def tested(ranking: Ranking, thresholds: Floats, views: tuple[HeldOut, ...] = ()) -> RankedRule:
-        views = views or (ranked(ranking, scores_of(ranking, X)),)
-        return RankedRule(ranking, widest_cut_off(settings, views, thresholds, seed), views, thresholds)
-
-    if isinstance(rank_by, Criteria):
-        checklist = match_criteria(rank_by, X)
-        findings = examine_criteria(checklist, settings, held_out, X, pilot, seed)
-        return replace(tested(checklist, np.ones(1)), findings=findings, doubts=passing_label_doubts(checklist))
-    if isinstance(rank_by, Score):
-        scale = match_score(rank_by, X, settings.target)
-        scores = scores_of(scale, X)
-        cut = tested(scale, np.unique(scores[np.isfinite(scores)]) if scale.labels else round_thresholds(scores))
-        if cut.rule.threshold != np.inf:
-            return cut
-        return replace(cut, doubts=direction_doubts(rank_by, cut.held_out.evidence(settings)))
-
-    orders = [] if refit is None else [out_of_fold_order(rank_by, refit, X, held_out.outcomes, settings, seed)]
-
-    def views_of(card: Card) -> tuple[HeldOut, ...]:
-        totals = scores_of(card, X)
-        return (*(ranked(card, dealt_out(totals, order)) for order in orders), ranked(card, totals))
-
-    card = card_from_model(rank_by, model, X, settings)
-    full = tested(card, np.unique(scores_of(card, X)), views_of(card))
-    if full.rule.threshold is None or full.rule.threshold == np.inf:
-        return full
-    short, threshold = without_idle_items(card, full.rule.threshold)  # the same patients pass, so the test stands
-    idle = tuple(column for column in card.columns if column not in short.columns)
-    rule = replace(full.rule, threshold=threshold)
-    return RankedRule(short, rule, views_of(short), np.unique(scores_of(short, X)), idle_columns=idle)
+    learned = learned or learn_ranking(rank_by, settings, X, held_out.outcomes, model, refit, seed)
+    bench = _Bench(settings, held_out, X, learned.standing, pilot, seed)
+    match learned.ranking:
+        case Chain() as chain:
+            return bench.chain(chain)
+        case Checklist() as checklist:
+            return bench.criteria(checklist)
+        case Scale() as scale:
+            return bench.score(scale)
+        case card:
+            assert isinstance(card, Card)
+            return bench.card(card, learned.is_final)

@@ -12,7 +12,7 @@ from numbers import Real
 
 from ..algorithms.conformal import check_gamma
 from ..algorithms.time_shift import CRITERIA
-from ..core.errors import InputError, check_choice, check_fraction
+from ..core.errors import InputError, check_choice, check_count, check_fraction
 from ..core.outcomes import check_horizon
 from ..estimators.bands import BANDS
 from ..estimators.bounds import BOUNDS
@@ -59,6 +59,7 @@ class Settings:
     winsorize: float | None = 0.99
     target: str = "low_risk"
     dropout_ratio: float = 1.0
+    one_of: int = 1  # rules that share delta
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -68,6 +69,7 @@ class Settings:
             "alpha": check_fraction("alpha", self.alpha),
             "delta": check_fraction("delta", self.delta),
             "dropout_ratio": _check_ratio(self.dropout_ratio),
+            "one_of": check_count("one_of", self.one_of, 1),
             "gamma": check_gamma(self.gamma, self.estimator if self.shifts else "aipcw", ("horizon", "tune")),
         }
         for name in ("abstain_below", "winsorize"):
@@ -75,8 +77,15 @@ class Settings:
                 checked[name] = check_fraction(name, getattr(self, name), allow_one=True)
         if self.shifts and self.target == "high_risk":
             raise InputError("The time shift is defined for low-risk screening only. Use gamma='horizon'.")
+        if self.one_of != 1 and self.method not in ("ltt", "uniform"):
+            raise InputError(f"method={self.method!r} has no delta to share among rules. Use 'ltt' or 'uniform'.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def own_delta(self) -> float:
+        """This rule's part of delta."""
+        return self.delta / self.one_of
 
     @property
     def shifts(self) -> bool:

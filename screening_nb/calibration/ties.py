@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ..core.curves import Bools, Floats, Ints
-from ..core.folds import site_folds
+from ..core.folds import folds_of
 from ..estimators.risk import just_below
 
 _FOLDS = 5
@@ -50,15 +50,13 @@ def in_cells(deployed: Floats, left_out: Floats) -> Bools:
     return np.full(len(deployed), _blur(deployed, left_out) > _MOST_BLUR)
 
 
-def standing(scores_without: Callable[[Ints], Floats], shuffled: Ints, site: Ints | None = None) -> Floats:
+def standing(scores_without: Callable[[Ints], Floats], shuffled: Ints, site: Ints | None) -> Floats:
     """Each patient's rank under the ranking that was learned without their fold.
 
     `scores_without(rows)` learns on `rows` and scores everyone. `shuffled` is an order of the patients that says
     nothing about their outcomes: it draws the folds, unless those are whole sites, and breaks all ties.
     """
-    n = len(shuffled)
-    by_site = site_folds(site, _FOLDS, seed=0)
-    fold, ranks = np.arange(n) % _FOLDS if by_site is None else by_site[shuffled], np.empty(n)
+    fold, ranks = folds_of(shuffled, site, _FOLDS, seed=0)[shuffled], np.empty(len(shuffled))
     for number in np.unique(fold):
         inside = fold == number
         cells = cell_numbers(scores_without(np.sort(shuffled[~inside])))

@@ -48,6 +48,7 @@ class Origin:
     site: str | None = None  # the column of `X` that holds the sites
     site_like: tuple[str, ...] = ()  # columns that were left out of `X`, and look like sites
     in_days: bool = False  # whether the follow-up was read from dates
+    aside: tuple[str, ...] = ()  # columns of `X` that are there for the subgroups, and are no covariates
     longest: float | None = None  # of the times as they were read
     by_start: tuple[str, ...] = ()  # the row labels, in the order of their start dates
 
@@ -134,6 +135,7 @@ def _pooled(tables: Sequence[Any]) -> Origin:
         labels={name: text for part in parts for name, text in part.labels.items()},
         site=next((part.site for part in parts if part.site), None),
         site_like=_merged(part.site_like for part in parts),
+        aside=_merged(part.aside for part in parts),
         in_days=any(part.in_days for part in parts),
         longest=max((part.longest for part in parts if part.in_days and part.longest), default=None),
     )

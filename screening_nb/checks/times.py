@@ -11,6 +11,7 @@ from scipy.special import pdtrc
 
 from .codes import CLEAR_CODES, SINGLE_PRECISION, is_code, stray_codes
 from .doubts import Doubt, how_to_trust
+from .wrong_clock import rounding_step
 from ..core.curves import Floats
 from ..core.outcomes import Outcomes
 from ..core.time_units import DAYS_IN
@@ -118,7 +119,7 @@ def follow_up_doubts(outcomes: Outcomes, horizon: float | None, time_name: str |
 # %% ../../nbs/checks/times.ipynb #defa6cb5
 _LEAST_STRETCH = 0.08  # of the horizon
 _MANY_EVENTS = 12
-_ONE_STEP = 1.5  # of a grid, allowing for months of unequal length
+_ONE_STEP = 1.1  # of a grid, allowing for months of unequal length
 
 
 def _empty_stretch(outcomes: Outcomes, horizon: float) -> tuple[float, float, int] | None:
@@ -126,13 +127,12 @@ def _empty_stretch(outcomes: Outcomes, horizon: float) -> tuple[float, float, in
     events, everyone = np.sort(outcomes.time[outcomes.event]), np.sort(outcomes.time)
     end, distinct = min(horizon, everyone[-1]), np.unique(events)
     edges = np.unique(np.concatenate([[0], distinct[distinct <= end], [end]]))
-    step = np.diff(distinct).min(initial=np.inf) if len(distinct) > 1 else 0
-    on_the_grid = np.isclose(end, distinct, rtol=1e-3).any() or (step > 0 and np.isclose(end / step, round(end / step)))
-    shortest = max(_LEAST_STRETCH * horizon, _ONE_STEP * step * on_the_grid)
+    step = rounding_step(distinct) if len(distinct) > 1 else 0
+    lengths = np.diff(edges) - _ONE_STEP * step * np.isin(edges[1:], distinct)  # rounding up empties a step, harmlessly
 
-    for place in np.argsort(-np.diff(edges), kind="stable"):
+    for place in np.argsort(-lengths, kind="stable"):
         low, high = edges[place], edges[place + 1]
-        if high - low < shortest:
+        if lengths[place] < _LEAST_STRETCH * horizon:
             break
         reach = (high - low) / 2
         before, after = (np.sum((start <= events) & (events <= start + reach)) for start in (low - reach, high))

@@ -7,6 +7,7 @@ __all__ = ['Values', 'read_columns', 'words_of']
 
 # %% ../../nbs/checks/values.ipynb #a8414b2e
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,8 @@ import pandas as pd
 
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import floats_of, holds_numbers, label_key, named_table
+from ..core.errors import InputError
+from ..rankings.criteria_text import parse_criterion
 
 # %% ../../nbs/checks/values.ipynb #c8e8b1cd
 @dataclass(frozen=True, eq=False)
@@ -87,3 +90,13 @@ def measurements(columns: dict[str, Values], fewest_values: int) -> tuple[list[s
 def words_of(name: str) -> list[str]:
     """The words and numbers in a column's name, in lower case."""
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)]
+
+# %% ../../nbs/checks/values.ipynb #4a2eb2b5
+def columns_named_in(text: str, names: Iterable[str]) -> list[str]:
+    """Those of `names` that a subgroup's text speaks of."""
+    by_key = {label_key(name): name for name in names}
+    written = [text]
+    if label_key(text) not in by_key:
+        with suppress(InputError):
+            written = [clause.name for clause in parse_criterion(text)]
+    return [by_key[key] for key in map(label_key, written) if key in by_key]

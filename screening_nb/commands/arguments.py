@@ -105,12 +105,21 @@ def _add_promise(parser: ArgumentParser) -> None:
     add("--population", type=Path, metavar="FILE", help="make the promise for patients like those in this file")
 
 
-def _add_method(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("the kind of rule (default: a threshold on the model's prediction)")
-    kind = group.add_mutually_exclusive_group().add_argument
+def _add_method(parser: ArgumentParser, *, compares: bool) -> None:
+    title = (
+        "the rules, beside the model's own"
+        if compares
+        else "the kind of rule (default: a threshold on the model's prediction)"
+    )
+    group = parser.add_argument_group(title)
+    kind = group.add_argument if compares else group.add_mutually_exclusive_group().add_argument
     kind("--criteria", metavar="TEXT", help='certify these criteria, e.g. "albumin >= 3.5" "stage in I, II"', **_MANY)
     kind("--score", metavar="COL", help="find the widest safe cut-off on this column")
     kind("--points", type=int, nargs="?", const=6, metavar="N", help="learn a card of at most N items (default 6)")
+    text = "let the cut-offs of --criteria move: all, or these, each perhaps within limits such as age=70:"
+    group.add_argument("--adjust", nargs="*", action="extend", metavar="COL[=LOW:HIGH]", help=text)
+    if compares:
+        group.add_argument("--no-model", action="store_true", help="leave the model's own rule out")
     group.add_argument("--higher-is-safer", action="store_true", help="for --score (default: lower is safer)")
     group.add_argument("--order", metavar="LABEL", help="for a --score of labels: all of them, safest first", **_MANY)
 
@@ -125,7 +134,7 @@ def _add_method(parser: ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="default 0")
 
 
-def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
+def _add_history(parser: ArgumentParser, *, screens: bool = False, compares: bool = False) -> None:
     parser.usage = "%(prog)s history --time COL --event COL --horizon H --out DIR [...]"
     add = parser.add_argument
     add("history", type=Path, help="past patients: CSV, Excel, Parquet, SAS, Stata or SPSS")
@@ -133,10 +142,22 @@ def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
     if screens:
         add("--cohort", type=Path, metavar="FILE", help="new patients (default: a quarter of the history)")
     _add_time_and_event(parser)
-    add("--horizon", required=True, type=float, metavar="H", help="in the unit of the follow-up")
-    add("--alpha", type=float, default=0.1, help="highest event rate among the selected (default 0.1)")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"} if compares else {}
+    add("--horizon", required=True, type=float, metavar="H", help="in the unit of the follow-up", **several)
+    add(
+        "--alpha",
+        type=float,
+        default=None if compares else 0.1,
+        **several,
+        help="highest event rate among the selected (default 0.1)",
+    )
     add("--covariates", metavar="COL", help="the columns known at screening (default: all others)", **_MANY)
     add("--site", metavar="COL", help="each patient's hospital, for a promise that holds at others")
+    add("--subgroups", metavar="TEXT", help='columns, or conditions such as "age > 75", to describe', **_MANY)
+    if compares:
+        add("--within", metavar="COL", help="give each of its labels a cut-off and a promise of its own")
+        text = "write these rows' rules and pages, each in a folder (with no number: every row that selects anyone)"
+        add("--save", type=int, nargs="*", action="extend", metavar="ROW", help=text)
     _add_output(parser)
 
     _add_follow_up(parser)
@@ -144,7 +165,7 @@ def _add_history(parser: ArgumentParser, *, screens: bool) -> None:
     add("--drop", metavar="COL", help="columns that are not covariates", **_MANY)
     add("--categorical", metavar="COL", help="columns whose numbers are codes", **_MANY)
     _add_promise(parser)
-    _add_method(parser)
+    _add_method(parser, compares=compares)
 
     add = parser.add_argument_group("the outputs").add_argument
     add("--time-unit", metavar="U", help="your word for the unit of time, e.g. months")
@@ -173,10 +194,10 @@ def _add_reading(parser: ArgumentParser, covariates: str) -> None:
     _add_formats(parser)
 
 
-def _add_validation(parser: ArgumentParser) -> None:
+def _add_validation(parser: ArgumentParser, gives: str = "verdict") -> None:
     parser.usage = "%(prog)s rule file --time COL --event COL --out DIR [...]"
     add = _add_rule_and_follow_up(parser, "later or outside patients, with follow-up in the rule's unit of time")
-    add("--site", metavar="COL", help="each patient's hospital, for a verdict that holds at others")
+    add("--site", metavar="COL", help=f"each patient's hospital, for a {gives} that holds at others")
     _add_reading(parser, "besides the rule's own columns, read these of the history's and no others")
 
 
@@ -207,7 +228,8 @@ def make_parser() -> ArgumentParser:
     _add_output(demo, Path("screening-demo"))
     _add_enrolment(demo.add_argument)
 
-    _add_history(command("calibrate", "make a rule from all the patients of a history"), screens=False)
+    _add_history(command("calibrate", "make a rule from all the patients of a history"))
+    _add_history(command("compare", "try several rules, horizons and limits, so that any may be chosen"), compares=True)
     _add_history(command("screen", "calibrate a rule on a history, and screen a cohort"), screens=True)
 
     apply = command("apply", "screen a cohort by a saved rule")
@@ -222,6 +244,9 @@ def make_parser() -> ArgumentParser:
     _add_formats(apply)
 
     _add_validation(command("validate", "confirm or refute a saved rule on other patients' follow-up"))
+    _add_validation(
+        command("recalibrate", "keep a saved rule's ranking, and set its cut-off on other patients"), "promise"
+    )
     _add_monitoring(command("monitor", "compare a trial's events so far with its stopping boundary"))
 
     add = command("batch", "run a replicated study for each model and horizon").add_argument

@@ -25,8 +25,8 @@ from ..core.errors import InputError, check_count, check_fraction, listing
 
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
 _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
-_CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical", "site", "enrolled_on")
-_KEYWORDS = ("horizon", "alpha", "delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "trust")
+_CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical", "site", "enrolled_on", "subgroups")
+_KEYWORDS = ("delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "trust")
 
 # %% ../../nbs/commands/cli.ipynb #3e05041a
 def _show(text: str, stream: TextIO, end: str = "\n") -> None:
@@ -110,27 +110,48 @@ def _destination(options: Namespace, names: tuple[str, ...], report: bool) -> An
     return Destination(options.out, names, report, options.overwrite, _planned(options) or Destination.n_enrolled)
 
 
-def _rank_by(options: Namespace) -> Any:
+def _limits(text: str) -> tuple[str, tuple[float | None, ...] | None]:
+    """One word of --adjust."""
+    column, equals, limits = text.rpartition("=") if "=" in text else (text, "", "")
+    try:
+        low, high = (float(end) if end.strip() else None for end in limits.split(":")) if equals else (None, None)
+    except ValueError:
+        raise InputError(f"--adjust {text!r} is not COL or COL=LOW:HIGH, such as albumin=3:4 or age=70:.") from None
+    return column.strip(), (low, high)
+
+
+def _rules(options: Namespace) -> dict[str, Any]:
+    """The rankings that the flags ask for, by name."""
     from screening_nb.rankings.criteria import Criteria
     from screening_nb.rankings.points import Points
     from screening_nb.rankings.score import Score
 
-    if options.score is not None:
-        return Score(options.score, higher_is_safer=options.higher_is_safer, order=options.order or None)
-    if options.higher_is_safer or options.order:
+    if options.score is None and (options.higher_is_safer or options.order):
         flag = "--order" if options.order else "--higher-is-safer"
         raise InputError(f"{flag} describes the column in --score. Name that column, or leave it out.")
+    if options.adjust is not None and not options.criteria:
+        raise InputError("--adjust moves the cut-offs of --criteria. Give the draft there, or leave it out.")
+    rules: dict[str, Any] = {"criteria": Criteria(*options.criteria)} if options.criteria else {}
+    if options.adjust is not None:
+        rules["adjusted"] = Criteria(*options.criteria, adjust=dict(map(_limits, options.adjust)) or True)
+    if options.score is not None:
+        rules["score"] = Score(options.score, higher_is_safer=options.higher_is_safer, order=options.order or None)
     if options.points is not None:
-        return Points(items=options.points)
-    return Criteria(*options.criteria) if options.criteria else None
+        rules["card"] = Points(items=options.points)
+    return rules
 
 
 def _screener(options: Namespace) -> Any:
     from screening_nb.screener import Screener
 
-    return Screener(
+    *_, rank_by = None, *_rules(options).values()  # the flags allow one, but for a draft that is to be adjusted
+    return Screener(options.horizon, options.alpha, rank_by=rank_by, **_keywords(options))
+
+
+def _keywords(options: Namespace) -> dict[str, Any]:
+    return dict(
         **{name: getattr(options, name) for name in _KEYWORDS},
-        rank_by=_rank_by(options),
+        subgroups=options.subgroups or None,
         survival_model=options.model,
         censoring_model=options.censoring_model or options.model,
         cross_fit=None if options.split else "auto" if options.cross_fit is None else options.cross_fit,
@@ -177,18 +198,19 @@ def _follow_up_options(options: Namespace) -> dict[str, Any]:
     return {"time": options.time, **_given(options, *(field.name for field in fields(FollowUp)))}
 
 
-def _inputs(options: Namespace, screener: Any) -> Any:
+def _inputs(options: Namespace) -> Any:
     from screening_nb.commands.label_file import read_labels
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
     from screening_nb.reading.patients import Choices, name_of, read_past_patients
 
     follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
-    ranked = screener.rank_by.columns if screener.rank_by else ()
+    ranked = [name for rule in _rules(options).values() for name in rule.columns]
+    horizon = max(options.horizon) if isinstance(options.horizon, list) else options.horizon
     has_cohort = bool(_given(options, "cohort"))
     chosen = Choices(**choices, keep=ranked, join_for_cohort=has_cohort)
     files = [options.history, *options.more]
-    history, name = read_past_patients(files, FollowUp(**follow_up), chosen, options.horizon, **formats), name_of(files)
+    history, name = read_past_patients(files, FollowUp(**follow_up), chosen, horizon, **formats), name_of(files)
     if options.labels is not None:
         labels, remarks = read_labels(options.labels, history.columns)
         history = replace(history, labels=history.labels | labels, notes=[*history.notes, *remarks])
@@ -215,7 +237,24 @@ def _calibrate(options: Namespace) -> int:
     from screening_nb.commands.screening import run_calibrate
 
     to, screener = _destination(options, OUTPUTS, not options.no_report), _screener(options)
-    return _tell(*run_calibrate(screener, _inputs(options, screener), to), options.out)
+    return _tell(*run_calibrate(screener, _inputs(options), to), options.out)
+
+
+def _compare(options: Namespace) -> int:
+    import pandas as pd
+
+    from screening_nb.commands.comparing import run_compare
+
+    rules = _rules(options) | ({} if options.no_model else {"model": None})
+    if not rules:
+        raise InputError("With --no-model there is no rule to compare. Give --criteria, --score or --points.")
+    _refuse_a_rules_folder(options.out)
+    to = _destination(options, ("comparison.csv", "report.html", "summary.json"), not options.no_report)
+    rows = {"horizons": options.horizon, "alphas": options.alpha or 0.1, "within": options.within}
+    summary, failure = run_compare(rules, _inputs(options), to, options.save, **rows, **_keywords(options))
+    table = pd.DataFrame(summary["rows"]).dropna(axis=1, how="all").drop(columns="guaranteed")
+    _show(table.to_string(index=False, na_rep="-", float_format=lambda number: f"{round(number, 3):g}"), sys.stdout)
+    return _tell(summary, failure, options.out)
 
 
 def _screen(options: Namespace) -> int:
@@ -223,7 +262,7 @@ def _screen(options: Namespace) -> int:
     from screening_nb.commands.screening import run_held_out, run_screen
 
     to, screener = _destination(options, OUTPUTS, not options.no_report), _screener(options)
-    inputs, withhold = _inputs(options, screener), not options.no_withhold
+    inputs, withhold = _inputs(options), not options.no_withhold
     if options.cohort is None:
         return _tell(*run_held_out(screener, inputs, to, withhold), options.out)
     read = partial(_read_screened, options, inputs.history)
@@ -241,13 +280,20 @@ def _apply(options: Namespace) -> int:
     return _tell(*run_apply(options.rule, options.cohort, reading, to, withhold, options.trust), options.out)
 
 
-def _followed_file(options: Namespace) -> tuple[Any, Any]:
-    """What `validate` or `monitor` reads, and where it writes."""
+def _refuse_a_rules_folder(out: Path) -> None:
+    if (out / "rule.zip").exists() and (out / "summary.json").exists():
+        raise InputError(f"{out} holds a rule with its own summary and report. Choose another --out.")
+
+
+def _followed_file(options: Namespace, names: tuple[str, ...] = ("report.html", "summary.json")) -> tuple[Any, Any]:
+    """What `validate`, `recalibrate` or `monitor` reads, and where it writes."""
     from screening_nb.commands.later_patients import FollowedFile
 
-    if (options.out / "rule.zip").exists() and (options.out / "summary.json").exists():
-        raise InputError(f"{options.out} holds a rule with its own summary and report. Choose another --out.")
-    to = _destination(options, ("report.html", "summary.json"), not options.no_report)
+    if "rule.zip" not in names:
+        _refuse_a_rules_folder(options.out)
+    elif (options.out / "rule.zip").resolve() == options.rule.resolve():
+        raise InputError(f"{options.out} holds the rule itself, which must stay as it is. Choose another --out.")
+    to = _destination(options, names, not options.no_report)
     choices, formats = _given(options, *_CHOICES), _given(options, *_FORMAT)
     return FollowedFile([options.file, *options.more], _follow_up_options(options), choices, formats), to
 
@@ -256,6 +302,13 @@ def _validate(options: Namespace) -> int:
     from screening_nb.commands.later_patients import run_validate
 
     return _tell(*run_validate(options.rule, *_followed_file(options), options.trust), options.out)
+
+
+def _recalibrate(options: Namespace) -> int:
+    from screening_nb.commands.later_patients import run_recalibrate
+    from screening_nb.commands.outputs import OUTPUTS
+
+    return _tell(*run_recalibrate(options.rule, *_followed_file(options, OUTPUTS), options.trust), options.out)
 
 
 def _monitor(options: Namespace) -> int:
@@ -287,6 +340,8 @@ _COMMANDS = {
     "screen": _screen,
     "apply": _apply,
     "validate": _validate,
+    "recalibrate": _recalibrate,
+    "compare": _compare,
     "monitor": _monitor,
     "batch": _batch,
 }

@@ -6,24 +6,37 @@
 __all__ = []
 
 # %% ../../nbs/commands/later_patients.ipynb #0327417a
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..checks.origin import with_full_remarks
 from .outputs import staging
-from .screening import Destination, Result, file_entry, known_columns, open_rule, write_summary
+from screening_nb.commands.screening import (
+    Destination,
+    Inputs,
+    Result,
+    file_entry,
+    known_columns,
+    open_rule,
+    run_of,
+    write_run,
+    write_summary,
+)
 from .summary import strict_json
-from ..core.errors import InputError
+from ..core.errors import InputError, ScreeningWarning
+from ..pipeline.calibrated import CalibratedRule
 from ..reading.cohort import KnownColumns
 from ..reading.follow_up import FollowUp
 from ..reading.patients import Choices, History, name_of, read_past_patients
 from ..reports.notebooks import NotebookError
 from ..reports.page import render_result
 from ..reports.provenance import library_versions
-from ..text.follow_up_messages import worded
-from ..text.wording import rule_statement
+from ..screener import Screener
+from ..text.follow_up_messages import tested_statement, worded
 from ..validation.monitoring import TrialStatus, monitor_trial
+from ..validation.recalibration import with_next_step
 from ..validation.verdict import Validation, validate_rule
 
 # %% ../../nbs/commands/later_patients.ipynb #3bd543d5
@@ -41,9 +54,10 @@ class FollowedFile:
         """All the options."""
         return self.follow_up | self.choices | self.formats
 
-    def read(self, known: KnownColumns) -> History:
-        """The patients, with the `known` columns."""
-        follow_up, choices = FollowUp(**self.follow_up), Choices(**self.choices)
+    def read(self, calibrated: CalibratedRule, known: KnownColumns) -> History:
+        """The patients, with the `known` columns and those of the rule's subgroups."""
+        follow_up = FollowUp(**self.follow_up)
+        choices = Choices(**self.choices, subgroups=[one.text for one in calibrated.declared])
         return read_past_patients(self.path, follow_up, choices, known=known, **self.formats)
 
 # %% ../../nbs/commands/later_patients.ipynb #d7bc85b1
@@ -69,7 +83,7 @@ def _write(
     files |= {f"joined {n}": {"name": name, "sha256": digest} for n, (name, digest) in enumerate(patients.joined, 1)}
     facts = {
         "trusted": trust,
-        "rule": rule_statement(answer.calibrated),
+        "rule": tested_statement(answer.calibrated),
         "outcome": patients.definition,
         "flow": {name: getattr(patients, name) for name in ("n_read", "n_filtered", "n_late", "n_dropped")},
         "reading": file.reading,
@@ -86,13 +100,25 @@ def _write(
                 failure = error
     return summary, failure
 
-# %% ../../nbs/commands/later_patients.ipynb #24ea203f
+# %% ../../nbs/commands/later_patients.ipynb #d495de22
 def run_validate(rule: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
     """Judge a saved rule on the patients of a file, and write the outputs."""
     calibrated = open_rule(rule, [])
-    patients = file.read(known_columns(calibrated))
-    result = validate_rule(calibrated, *patients.pair(name_of(file.path)), trust=trust)
+    patients = file.read(calibrated, known_columns(calibrated))
+    X, y = patients.pair(name_of(file.path))
+    result = with_next_step(validate_rule(calibrated, X, y, trust=trust), X, y, trust=trust)
     return _write(_told(result, patients), rule, file, patients, to, trust)
+
+
+def run_recalibrate(rule: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
+    """Set a saved rule's cut-off on the patients of a file, and write the new rule as `calibrate` would."""
+    parent = open_rule(rule, [])
+    patients, name = file.read(parent, known_columns(parent)), name_of(file.path) or ""
+    with warnings.catch_warnings(action="ignore", category=ScreeningWarning):  # the rule carries them
+        child = Screener.load(rule).recalibrate(*patients.pair(name), trust=trust).calibrated_rule()
+    run = run_of(child, Inputs(patients, name, file.reading))
+    run = replace(run, files=run.files | {"parent": file_entry(rule)})
+    return write_run(run, replace(to, n_enrolled=child.n_planned or to.n_enrolled))
 
 # %% ../../nbs/commands/later_patients.ipynb #44290e99
 def run_monitor(
@@ -102,9 +128,7 @@ def run_monitor(
     calibrated = open_rule(rule, [], to_score=False)
     if n_enrolled is None and calibrated.n_planned is None:
         raise InputError("This rule holds no planned size. Give the trial's, as in the protocol, with --enrol.")
-    patients = file.read(KnownColumns())
-    _, y = patients.pair(name_of(file.path))
-    status = monitor_trial(
-        calibrated, y, n_enrolled, false_alarm, enrolled_on=patients.enrolled_on, site=patients.sites, trust=trust
-    )
+    patients = file.read(calibrated, KnownColumns())
+    X, y = patients.pair(name_of(file.path))
+    status = monitor_trial(calibrated, y, n_enrolled, false_alarm, enrolled_on=patients.enrolled_on, trust=trust, X=X)
     return _write(_told(status, patients), rule, file, patients, to, trust)

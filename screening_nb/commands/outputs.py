@@ -78,6 +78,12 @@ def _sign(page: Path) -> None:
         file.write(_SIGNATURE)
 
 # %% ../../nbs/commands/outputs.ipynb #b5037476
+def is_row_folder(path: Path) -> bool:
+    """Whether this is a folder in which a comparison saved one of its rows, and which holds nothing else."""
+    ours = {*OUTPUTS, *_companions(OUTPUTS)}
+    return bool(re.fullmatch(r"row-\d+", path.name)) and path.is_dir() and {one.name for one in path.iterdir()} <= ours
+
+
 def _rule_of(out: Path) -> str | None:
     """The SHA-256 of the rule file that a run's outputs in `out` belong to."""
     with suppress(OSError, ValueError, LookupError, TypeError):
@@ -118,7 +124,7 @@ def staging(out: Path, names: tuple[str, ...], overwrite: bool) -> Iterator[Path
                 if page.name in companions:
                     _sign(page)
             for name in (*companions, *reversed(names)):
-                (out / name).unlink(missing_ok=True)
+                rmtree(out / name) if is_row_folder(out / name) else (out / name).unlink(missing_ok=True)
             for name in (*companions, *names):  # the summary comes last: if it is there, so is the rest
                 if Path(folder, name).exists():
                     os.replace(Path(folder, name), out / name)

@@ -102,14 +102,18 @@ def example_history(name: str) -> History:
     digest = sha256(X.to_csv().encode() + y.tobytes()).hexdigest()
     return History(X, as_outcomes(y), notes=[note], warnings=[], n_dropped=0, sha256=digest)
 
-# %% ../../nbs/commands/screening.ipynb #84aaaea5
+# %% ../../nbs/commands/screening.ipynb #af1d912b
 def _calibrate(screener: Screener, inputs: Inputs, rows: Ints | slice = slice(None)) -> Run:
     """Calibrate on these rows of the history."""
-    history, population = inputs.history, inputs.population
-    X, y = history.pair(inputs.name)
+    (X, y), population = inputs.history.pair(inputs.name), inputs.population
     with warnings.catch_warnings(action="ignore", category=ScreeningWarning):  # the rule carries them
         screener.fit_calibrate(X.iloc[rows], y.iloc[rows], population=population and population.X)
-    calibrated = screener.calibrated_rule()
+    return run_of(screener.calibrated_rule(), inputs)
+
+# %% ../../nbs/commands/screening.ipynb #84aaaea5
+def run_of(calibrated: CalibratedRule, inputs: Inputs) -> Run:
+    """A rule with what the reader said of its history."""
+    history, population = inputs.history, inputs.population
     assert calibrated.source is not None
 
     run = Run(
@@ -118,7 +122,7 @@ def _calibrate(screener: Screener, inputs: Inputs, rows: Ints | slice = slice(No
         notes=[*history.notes, *calibrated.source.notes],
         files={"history": {"name": inputs.name, "sha256": history.sha256}},
         facts={
-            "n_history": len(X),
+            "n_history": len(history.X),
             "n_events": int(history.outcomes.event.sum()),
             "n_dropped": history.n_dropped,
             "n_late": history.n_late,

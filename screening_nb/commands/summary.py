@@ -19,7 +19,9 @@ from ..reports.provenance import library_versions
 from ..selection import Selection
 from ..storage.records import to_record
 from ..summaries.audit import Audit
+from ..summaries.declared import records_of, subgroup_frame
 from ..text.description import describe
+from ..text.draft import draft_table
 from ..text.messages import calibration_message
 from ..text.wording import rule_statement
 
@@ -82,6 +84,18 @@ def _estimates(calibrated: CalibratedRule, audit: Audit, n_enrolled: int) -> dic
     }
 
 
+def _adjustment(calibrated: CalibratedRule, n_enrolled: int) -> dict[str, Any] | None:
+    if (adjustment := calibrated.adjustment) is None:
+        return None
+    chain, figures = adjustment.chain, zip(adjustment.share, adjustment.rate, adjustment.upper, strict=True)
+    steps = [
+        {"criteria": list(chain.checklist(place).table()["criterion"]), "share": share, "rate": rate, "upper": upper}
+        for place, (share, rate, upper) in enumerate(figures)
+    ]
+    table = draft_table(calibrated, adjustment, n_enrolled).rename_axis("row").reset_index()
+    return {"draft": chain.draft_place, "chosen": adjustment.chosen, "chain": steps, "table": records_of(table)}
+
+
 def _sites(calibrated: CalibratedRule) -> dict[str, Any]:
     if (sites := calibrated.sites) is None:
         return {"sites": None, "between_sites": None}
@@ -105,6 +119,9 @@ def summarize_run(
         **more,
         **({"calibration": None} if audit is None else _estimates(calibrated, audit, n_enrolled)),
         **_sites(calibrated),
+        "subgroups": records_of(subgroup_frame(calibrated.subgroups)),
+        "adjustment": _adjustment(calibrated, n_enrolled),
+        "parent": calibrated.parent and calibrated.parent.fingerprint,
         "settings": {**keywords, "rank_by": keywords["rank_by"] and repr(keywords["rank_by"])},
         "seed": calibrated.rule.seed,
         "versions": library_versions(),

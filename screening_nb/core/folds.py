@@ -25,3 +25,9 @@ def site_folds(site: Ints | None, n_folds: int, seed: int) -> Ints | None:
         fold_sizes[fold_of_site[one]] += sizes[one]
     folds: Ints = fold_of_site[place]
     return folds
+
+# %% ../../nbs/core/folds.ipynb #b70c287c
+def folds_of(shuffled: Ints, site: Ints | None, n_folds: int, seed: int) -> Ints:
+    """Each patient's fold: whole sites if there are any, and else the rows dealt in the order `shuffled`."""
+    by_site = site_folds(site, n_folds, seed)
+    return np.argsort(shuffled) % n_folds if by_site is None else by_site

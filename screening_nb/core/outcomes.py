@@ -35,6 +35,7 @@ class Outcomes:
     dropout: Bools | None = None  # who of the censored left, as against reaching the study's end; None: any may have
     weight: Floats | None = None  # how many patients of the population each stands for, up to a common factor
     last_clear: Floats | None = None  # the last visit without the event, or NaN; the door dates the events by it
+    subgroups: Bools | None = None  # a row for each patient, and a column for each declared subgroup
 
     def __len__(self) -> int:
         return len(self.time)
@@ -67,6 +68,11 @@ class Outcomes:
     def lost_before(self, horizon: float) -> Bools:
         """Whose state at the horizon is unknown."""
         return self.censored & (self.time < horizon)
+
+    def had_unwanted(self, horizon: float, target: str) -> Bools:
+        """Who is known to have had the event by the horizon or, for the high-risk target, known not to have."""
+        event = self.event_by(horizon)
+        return event if target == "low_risk" else ~event & ~self.lost_before(horizon)
 
     def dropped_out_before(self, horizon: float) -> Bools:
         """Whose state at the horizon is unknown for another reason than the study's end."""

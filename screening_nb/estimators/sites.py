@@ -24,16 +24,32 @@ class SiteSpread:
 
     variance: Floats  # of the mean, with sites as the independent units
     effective: Floats  # the number of sites
+    freedom: Floats  # the degrees of freedom of the variance
 
     def critical_value(self, delta: float) -> Floats:
         """The `1 - delta` quantile of Student's t."""
-        quantile: Floats = -stdtrit(np.maximum(self.effective - 1, _LEAST_FREEDOM), delta)
+        quantile: Floats = -stdtrit(np.maximum(self.freedom, _LEAST_FREEDOM), delta)
         return quantile
 
     def level(self, delta: float) -> Floats:
         """The level at which a bound that takes its variance as known reaches as far."""
         level: Floats = ndtr(-self.critical_value(delta))
         return level
+
+
+_LIKENESS = 0.05  # the correlation of two outcomes at one site: about that of sites whose hazards differ twofold
+
+
+def _freedom(sizes: Floats, shares: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom, (trace M)^2 / trace(M^2), for the covariance M of the scaled departures."""
+    v = _LIKENESS + (1 - _LIKENESS) / np.maximum(sizes, 1)  # the variance of a site's own mean
+    a = shares**2 / np.where(shares < 1, 1 - shares, np.inf)
+    t = np.sum(shares**2 * v, axis=1, keepdims=True) / 2 - shares * v  # M_gh = sqrt(a_g a_h) (v_g [g = h] + t_g + t_h)
+    trace = np.sum(a * (v + 2 * t), axis=1)
+    of_square = np.sum(a**2 * v * (v + 4 * t), axis=1)
+    of_square += 2 * a.sum(axis=1) * np.sum(a * t**2, axis=1) + 2 * np.sum(a * t, axis=1) ** 2
+    freedom: Floats = np.divide(trace**2, of_square, out=np.zeros(len(sizes)), where=of_square > 0)
+    return freedom
 
 
 def site_spread(sizes: Floats, totals: Floats) -> SiteSpread:
@@ -44,4 +60,5 @@ def site_spread(sizes: Floats, totals: Floats) -> SiteSpread:
     others_share = np.where(shares < 1, 1 - shares, 1)  # a lone site does not depart from itself
     concentration = np.sum(shares**2, axis=1)
     effective = np.divide(1, concentration, out=np.zeros(len(sizes)), where=concentration > 0)
-    return SiteSpread(np.sum(departures**2 / others_share, axis=1), effective)
+    freedom = np.minimum(effective - 1, _freedom(sizes, shares))
+    return SiteSpread(np.sum(departures**2 / others_share, axis=1), effective, freedom)

@@ -54,7 +54,7 @@ class Screened:
     notes: tuple[str, ...]
     in_context: Bools | None = None  # who passes the filters and is of a kind that was followed, if there are any such
 
-# %% ../../nbs/pipeline/application.ipynb #e0c5fece
+# %% ../../nbs/pipeline/application.ipynb #90f99cc0
 def _open_columns(calibrated: CalibratedRule) -> tuple[str, ...]:
     return () if calibrated.ranking is None else calibrated.ranking.blanks_open
 
@@ -74,7 +74,13 @@ def _coverage(calibrated: CalibratedRule) -> Coverage:
     )
     return replace(calibrated.coverage, covariates=conditions)
 
+# %% ../../nbs/pipeline/application.ipynb #75f28cbc
+def covered_rows(calibrated: CalibratedRule, X: Any) -> tuple[Any, Ints]:
+    """A table as the rule reads it, and the rows that it covers whatever its cut-off."""
+    X, _ = match_columns(calibrated.covariates, as_read(calibrated, X)[0])
+    return X, np.flatnonzero(_coverage(calibrated).reasons(X).isna())
 
+# %% ../../nbs/pipeline/application.ipynb #e0c5fece
 def _blank_reasons(calibrated: CalibratedRule, X: Any) -> list[str | None]:
     """Why each patient cannot be decided until a blank is filled in, or None."""
     assert calibrated.ranking is not None and calibrated.rule.threshold is not None

@@ -7,6 +7,7 @@ __all__ = ['uncalibrated', 'assemble']
 
 # %% ../../nbs/pipeline/assembly.ipynb #88fd1fc0
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,12 @@ from .intake import Admitted
 from .request import Request
 from .training import Testing, Trained
 from ..summaries.audit import audit_rule, selected_among
+from ..summaries.declared import subgroup_rows
 from ..summaries.hindrance import hindrance_doubts
 from ..summaries.portrait import portray
 from ..summaries.site_rates import describe_sites, site_doubts
 from ..summaries.sketch import Sketch, sketch_of
+from ..summaries.subgroups import group_rate
 from ..summaries.tipping import Tipping, tipping_curve
 
 _MISSED_BY_CHANCE = 7  # n patients miss a kind that makes up 7/n of the population once in a thousand times
@@ -81,6 +84,7 @@ def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Calib
         doubts=history.doubts,
         trusted=request.trusted,
         n_planned=request.n_planned,
+        declared=history.declared,
     )
 
 # %% ../../nbs/pipeline/assembly.ipynb #5926b2e4
@@ -124,7 +128,7 @@ def _new_population(
 def _sketches(trained: Trained, history: Admitted, needed: tuple[str, ...]) -> tuple[Sketch, ...]:
     """Of all who had a part in the rule. Later patients may have only the `needed` columns."""
     histories = [history] if trained.history is None or trained.history is history else [history, trained.history]
-    tables = [(one.X, one.outcomes) for one in histories]
+    tables = [(one.X, one.outcomes) for one in histories[history.is_part :]]
     measured = tuple(name for name in history.covariates.needed if name not in history.ids)
     choices = dict.fromkeys([measured, tuple(name for name in needed if name in measured)])
     return tuple(sketch_of(tables, columns) for columns in choices)
@@ -138,6 +142,7 @@ def _with_support(
     known: Profile,
     ranked: RankedRule | None,
     sites: SiteLabels | None,
+    subgroups: tuple[str, ...],
 ) -> CalibratedRule:
     """The rule with the estimates that its patients give."""
     rule, selected = calibrated.rule, selected_among(calibrated.rule, held_out)
@@ -154,12 +159,17 @@ def _with_support(
         own, chosen = held_out.unweighted(rule.settings), selected_among(rule, printed)
         described = describe_sites(tested, own, chosen, sites.column, sites.labels)
         portrait, of_sites = replace(portrait, sites=described), site_doubts(described, audit.chosen is not None)
+    outcomes = held_out.outcomes
+    members = {} if outcomes.subgroups is None else dict(zip(subgroups, outcomes.subgroups.T, strict=True))
+    rate_of = partial(group_rate, held_out.unweighted(rule.settings))
+    declared = subgroup_rows(members, outcomes, selected_among(rule, printed), rule.settings, rate_of)
     thin = audit.doubts(None if rule.threshold is None else audit.chosen)
     voided = any(doubt.voids for doubt in audit.doubts(audit.chosen))
     hindrances = hindrance_doubts(rule, held_out, X, None if ranked is None else ranked.thresholds, voided)
     return replace(
         calibrated,
         audit=audit,
+        subgroups=declared,
         portrait=portrait,
         tipping=Tipping(*tipping_curve(held_out, rule.settings, selected), rule.settings.alpha),
         doubts=(*calibrated.doubts, *of_sites, *thin, *hindrances),
@@ -187,14 +197,24 @@ def assemble(
     if request.rank_by is None:
         rule = calibrate_rule(settings, target.held_out, pilot, seed)
         base = replace(base, rule=rule, sketches=_sketches(trained, history, base.covariates.needed))
-        return _with_support(base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, sites)
+        return _with_support(
+            base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, sites, history.subgroups
+        )
 
     model = trained.models.survival
     ranked = calibrate_ranking(
-        request.rank_by, settings, target.held_out, testing.X, pilot=pilot, model=model, refit=testing.refit, seed=seed
+        request.rank_by,
+        settings,
+        target.held_out,
+        testing.X,
+        pilot=pilot,
+        model=model,
+        refit=testing.refit,
+        seed=seed,
+        learned=testing.learned,
     )
     ranking = ranked.ranking
-    own_columns = tuple(dict.fromkeys([*ranking.columns, *base.coverage.followed_columns]))
+    own_columns = tuple(dict.fromkeys([*ranking.columns, *base.coverage.followed_columns, *history.required]))
     needed = base.covariates.needed if target.unmatched > _FEW_UNMATCHED else own_columns
     base = replace(
         base,
@@ -203,10 +223,11 @@ def assemble(
         probe=None,
         ranking=ranking,
         findings=ranked.findings,
+        adjustment=ranked.adjustment,
         doubts=(*base.doubts, *ranked.doubts),
         covariates=replace(base.covariates, needed=needed),
         coverage=ranked.coverage(base.coverage, needed),
         sketches=_sketches(trained, history, needed),
     )
     X = _measured(history, take_rows(testing.X, ranked.rows))
-    return _with_support(base, ranked.held_out, None, X, target.profile, ranked, sites)
+    return _with_support(base, ranked.held_out, None, X, target.profile, ranked, sites, history.subgroups)

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..algorithms.enrolment import enrolment_plan
+from ..calibration.adjusting import Adjustment
 from ..calibration.population import Reweighting
 from ..calibration.rules import Rule
 from ..calibration.search import Findings
@@ -23,11 +24,12 @@ from ..core.time_units import unit_in
 from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates
 from ..coverage.probe import Probe
-from ..estimators.risk import orient
 from ..models.catalogue import MODELS
 from ..models.protocol import CurveModel
-from ..rankings.ranking import Ranking
+from ..rankings.points import Card
+from ..rankings.ranking import Described, PredictedSurvival, Ranking
 from ..summaries.audit import Audit
+from ..summaries.declared import Declared, SubgroupRow
 from ..summaries.portrait import Portrait
 from ..summaries.site_rates import Sites
 from ..summaries.sketch import Sketch
@@ -92,6 +94,14 @@ class Source:
     weighted_size: float | None = None  # with sampling weights, what the patients are worth by Kish's formula
     at_visits: bool = False  # whether events were dated by the last clear visit
 
+# %% ../../nbs/pipeline/calibrated.ipynb #3cce3e1f
+@dataclass(frozen=True)
+class Parent:
+    """The rule whose ranking was kept, when only the cut-off was set on this history."""
+
+    fingerprint: str
+    sketches: tuple[Sketch, ...] = ()  # of its patients, and of its own parent's
+
 # %% ../../nbs/pipeline/calibrated.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)
 class CalibratedRule:
@@ -116,15 +126,32 @@ class CalibratedRule:
     trusted: tuple[str, ...] = ()  # columns about which the user overrules doubts
     sketches: tuple[Sketch, ...] = ()  # of its own patients: by all the history's columns, and by those that it reads
     n_planned: int | None = None  # the trial's size, if it was given
+    adjustment: Adjustment | None = None  # if the criteria were moved
+    declared: tuple[Declared, ...] = ()
+    subgroups: tuple[SubgroupRow, ...] = ()  # those that were declared, among the calibration patients
+    parent: Parent | None = None
 
     @property
     def settings(self) -> Settings:
         """The promise and the method."""
         return self.rule.settings
 
+    @property
+    def scale(self) -> Described:
+        """Whatever ranks the patients, be it the model."""
+        return self.ranking or PredictedSurvival(self.settings.target == "low_risk")
+
+    @property
+    def learned_kind(self) -> str | None:
+        """What was learned from the same patients who tested it, if a ranking was."""
+        if self.audit is None or not self.audit.cross_fitted:
+            return None
+        return "card" if isinstance(self.ranking, Card) else None if self.adjustment is None else "chain of criteria"
+
     def cut_off(self, thresholds: Floats) -> Floats:
         """Thresholds on the oriented score, in the units that the user sees."""
-        return orient(thresholds, self.settings.target) if self.ranking is None else self.ranking.cut_off(thresholds)
+        cut_offs: Floats = self.scale.cut_off(thresholds)
+        return cut_offs
 
     @property
     def is_weighted(self) -> bool:

@@ -53,6 +53,7 @@ class Arrival:
     unit: str | None  # as dates or the clock's name show it
     doubts: tuple[Doubt, ...]  # the reader's, and those about the unit, the visits and the weights
     at_visits: bool = False  # whether the events were dated by the last clear visit
+    whole: Any = None  # `X` with the sites, and the columns that are there for the subgroups alone
 
     def checked(self, X: Any, columns: Collection[str], horizon: float | None) -> list[Doubt]:
         """All doubts about these patients, whose table is `X`, if its `columns` are to be used.
@@ -155,7 +156,9 @@ def arrive(
     X = restored(check_covariates(X, len(outcomes)), wanted, origin.constants)
     require_aligned(index, y)
     X, outcomes = _without_weights(X, weight, outcomes)
-    X, sites = _without_sites(X, site, origin, wanted)
+    whole, (X, sites) = X, _without_sites(X, site, origin, wanted)
+    if isinstance(X, pd.DataFrame) and origin.aside:
+        X = X.drop(columns=[name for name in origin.aside if name in X and name not in wanted])
 
     clock, unit = origin.time_name or name, unit_in(declared_unit) or inferred_unit
     if origin.is_converted(outcomes.time):
@@ -175,7 +178,7 @@ def arrive(
         outcomes = replace(outcomes, time=np.where(pending, short, outcomes.time))
     outcomes = outcomes if sites is None else replace(outcomes, site=sites.codes)
     doubts = (*origin.doubts, *conflict, *stretch, *_weight_doubts(outcomes.weight))
-    return Arrival(X, outcomes, origin, sites, clock, flag, shown, doubts, at_visits)
+    return Arrival(X, outcomes, origin, sites, clock, flag, shown, doubts, at_visits, whole)
 
 # %% ../../nbs/pipeline/door.ipynb #710a50c7
 def arrive_later(calibrated: CalibratedRule, X: Any, y: Any, site: Any, trust: Collection[str], **more: Any) -> Arrival:

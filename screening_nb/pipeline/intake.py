@@ -35,6 +35,7 @@ from ..models.protocol import is_fixed
 from .calibrated import Source
 from .door import Arrival, arrive
 from .request import Request, refuse_combination, refuse_with_weights
+from ..summaries.declared import Declared, declare, members_of
 
 # %% ../../nbs/pipeline/intake.ipynb #f10ca6f4
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,10 @@ class Admitted:
     origin: Origin = field(default_factory=Origin)
     unit: str | None = None  # of the follow-up, as its dates or its name show it
     at_visits: bool = False
+    declared: tuple[Declared, ...] = ()
+    subgroups: tuple[str, ...] = ()  # the names of the columns of `outcomes.subgroups`
+    required: tuple[str, ...] = ()  # columns that a new patient needs whatever ranks them, such as a basket's
+    is_part: bool = False  # of the history on which the models were fitted
 
     @property
     def source(self) -> Source:
@@ -202,7 +207,17 @@ def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None,
     notes = (*_left_out_notes(covariates, free_text), *dividing)
     used, not_measured = keep_columns(X, covariates.needed), (*ids, *free_text)
     admitted = Admitted(used, outcomes, covariates, not_measured, tuple(doubts), notes, origin=origin)
-    return replace(admitted, unit=arrival.unit, at_visits=arrival.at_visits)
+    admitted = replace(admitted, unit=arrival.unit, at_visits=arrival.at_visits)
+    return with_subgroups(admitted, declare(request.subgroups, arrival.whole), arrival.whole)
+
+
+def with_subgroups(history: Admitted, declared: tuple[Declared, ...], whole: Any) -> Admitted:
+    """The history, knowing who is in each subgroup; `whole` is its table with every column."""
+    members, notes = members_of(declared, whole)
+    outcomes = replace(history.outcomes, subgroups=np.transpose(list(members.values())) if members else None)
+    return replace(
+        history, outcomes=outcomes, declared=declared, subgroups=tuple(members), notes=(*history.notes, *notes)
+    )
 
 # %% ../../nbs/pipeline/intake.ipynb #ca6bc9f0
 def admit(request: Request, X: Any, y: Any, *, training: Admitted | None = None, population: bool = False) -> Admitted:

@@ -7,6 +7,7 @@ __all__ = ['wording_of', 'trusted_in', 'settings_of', 'Request', 'Stamp', 'reque
            'refuse_combination']
 
 # %% ../../nbs/pipeline/request.ipynb #d2ec00b4
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from numbers import Number
@@ -78,6 +79,17 @@ def worded_for(calibrated: CalibratedRule, wording: Wording) -> Wording:
     return replace(wording, labels=labels, time_unit=wording.time_unit or calibrated.wording.time_unit)
 
 
+def subgroups_in(keywords: dict[str, Any]) -> tuple[str, ...]:
+    """The declared subgroups among the `Screener`'s keywords."""
+    given = keywords.get("subgroups")
+    texts = [] if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(texts, Iterable) or not all(isinstance(text, str) and text.strip() for text in texts):
+        raise InputError(
+            f"subgroups must be a list of columns and conditions, as in ['sex', 'age > 75'], not {given!r}."
+        )
+    return tuple(dict.fromkeys(text.strip() for text in texts))
+
+
 def planned_in(keywords: dict[str, Any]) -> int | None:
     """The trial's planned size, if it is among the `Screener`'s keywords."""
     return None if keywords.get("n_enrolled") is None else check_count("n_enrolled", keywords["n_enrolled"], 1)
@@ -114,6 +126,7 @@ class Request:
     random_state: Any
     threads: int
     n_planned: int | None = None
+    subgroups: tuple[str, ...] = ()
 
     @property
     def choices(self) -> tuple[Any, Any]:
@@ -182,6 +195,7 @@ def request_of(keywords: dict[str, Any]) -> Request:
         random_state=keywords["random_state"],
         threads=_threads(keywords["n_jobs"]),
         n_planned=planned_in(keywords),
+        subgroups=subgroups_in(keywords),
     )
 
 
@@ -205,7 +219,7 @@ def keywords_of(calibrated: CalibratedRule) -> dict[str, Any]:
     parts = (calibrated.settings, calibrated.design, calibrated.wording)
     keywords = {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
     rank_by = None if calibrated.ranking is None else calibrated.ranking.spec
-    keywords["n_enrolled"] = calibrated.n_planned
+    keywords |= {"n_enrolled": calibrated.n_planned, "subgroups": [one.text for one in calibrated.declared] or None}
     return {**keywords, "rank_by": rank_by, "trust": calibrated.trusted, "labels": calibrated.wording.labels or None}
 
 # %% ../../nbs/pipeline/request.ipynb #a40578bc

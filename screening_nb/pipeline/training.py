@@ -14,6 +14,7 @@ import numpy as np
 
 from ..calibration.fitting import Models, Recipe, Refitter, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
+from ..calibration.search import Learned
 from ..calibration.settings import SPLIT_SHARE
 from ..checks.overlap import fingerprints, refuse_overlap
 from ..core.curves import Ints
@@ -58,6 +59,7 @@ class Testing:
     held_out: HeldOut
     X: Any
     refit: Callable[[Ints], CurveModel] | None = None  # the survival model on some of them, if it has seen them all
+    learned: Learned | None = None  # the ranking, if it is not to be learned from these patients
 
 # %% ../../nbs/pipeline/training.ipynb #f5e32539
 def train(request: Request, history: Admitted, rows: Ints, seed: int, *, by_content: bool = False) -> Trained:

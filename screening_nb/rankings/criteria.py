@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,36 @@ _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _MOST_LISTED = 40  # labels; a protocol would put more in an appendix
 
 # %% ../../nbs/rankings/criteria.ipynb #3de37f6d
+@dataclass(frozen=True)
+class Leeway:
+    """The values between which a column's cut-off may move. None is no limit."""
+
+    column: str
+    low: float | None = None
+    high: float | None = None
+
+
+def _leeway(column: object, limits: Any) -> Leeway:
+    ends = (None, None) if limits is None or limits is True else limits
+    is_pair = isinstance(ends, tuple | list) and len(ends) == 2
+    if not is_pair or not all(end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in ends):
+        raise InputError(f"adjust takes a lowest and a highest value for {column!r}, as in (3, None), not {limits!r}.")
+    low, high = (None if end is None or np.isinf(end) else float(end) for end in ends)
+    if low is not None and high is not None and low > high:
+        raise InputError(f"The limits for {column!r} run from {low:g} down to {high:g}. Give the lowest value first.")
+    return Leeway(str(column), low, high)
+
+
+def _checked_leeway(adjust: object) -> bool | tuple[Leeway, ...]:
+    if adjust is None or isinstance(adjust, bool | np.bool_):
+        return bool(adjust)
+    if not isinstance(adjust, Mapping):
+        raise InputError(f"adjust must be True, or limits by column as in {{'age': (70, None)}}, not {adjust!r}.")
+    if not adjust:
+        raise InputError("adjust names no column, so there is nothing to move. Name one, or pass True or False.")
+    return tuple(_leeway(column, limits) for column, limits in adjust.items())
+
+# %% ../../nbs/rankings/criteria.ipynb #e3c4b854
 @dataclass(frozen=True, init=False, repr=False)
 class Criteria:
     """Eligibility criteria, all of which must hold. Pass them to `Screener` as `rank_by`.
@@ -36,6 +67,10 @@ class Criteria:
         One for each criterion, such as "albumin >= 3.5", "age 18-75", "sex = female" or "stage in I, II".
         Put a name or label in quotes if it holds a sign, a comma or the word "or". The text is never evaluated.
         A patient with a blank in a named column is withheld, unless another criterion already rules them out.
+    adjust : bool or dict
+        Let the cut-offs on numbers move: as far out as the promise allows, or inward if the draft does not keep it.
+        True lets all of them move. `{"albumin": (3.0, 4.0), "age": (70, None)}` lets only these move, each between a
+        lowest and a highest value, or None for no limit. Lists, such as "ecog in 0, 1", never move.
 
     Examples
     --------
@@ -48,8 +83,9 @@ class Criteria:
     """
 
     texts: tuple[str, ...]
+    adjust: bool | tuple[Leeway, ...] = False
 
-    def __init__(self, *texts: str) -> None:
+    def __init__(self, *texts: str, adjust: bool | Mapping[str, Any] | None = False) -> None:
         if not texts or not all(isinstance(text, str) for text in texts):
             raise InputError(
                 "Criteria takes one text for each criterion, as in Criteria('albumin >= 3.5', 'stage in I, II'). "
@@ -58,6 +94,7 @@ class Criteria:
         for text in texts:
             parse_criterion(text)
         object.__setattr__(self, "texts", tuple(str(text).strip() for text in texts))
+        object.__setattr__(self, "adjust", _checked_leeway(adjust))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -65,7 +102,10 @@ class Criteria:
         return tuple(dict.fromkeys(clause.name for text in self.texts for clause in parse_criterion(text)))
 
     def __repr__(self) -> str:
-        return f"Criteria({', '.join(map(repr, self.texts))})"
+        limits = (
+            self.adjust if isinstance(self.adjust, bool) else {one.column: (one.low, one.high) for one in self.adjust}
+        )
+        return f"Criteria({', '.join(map(repr, self.texts))}{f', adjust={limits!r}' if limits else ''})"
 
 # %% ../../nbs/rankings/criteria.ipynb #581f3efb
 def _labels(clause: Clause, values: pd.Series, criterion: str) -> tuple[str, ...]:
@@ -187,6 +227,24 @@ class Checklist:
         sentences += self.passing_sentences(labels)
         unless = "" if self.any_blank_withholds or len(self.columns) == 1 else ", unless another rules them out"
         return " ".join([*sentences, f"A patient with a blank in any of the criteria gets no decision{unless}."])
+
+    figure = None  # a decision needs no number beside it
+
+    def axis(self, labels: Mapping[str, str]) -> str:
+        """What the thresholds are of."""
+        return "Criteria"
+
+    def cut_off_words(self, cut_off: float) -> str:
+        """A cut-off, for a table's cell."""
+        return "all met"
+
+    def margin_words(self, threshold: float) -> str:
+        """Where a patient stands who only just qualifies, as an aside."""
+        return ""
+
+    def conditions(self, threshold: float) -> list[Condition]:
+        """All that an eligible patient meets."""
+        return [part for criterion in self.criteria for part in criterion]
 
     def passing_sentences(self, labels: Mapping[str, str] | None = None) -> list[str]:
         """For each column with excluded labels, those that pass."""

@@ -161,6 +161,20 @@ class Card:
                 sentences.append(f"A patient with a blank in {names} gets no decision{proviso}.")
         return " ".join(sentences)
 
+    figure = "total"
+
+    def axis(self, labels: Mapping[str, str]) -> str:
+        """What the thresholds are of."""
+        return "Total points"
+
+    def cut_off_words(self, cut_off: float) -> str:
+        """A cut-off, for a table's cell."""
+        return f"{'≥' if self.highest_first else '≤'}\u00a0{cut_off:.10g}"
+
+    def margin_words(self, threshold: float) -> str:
+        """Where a patient stands who only just qualifies, as an aside."""
+        return f", with a total of {_points(self.cut_off(threshold))}," if self.items else ""
+
     def table(self, labels: Mapping[str, str] | None = None) -> pd.DataFrame:
         """The card, an item to a row."""
         rows = [(item.condition.worded(labels), item.points, item.if_blank) for item in self.items]

@@ -7,6 +7,7 @@ __all__ = ['RankBy', 'Ranking']
 
 # %% ../../nbs/rankings/ranking.ipynb #8c621ad7
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
@@ -19,7 +20,56 @@ from .score import Score
 RankBy: TypeAlias = Criteria | Score | Points
 
 # %% ../../nbs/rankings/ranking.ipynb #d027a6de
-class Ranking(Protocol):
+class Described(Protocol):
+    """What pages and explanations ask of whatever ranks the patients."""
+
+    @property
+    def figure(self) -> str | None:
+        """The name of a patient's value, if it is worth showing beside the decision."""
+        ...
+
+    def cut_off(self, threshold: Any) -> Any:
+        """An oriented threshold, or an array of them, on the scale of the values."""
+        ...
+
+    def axis(self, labels: Mapping[str, str]) -> str:
+        """What the thresholds are of."""
+        ...
+
+    def cut_off_words(self, cut_off: float) -> str:
+        """A cut-off, for a table's cell."""
+        ...
+
+    def margin_words(self, threshold: float) -> str:
+        """Where a patient stands who only just qualifies, as an aside."""
+        ...
+
+
+@dataclass(frozen=True)
+class PredictedSurvival:
+    """The survival model's own order of patients."""
+
+    highest_first: bool
+    figure = None  # its figures are a risk and a cut-off, or a p-value
+
+    def cut_off(self, threshold: Any) -> Any:
+        """An oriented threshold as a predicted survival."""
+        return threshold if self.highest_first else -threshold
+
+    def axis(self, labels: Mapping[str, str]) -> str:
+        """What the thresholds are of."""
+        return "Predicted risk"
+
+    def cut_off_words(self, cut_off: float) -> str:
+        """A cut-off, for a table's cell."""
+        return f"{'≤' if self.highest_first else '≥'}\u00a0{1 - cut_off:.1%}"
+
+    def margin_words(self, threshold: float) -> str:
+        """Nothing: the rule states that patient's predicted risk itself."""
+        return ""
+
+# %% ../../nbs/rankings/ranking.ipynb #423aa468
+class Ranking(Described, Protocol):
     """An order of patients that needs no survival model."""
 
     @property

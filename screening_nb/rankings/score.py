@@ -17,6 +17,7 @@ import pandas as pd
 from ..core.curves import Bools, Floats
 from ..core.encoding import holds_numbers, label_codes, label_counts, label_key
 from ..core.errors import InputError, listing
+from ..core.round_numbers import plain_number
 from .conditions import Condition, column_of, numbers_as_written
 
 # %% ../../nbs/rankings/score.ipynb #f2f38422
@@ -144,14 +145,35 @@ class Scale:
         """The rule in words, with the column under its label if `labels` has one."""
         if threshold == np.inf:
             return "No patient is eligible."
+        (eligible,) = self.conditions(threshold)
         if self.labels:
-            eligible = Condition(self.column, "in", self.passing(threshold))
             others = tuple(label for label in self.labels if label not in eligible.operands)
             unless = f", and not if {Condition(self.column, 'in', others).worded(labels)}" if others else ""
             otherwise = "A patient with another label there, or a blank, gets no decision."
             return f"A patient is eligible if {eligible.worded(labels)}{unless}. {otherwise}"
-        condition = Condition(self.column, ">=" if self.highest_first else "<=", (self.cut_off(threshold),))
-        return f"A patient is eligible if {condition.worded(labels)}. A patient with a blank there gets no decision."
+        return f"A patient is eligible if {eligible.worded(labels)}. A patient with a blank there gets no decision."
+
+    figure = "score"
+
+    def axis(self, labels: Mapping[str, str]) -> str:
+        """What the thresholds are of."""
+        return labels.get(self.column, self.column)
+
+    def cut_off_words(self, cut_off: float) -> str:
+        """A cut-off, for a table's cell."""
+        if self.labels:
+            return ", ".join(self.passing(self.cut_off(cut_off)))
+        return f"{'≥' if self.highest_first else '≤'}\u00a0{cut_off:.10g}"
+
+    def margin_words(self, threshold: float) -> str:
+        """Where a patient stands who only just qualifies, as an aside."""
+        return "" if self.labels else f", at the cut-off of {plain_number(self.cut_off(threshold))},"
+
+    def conditions(self, threshold: float) -> list[Condition]:
+        """All that an eligible patient meets, at a threshold that someone can."""
+        if self.labels:
+            return [Condition(self.column, "in", self.passing(threshold))]
+        return [Condition(self.column, ">=" if self.highest_first else "<=", (float(self.cut_off(threshold)),))]
 
     def table(self, threshold: float | None = None) -> pd.DataFrame | None:
         """The labels with their scores and, given a threshold, whether they pass. Numbers need no table."""

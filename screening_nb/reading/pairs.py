@@ -53,6 +53,7 @@ def read_history(
     join: Source | Sequence[Source] = None,
     covariates: _Names = None,
     drop: _Names = None,
+    subgroups: _Names = None,
     categorical: _Names = None,
     numeric: _Names = None,
     sheet: str | int | None = None,
@@ -105,6 +106,8 @@ def read_history(
         Files or DataFrames with more columns, matched by id.
     covariates, drop : optional
         The columns that were known at screening, and no others; or those to leave out.
+    subgroups : optional
+        The `Screener`'s subgroups. Their columns stay in `X` even if they are no covariates, and no model gets those.
     categorical, numeric : optional
         Columns whose numbers are codes, and measurements that look like codes or ids.
     sheet, encoding, separator, decimal
@@ -162,6 +165,7 @@ def read_history(
         numeric=_listed(numeric),
         join=() if join is None else join,
         site=site,
+        subgroups=_listed(subgroups),
     )
     known = KnownColumns() if follow_up_only else None
     history = read_past_patients(

@@ -23,6 +23,7 @@ from ..checks.ids import site_columns
 from ..checks.origin import Origin, with_constants, with_origin, with_site, without_patients
 from ..checks.second_times import event_time_doubts
 from ..checks.times import pooled_unit_doubts
+from ..checks.values import columns_named_in
 from ..core.curves import Bools
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
@@ -82,6 +83,7 @@ class History:
     enrolled_on: pd.Series | None = None  # dates or numbers
     starts: pd.Series | None = None  # if they are dates
     pending: Bools | None = None  # in a running trial, who has no outcome yet, if anyone
+    aside: pd.DataFrame | None = None  # the subgroups' columns that are not in `X`
     filtered_to: dict[str, str | float | None] = field(default_factory=dict)  # filtered columns with one value left
 
     def checked(self, horizon: float | None, trust: list[str]) -> "History":
@@ -95,6 +97,8 @@ class History:
         constants = self.constants | self.filtered_to
         X, site = with_constants(self.X, constants), None
         is_trial = self.starts is not None and len(self.X) <= _LARGEST_TRIAL
+        if self.aside is not None:
+            X = X.assign(**dict(self.aside.items()))
         if self.sites is not None:
             site = find_column(list(X), str(self.sites.name)) or str(self.sites.name)
             X = with_site(X if site in X else X.assign(**{site: self.sites}), site)
@@ -120,6 +124,7 @@ class History:
             site=site,
             site_like=self.site_like,
             in_days=self.in_days,
+            aside=() if self.aside is None else tuple(self.aside),
             longest=float(self.outcomes.time.max()),
             by_start=tuple(map(str, self.starts.sort_values(kind="stable").index)) if is_trial else (),  # type: ignore[union-attr]
         )
@@ -236,6 +241,7 @@ class Choices:
     site: str | None = None
     enrolled_on: str | None = None
     join_for_cohort: bool = False  # a joined file may be for other patients, and is then passed over
+    subgroups: Iterable[str] = ()  # their columns are read even if they are no covariates
 
 
 @dataclass(frozen=True)
@@ -305,6 +311,16 @@ def _read_sites(patients: Table, name: str) -> pd.Series:
     sites = _filled(plain_labels(patients, name), name, "--site", remedy)
     patients.remarks.notes.append(f"Column {name!r} holds the sites ({sites.map(label_key).nunique():,}).")
     return sites
+
+
+def _read_aside(patients: Table, subgroups: Iterable[str], unfit: Iterable[str]) -> dict[str, pd.Series]:
+    """The columns that the subgroups name, other than the `unfit` ones."""
+    names = [
+        name for text in several(subgroups) for name in columns_named_in(text, patients.cells) if name not in unfit
+    ]
+    patients.require_sound(names)
+    typed = {name: patients.typed(name)[0] for name in names}
+    return {name: as_labels(column) if column.dtype == TEXT else column.astype(float) for name, column in typed.items()}
 
 
 def _read_enrolment(patients: Table, name: str) -> pd.Series:
@@ -394,6 +410,7 @@ def _history_of(
     if sources is not None:
         source = sources[patients.cells.index].to_numpy()
         doubts += pooled_unit_doubts({name: outcomes[source == name] for name in pd.unique(source)}, follow_up.time)
+    aside = _read_aside(patients, choices.subgroups, [*as_in_file, *outcome, *filter(None, [roles.site])])
     return History(
         X,
         outcomes,
@@ -406,6 +423,7 @@ def _history_of(
         constants={name: value for name, value in constants.items() if name not in filters},
         filtered_to={name: value for name, value in constants.items() if name in filters},
         pending=followed.pending[followed.kept].to_numpy() if followed.pending.any() else None,
+        aside=pd.DataFrame(aside).set_axis(index) if aside else None,
         time_name=follow_up.time,
         event_name=follow_up.event,
         n_read=len(whole.cells),

@@ -21,7 +21,8 @@ from .quality import tipping_words
 from .style import rate_words
 from ..summaries.incidence_curves import Estimate
 from ..text.description import TO_CONFIRM, describe
-from ..text.messages import calibration_message, criteria_verdict, first_sentence
+from ..text.draft import FOR_THE_DRUG, draft_table
+from ..text.messages import calibration_message, criteria_verdict, first_sentence, over_the_limit
 from ..text.vocabulary import for_reviewers
 from screening_nb.text.wording import (
     outcome_words,
@@ -95,6 +96,8 @@ def _decision(contents: Contents) -> str:
     pieces, settings = [tag("p", headline, "headline"), withheld, _rule(calibrated)], calibrated.settings
     if calibrated.findings is not None:
         pieces.append(tag("p", for_reviewers(criteria_verdict(calibrated, calibrated.findings), calibrated)))
+    if over := over_the_limit(calibrated.subgroups):
+        pieces.append(tag("p", over))
     standing = standing_of(calibrated)  # goes into the small print
     kind, colon, promised = promise_of(calibrated).replace(f" {standing}" if standing else "", "").partition(":")
     pieces.append(_titled(kind + colon, promised.strip()))
@@ -105,6 +108,17 @@ def _decision(contents: Contents) -> str:
     return box("div", *pieces, kind="decision" if calibrated.guaranteed else "decision doubted")
 
 # %% ../../nbs/reports/answer.ipynb #b4e8dda3
+def _draft(contents: Contents) -> str:
+    calibrated = contents.calibrated
+    if calibrated.adjustment is None:
+        return ""
+    table = draft_table(
+        calibrated, calibrated.adjustment, contents.summary.get("n_enrolled") or calibrated.n_planned or 100
+    )
+    rows = [Row(list(row), "marked" * (not row[0].startswith("Criterion"))) for row in table.itertuples()]
+    return journal_table(["", "The draft", "The result"], rows, "text") + note(FOR_THE_DRUG)
+
+
 def _key_figures(contents: Contents) -> str:
     calibrated, audit, findings = contents.calibrated, contents.calibrated.audit, contents.calibrated.findings
     if audit is None:
@@ -231,7 +245,7 @@ def answer_section(contents: Contents) -> str:
     heading = tag("p", "Screening report", "kicker") + tag("h1", report_title(calibrated))
     parts = (
         _decision(contents),
-        _key_figures(contents),
+        _draft(contents) or _key_figures(contents),
         _doubts(contents),
         _to_confirm(contents),
         _drop_out(contents),

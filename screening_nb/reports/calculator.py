@@ -43,7 +43,6 @@ from screening_nb.text.explanation import (
     condition_words,
     counted_up,
     points_words,
-    score_condition,
     total_range,
 )
 from ..text.vocabulary import for_reviewers
@@ -122,7 +121,7 @@ def _lines(calibrated: CalibratedRule) -> list[tuple[Condition, ...]]:
     if isinstance(ranking, Checklist):
         return list(ranking.criteria)
     assert isinstance(ranking, Scale) and threshold is not None
-    return [] if threshold == np.inf else [(score_condition(ranking, threshold),)]
+    return [] if threshold == np.inf else [tuple(ranking.conditions(threshold))]
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.fdr import bh_line
+from ..calibration.adjusting import Adjustment
 from ..calibration.search import Findings
 from ..core.curves import Floats
 from ..pipeline.calibrated import CalibratedRule
@@ -36,8 +37,26 @@ def _draw_alternatives(ax: Any, findings: Findings) -> None:
         ax.plot(findings.model.share, findings.model.rate, "^", color=GREY, label="The model instead")
 
 
+def _draw_chain(ax: Any, calibrated: CalibratedRule, adjustment: Adjustment) -> None:
+    share, rate, upper = (np.array(values) for values in (adjustment.share, adjustment.rate, adjustment.upper))
+    draft, alpha = adjustment.chain.draft_place, calibrated.settings.alpha
+    ax.plot(share[share > 0], rate[share > 0], "o-", ms=2.5, color=BLUE, label="The chain of criteria")
+    ax.plot(share[share > 0], upper[share > 0], ":", lw=1.2, color=BLUE, label="Upper confidence limit")
+    _draw_limit(ax, alpha)
+    ax.plot(share[draft], rate[draft], "D", ms=9, mfc="none", color="black", clip_on=False, label="The draft")
+    if adjustment.chosen is not None:
+        ax.plot(share[adjustment.chosen], rate[adjustment.chosen], "o", ms=8, color="black", label="This rule")
+    highest = min(1, max(2 * alpha, 1.15 * rate[draft:].max()))
+    ax.set(xlabel="Share of patients eligible", ylabel=rate_label(calibrated), xlim=(0, 1), ylim=(0, highest))
+    in_percent(ax.xaxis, ax.yaxis)
+    legend_above(ax)
+
+
 def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
     """The estimated rate against the share selected, with its bounds and the rule's own point."""
+    if calibrated.adjustment is not None:
+        _draw_chain(ax, calibrated, calibrated.adjustment)
+        return
     used, alpha = audit.count > 0, calibrated.settings.alpha
     share, rate, band, upper = (
         values[used] for values in (audit.share, audit.risk.clip(0, 1), audit.band, audit.upper)

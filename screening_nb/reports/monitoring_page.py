@@ -6,7 +6,7 @@
 __all__ = ['draw_monitoring']
 
 # %% ../../nbs/reports/monitoring_page.ipynb #156645ab
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import zip_longest
 from typing import Any
 
@@ -70,12 +70,14 @@ def boundary_tables(boundary: pd.DataFrame, alpha: float, *, plain: bool = False
     return counts + tag("h3", "How likely an alarm is, and how soon") + chances_table + key
 
 
-def _by_site(status: TrialStatus) -> list[str]:
-    if status.sites is None:
-        return []
-    rows = [Row([site, f"{n:,}", f"{n_events:,}"]) for site, n, n_events in status.sites.itertuples()]
-    table = journal_table(["Site", "Enrolled", f"Patients {counted_outcome(status.calibrated)}"], rows)
-    return [section("By site", table, note("The boundary is for all sites together."))]
+def _by_group(status: TrialStatus) -> Iterator[str]:
+    for counts in (status.sites, status.subgroups):
+        if counts is not None:
+            rows = [Row([name, f"{n:,}", f"{n_events:,}"]) for name, n, n_events in counts.itertuples()]
+            head = [counts.index.name.capitalize(), "Enrolled", f"Patients {counted_outcome(status.calibrated)}"]
+            yield section(
+                f"By {counts.index.name}", journal_table(head, rows), note("The boundary is for all together.")
+            )
 
 
 def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]]) -> str:
@@ -103,7 +105,7 @@ def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]])
     )
     sections = [
         section("The count so far", picture(ax.figure, caption, beside=True)),
-        *_by_site(status),
+        *_by_group(status),
         section("The boundary", boundary_tables(boundary, alpha)),
         method_section(status, method, files),
     ]

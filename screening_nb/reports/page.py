@@ -12,10 +12,12 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from ..comparison import Comparison
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
 from ..pipeline.calibrated import CalibratedRule
 from .answer import answer_section, protocol_section, report_title
+from .comparison_page import comparison_body
 from .contents import Contents, cohort_facts
 from .flow import flow_section
 from .html import links
@@ -37,14 +39,16 @@ _DRAWING = Lock()  # matplotlib's settings belong to the whole process, so repor
 
 # %% ../../nbs/reports/page.ipynb #32002ffa
 def write_report(
-    screener: Screener | Validation | TrialStatus, path: str | PathLike[str], selection: Selection | None = None
+    screener: Screener | Validation | TrialStatus | Comparison,
+    path: str | PathLike[str],
+    selection: Selection | None = None,
 ) -> None:
-    """Write the report of a screener, a validation or a trial, as one page that needs no network.
+    """Write the report of a screener, a validation, a trial or a comparison, as one page that needs no network.
 
     Parameters
     ----------
-    screener : Screener, Validation or TrialStatus
-        A calibrated or loaded screener, or the result of its `validate` or `monitor`.
+    screener : Screener, Validation, TrialStatus or Comparison
+        A calibrated or loaded screener, the result of its `validate` or `monitor`, or that of `compare`.
     path : str or path
         A file name that ends in .html. An earlier file of that name is replaced.
     selection : Selection, optional
@@ -57,6 +61,11 @@ def write_report(
     >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
     >>> sn.write_report(screener, "report.html", screener.select(X))
     """
+    if isinstance(screener, Comparison):
+        if selection is not None:
+            raise InputError("The page of a comparison takes no selection. For one row: write_report(result[3], ...).")
+        write_html(comparison_body(screener), check_page_path(path), "Comparison of rules")
+        return
     if isinstance(screener, Validation | TrialStatus):
         if selection is not None:
             raise InputError("The page of a validation or a trial takes no selection: write_report(result, path).")

@@ -11,14 +11,16 @@ from itertools import groupby
 
 from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule, Wording
-from ..rankings.points import Card
 from .contents import CohortFacts, Contents
 from .html import Row, bar, fold, interval_bar, journal_table, note, section, tag
 from .style import rate_words
 from ..summaries.baseline_table import BaselineRow, number_text
+from ..summaries.declared import SubgroupRow
 from ..summaries.incidence_curves import FEWEST, Estimate
 from ..summaries.portrait import MOST_COLUMNS, Portrait
 from ..summaries.subgroups import Driver, Subgroup, binomial_estimate
+from ..text.messages import over_the_limit
+from ..text.vocabulary import with_labels
 from ..text.wording import percent
 
 _MOST_DRIVERS, _MOST_UNFOLDED = 8, 6  # covariates
@@ -90,20 +92,46 @@ def _drivers(portrait: Portrait, wording: Wording) -> str:
     )
     return tag("h3", "What drives the score") + table + note(method)
 
-# %% ../../nbs/reports/profile.ipynb #b4568675
+# %% ../../nbs/reports/profile.ipynb #7a196931
 def _with_range(estimate: Estimate) -> str:
     return f"{estimate.value:.0%} ({100 * estimate.lower:.0f}\u00a0to\u00a0{100 * estimate.upper:.0f})"
 
 
+def _drawn(rate: Estimate, alpha: float) -> list[object]:
+    """A forest plot's two cells: the rate in figures, and drawn against the limit."""
+    width = min(1, 3 * alpha)
+    return [_with_range(rate), interval_bar(rate.value / width, rate.lower / width, rate.upper / width, alpha / width)]
+
+# %% ../../nbs/reports/profile.ipynb #b4568675
+def declared_table(rows: Sequence[SubgroupRow], calibrated: CalibratedRule) -> str:
+    """The declared subgroups as a table and a forest plot, for the report and for a validation; "" without any."""
+    alpha, lines = calibrated.settings.alpha, []
+    for row in rows:
+        name = f"{with_labels(row.subgroup, calibrated.wording)} (n\u00a0=\u00a0{row.n:,})"
+        rate = ["-"] if row.rate is None else _drawn(row.rate, alpha)
+        lines.append(
+            Row(
+                [name, f"{row.share:.0%}", "-" if row.n_events is None else row.n_events, *rate], "marked" * row.is_over
+            )
+        )
+    tally = "Events" if calibrated.settings.target == "low_risk" else "Event-free"
+    key = note(
+        "This table is description: any guarantee is for the eligible together. It gives the "
+        f"{rate_words(calibrated)} among each subgroup's eligible patients, corrected for censoring, with its 95% "
+        f"confidence interval, where there are at least {FEWEST}.",
+        over_the_limit(rows),
+    )
+    head = ["Subgroup", "Eligible", tally, "Their rate", f"Against {percent(alpha)}"]
+    return journal_table(head, lines, "third-first") + key if rows else ""
+
+# %% ../../nbs/reports/profile.ipynb #3986b3c1
 def _subgroup_row(subgroup: Subgroup, alpha: float) -> Row:
     size, chosen, rate = subgroup.n_patients, subgroup.n_selected, subgroup.rate
     share = f"<{FEWEST} patients" if chosen is None else _with_range(binomial_estimate(chosen / size, size))
     cells: list[object] = [f"{subgroup.label} (n\u00a0=\u00a0{size:,})", share]
     if rate is None:
         return Row([*cells, "-"], "under")
-    width = min(1, 3 * alpha)
-    drawn = interval_bar(rate.value / width, rate.lower / width, rate.upper / width, alpha / width)
-    return Row([*cells, _with_range(rate), drawn], "under")
+    return Row([*cells, *_drawn(rate, alpha)], "under")
 
 
 def _subgroup_table(subgroups: Sequence[Subgroup], alpha: float, wording: Wording) -> str:
@@ -157,9 +185,7 @@ def _site_row(name: str, n_selected: int | str | None, rate: Estimate | None, al
     cells: list[object] = [name, f"<{FEWEST}" if n_selected is None else n_selected]
     if rate is None:
         return Row([*cells, "-"], kind)
-    width = min(1, 3 * alpha)
-    drawn = interval_bar(rate.value / width, rate.lower / width, rate.upper / width, alpha / width)
-    return Row([*cells, _with_range(rate), drawn], kind)
+    return Row([*cells, *_drawn(rate, alpha)], kind)
 
 
 def _sites(calibrated: CalibratedRule, portrait: Portrait) -> str:
@@ -201,10 +227,10 @@ def profile_section(contents: Contents) -> str:
         remarks.append("None of the calibration patients is eligible, so there are no subgroups to compare.")
     if calibrated.reweighting is not None:
         remarks.append("The tables of calibration patients describe them as they are, not reweighted.")
-    if isinstance(calibrated.ranking, Card) and calibrated.audit and calibrated.audit.cross_fitted:
+    if kind := calibrated.learned_kind:
         remarks.append(
-            "The card was learned from these patients, which flatters their curves and the rates by subgroup or site. "
-            "The answer, the plan and the AUC use cards learned without them."
+            f"The {kind} was learned from these patients, which flatters their curves and the rates by subgroup or "
+            "site. The answer, the plan and the AUC use others, learned without them."
         )
     if portrait.n_columns > MOST_COLUMNS:
         remarks.append(f"Of {portrait.n_columns:,} covariates, the {MOST_COLUMNS} closest to the score are shown.")
@@ -212,7 +238,10 @@ def profile_section(contents: Contents) -> str:
         "Who is eligible",
         note(*remarks),
         *pieces,
-        _drivers(portrait, calibrated.wording),
+        tag("h3", "Declared subgroups") + declared_table(calibrated.subgroups, calibrated)
+        if calibrated.subgroups
+        else "",
+        "" if calibrated.findings else _drivers(portrait, calibrated.wording),  # its bands would not be the criteria's
         _subgroups(calibrated, portrait),
         _sites(calibrated, portrait),
     )

@@ -266,8 +266,8 @@ def _site_words(calibrated: CalibratedRule) -> str:
         return text
     interval = f"{sites.new_site.lower:.1%} to {sites.new_site.upper:.1%}"
     text += f" At one new site, the 95% prediction interval for the rate among the eligible is {interval}."
-    if isinstance(calibrated.ranking, Card) and calibrated.audit and calibrated.audit.cross_fitted:
-        text += " It is somewhat optimistic, since the card was learned from these sites."
+    if kind := calibrated.learned_kind:
+        text += f" It is somewhat optimistic, since the {kind} was learned from these sites."
     return text
 
 

@@ -15,8 +15,6 @@ from ..calibration.search import Findings, Group
 from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule, plan_table
 from ..rankings.criteria import Checklist
-from ..rankings.points import Card
-from ..rankings.score import Scale
 from .charts import draw_pvalues, draw_risk_yield
 from .comparisons import compare_methods
 from .contents import Contents
@@ -25,6 +23,7 @@ from .style import page_axes, rate_words
 from .survival import OTHERS, SELECTED, draw_courses
 from ..summaries.audit import Audit
 from ..summaries.incidence_curves import FEWEST, Course
+from ..text.messages import COMPARE
 from ..text.wording import percent
 
 _MOST_PLAN_ROWS, _ENROLLED = 12, 100
@@ -37,6 +36,8 @@ def _risk_yield(contents: Contents, audit: Audit) -> str:
     caption += "." if calibrated.reweighting is None else ", weighted to the new population."
     if contents.voided:
         caption += " The doubt at the top of this page applies to every figure here."
+    elif calibrated.adjustment is not None:
+        caption += " Each point is one checklist, which contains those to its left. They were tested in that order."
     else:
         caption += f" With about {percent(1 - settings.delta)} confidence the true rate lies under the top of the band"
         caption += "." if len(audit.band) == 1 else " at every share at once."
@@ -73,18 +74,6 @@ def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
     return plan
 
 # %% ../../nbs/reports/tradeoff.ipynb #14d34ddc
-def _cut_off(calibrated: CalibratedRule, threshold: float) -> str:
-    """A threshold of the plan, in the rule's own terms."""
-    ranking = calibrated.ranking
-    if isinstance(ranking, Scale) and ranking.labels:
-        return ", ".join(ranking.passing(ranking.cut_off(threshold)))
-    if isinstance(ranking, Card | Scale):
-        return f"{'≥' if ranking.highest_first else '≤'}\u00a0{threshold:.10g}"
-    if ranking is not None:
-        return "all met"
-    return f"{'≤' if calibrated.settings.target == 'low_risk' else '≥'}\u00a0{1 - threshold:.1%}"
-
-
 def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
     if contents.voided:
         return note("While the doubt stands, none of the maximums in brackets holds.")
@@ -103,7 +92,7 @@ def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
     if len(plan) > 1:
         rows = "other rows' limits are wider, since they" if tested_alone else "rows' limits"
         sentences.append(f"The {rows} hold all at once, {confidence}.")
-        sentences.append("To adopt such a row, calibrate with method 'uniform', and alpha just over its limit.")
+        sentences.append(COMPARE)
     first, last = percent(PLAN_CHANCE), percent(round(max(PLAN_CHANCE - settings.delta, 0), 10))
     return note(*sentences, f"The maximum to screen holds with a chance of {first}, and the last column's with {last}.")
 
@@ -115,18 +104,17 @@ def _plan(contents: Contents) -> str:
         return ""
     if len(plan) > _MOST_PLAN_ROWS and ranking is None:
         plan = plan[plan["chosen"] | (plan.index == 0) | (plan["share"].mul(20).round() % 2 == 0)]
-    scale = "Total points" if isinstance(ranking, Card) else "Criteria" if ranking else "Predicted risk"
     tally = "Events" if settings.target == "low_risk" else "Event-free"
     head = [
         "Share eligible",
-        calibrated.wording.label(ranking.column) if isinstance(ranking, Scale) else scale,
+        calibrated.scale.axis(calibrated.wording.labels),
         "Rate (max)",
     ]
     rows = []
     for step in plan.itertuples():
         cells = [
             f"{step.share:.0%}" + (", this rule" if step.chosen else ""),
-            _cut_off(calibrated, step.threshold),
+            calibrated.scale.cut_off_words(step.threshold),
             f"{step.rate:.1%} ({step.rate_limit:.1%})",
             f"{step.screen_expected:,} ({step.screen_at_most:,})",
             f"{step.events_expected:,.0f} ({step.events_at_most:,})",
@@ -158,6 +146,8 @@ def _criteria(calibrated: CalibratedRule, findings: Findings) -> str:
     caveat = (
         "Changes are in percentage points: what a criterion costs in patients, and what it buys in risk. This is "
         "exploration. A rule picked from this table carries no guarantee until it is tested on other patients."
+        + " To move the cut-offs and keep the guarantee, use adjust."
+        * (calibrated.adjustment is None)
     )
     return tag("h3", "What each criterion costs and buys") + journal_table(head, rows, "third-first") + note(caveat)
 
@@ -170,7 +160,8 @@ def _methods(contents: Contents) -> str:
         ["Method", "Share eligible", "What it guarantees"], map(Row, methods.to_numpy().tolist()), "text"
     )
     caveat = note(
-        "Picking a method after seeing this table forfeits its guarantee. Fix the method in the protocol first."
+        "Picking a method after seeing this table forfeits its guarantee. Fix the method in the protocol first.",
+        COMPARE,
     )
     return fold("What the other methods would select", table, caveat)
 

@@ -29,16 +29,16 @@ from screening_nb.reports.html import (
     tag,
     tiles,
 )
-from .profile import baseline_table
+from .profile import baseline_table, declared_table
 from .provenance import library_versions
 from .style import GREY, page_axes, rate_words
 from .survival import OTHERS, SELECTED, draw_courses
 from ..storage.fingerprint import rule_fingerprint
 from ..summaries.incidence_curves import FEWEST, Estimate
 from ..summaries.performance import RiskGroup
-from ..text.follow_up_messages import counted_outcome
+from ..text.follow_up_messages import counted_outcome, tested_statement
 from ..text.vocabulary import for_reviewers
-from ..text.wording import outcome_words, percent, rule_statement
+from ..text.wording import outcome_words, percent
 from ..validation.result import FollowUpResult
 from ..validation.verdict import Validation
 
@@ -60,7 +60,7 @@ def method_section(result: FollowUpResult, method: str, files: Mapping[str, Mapp
     if source is not None and source.name is not None:
         files = {"development": {"name": source.name, "sha256": source.sha256 or ""}, **files}
     record = {
-        "The rule": rule_statement(result.calibrated),
+        "The rule": tested_statement(result.calibrated),
         "Its fingerprint": rule_fingerprint(result.calibrated),
         "Method": method,
         **{
@@ -250,6 +250,13 @@ def validation_body(result: Validation, files: Mapping[str, Mapping[str, str]]) 
         f"they are approximate. The rule is confirmed if the upper limit is at most {percent(settings.alpha)}, and "
         "refuted if the lower limit is above that."
     )
-    sections = [_rates(result), _sites(result), _performance(result), _patients(result)]
+    declared = declared_table(result.subgroup_rows, result.calibrated)
+    sections = [
+        _rates(result),
+        section("Subgroups", declared) if declared else "",
+        _sites(result),
+        _performance(result),
+        _patients(result),
+    ]
     sections.append(method_section(result, method, files))
     return "".join([_header(result), links(sections), *sections])

@@ -9,6 +9,7 @@ __all__ = []
 import numpy as np
 
 from ..algorithms.conformal import PValueFunction
+from ..calibration.adjusting import Adjustment
 from ..core.encoding import Column
 from ..coverage.limits import Span
 from ..coverage.shift import Profile
@@ -21,6 +22,7 @@ from ..models.membership import Feature
 from ..models.protocol import BuiltIn
 from ..models.trees import Trees
 from ..pipeline.calibrated import CalibratedRule
+from ..rankings.chain import Chain
 from ..rankings.conditions import ORDERS, Condition
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
@@ -144,6 +146,27 @@ def _score_range(calibrated: CalibratedRule) -> tuple[float, float]:
         points = [ranking.cut_off(item.points) for item in ranking.items]
         return sum(min(one, 0) for one in points), sum(max(one, 0) for one in points)
     return (0, 1) if isinstance(ranking, Checklist) else (-np.inf, np.inf)
+
+
+def check_chain(chain: Chain) -> None:
+    """Each checklist must give every moving cut-off a value, and contain the one before it."""
+    parts = chain.draft.conditions(1)
+    is_cut_off = [0 <= number < len(parts) and parts[number].relation in ORDERS for number in chain.moving]
+    require(bool(is_cut_off) and all(is_cut_off), "moving", "must be the places of some of the draft's cut-offs")
+    require(chain.draft_place < len(chain.cut_offs), "draft_place", "must be the place of one of the checklists")
+    require(
+        {len(row) for row in chain.cut_offs} == {len(chain.moving)}, "cut_offs", "must have one for each that moves"
+    )
+    outward = [1 if parts[number].relation.startswith("<") else -1 for number in chain.moving]
+    require(bool((np.diff(chain.cut_offs, axis=0) * outward >= 0).all()), "cut_offs", "must grow ever wider")
+
+
+def check_adjustment(adjustment: Adjustment) -> None:
+    """Its figures must be those of the chain's checklists."""
+    n_steps = len(adjustment.chain.cut_offs)
+    for key in ("share", "rate", "upper"):
+        require(len(getattr(adjustment, key)) == n_steps, key, "must have one entry for each checklist")
+    require((adjustment.chosen or 0) < n_steps, "chosen", "must be the place of one of the checklists")
 
 
 def check_whole(calibrated: CalibratedRule) -> None:

@@ -22,6 +22,7 @@ from ..coverage.probe import Probe, probe_patients
 from ..models.bins import Bins
 from ..models.membership import DensityRatio, Term
 from ..pipeline.calibrated import CalibratedRule
+from ..rankings.criteria import Criteria, Leeway
 from .format_1 import known_coverage
 from .walk import FieldError, require
 
@@ -110,6 +111,12 @@ class Relaxation:
 def relaxations(findings: Findings) -> list[Relaxation]:
     """The findings without each criterion."""
     return [Relaxation(*pair) for pair in findings.without.items()]
+
+
+def build_criteria(texts: tuple[str, ...], adjust: bool | tuple[Leeway, ...] = False) -> Criteria:
+    """The user's criteria."""
+    limits = adjust if isinstance(adjust, bool) else {one.column: (one.low, one.high) for one in adjust}
+    return Criteria(*texts, adjust=limits)
 
 
 def build_findings(without: list[Relaxation], **rest: Any) -> Findings:

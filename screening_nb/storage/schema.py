@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.conformal import PValueFunction
+from ..calibration.adjusting import Adjustment
 from ..calibration.population import Reweighting
 from ..calibration.rules import Rule
 from ..calibration.search import Findings, Group
@@ -41,9 +42,10 @@ from ..models.membership import DensityRatio, Feature, Term
 from ..models.protocol import Average, BuiltIn, CurveModel
 from ..models.rate_forest import RateForest
 from ..models.trees import Trees
-from ..pipeline.calibrated import CalibratedRule, Design, Source, Wording
+from ..pipeline.calibrated import CalibratedRule, Design, Parent, Source, Wording
+from ..rankings.chain import Chain
 from ..rankings.conditions import ORDERS, Condition
-from ..rankings.criteria import Checklist, Criteria
+from ..rankings.criteria import Checklist, Criteria, Leeway
 from ..rankings.points import Card, Item, Points
 from ..rankings.ranking import Ranking
 from ..rankings.score import Scale, Score
@@ -51,6 +53,7 @@ from . import consistency, irregular
 from .walk import Entry, Limit, Shape, Walk
 from ..summaries.audit import Audit
 from ..summaries.baseline_table import BaselineRow
+from ..summaries.declared import Declared, SubgroupRow
 from ..summaries.incidence_curves import Course, Estimate
 from ..summaries.performance import RiskGroup
 from ..summaries.portrait import GroupPortrait, Portrait
@@ -124,6 +127,10 @@ _RULE: dict[type, Shape] = {
         probe=Entry(get=lambda whole: whole.probe if whole.probe and whole.probe.made_up is not None else None),
         sketches=_since(4),
         n_planned=_since(4, _POSITIVE),
+        adjustment=_since(4),
+        declared=_since(4),
+        subgroups=_since(4),
+        parent=_since(4),
         build=irregular.build_calibrated,
         check=consistency.check_whole,
     ),
@@ -156,6 +163,7 @@ _RULE: dict[type, Shape] = {
         start=_known("learned predicted anchors"),
         gamma_criterion=_known("fisher yield"),
         target=_known("low_risk high_risk"),
+        one_of=_since(4, _POSITIVE),
     ),
     Design: Shape(
         "survival_model censoring_model",
@@ -164,6 +172,9 @@ _RULE: dict[type, Shape] = {
         ),
         calibration_share=_SHARE,
     ),
+    Parent: Shape("fingerprint sketches"),
+    Declared: Shape("text column conditions"),
+    SubgroupRow: Shape("subgroup rate is_over", n=_COUNT, share=_SHARE, n_events=_COUNT),
     Wording: Shape("event_name time_unit", labels=_since(3)),
     Doubt: Shape("text voids column", explains=_since(3)),
     Source: Shape(
@@ -311,7 +322,12 @@ _RANKINGS: dict[type, Shape] = {
         passing=_since(3),
         any_blank_withholds=_since(3),
     ),
-    Criteria: Shape("texts", build=lambda texts: Criteria(*texts)),
+    Criteria: Shape("texts", adjust=_since(4), build=irregular.build_criteria),
+    Leeway: Shape("column low high"),
+    Chain: Shape("draft moving cut_offs", draft_place=_COUNT, check=consistency.check_chain),
+    Adjustment: Shape(
+        "chain idle", chosen=_COUNT, share=_SHARE, rate=_SHARE, upper=_SHARE, check=consistency.check_adjustment
+    ),
     Condition: Shape(
         "column", relation=_one_of(*ORDERS, "in", "not in"), operands=_FILLED, check=consistency.check_comparison
     ),
@@ -330,10 +346,11 @@ _RANKINGS: dict[type, Shape] = {
         "selected everyone model",
         alpha=_SHARE,
         without=Entry(hint=list[irregular.Relaxation], get=irregular.relaxations),
+        passed=_since(4),
         build=irregular.build_findings,
     ),
     irregular.Relaxation: Shape("criterion", group=_INLINE),
-    Group: Shape("rate upper", share=_SHARE),
+    Group: Shape("rate upper", share=_SHARE, lower=_since(4)),
 }
 
 # %% ../../nbs/storage/schema.ipynb #0745e5af

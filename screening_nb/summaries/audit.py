@@ -79,7 +79,7 @@ def selected_among(rule: Rule, calibration: HeldOut) -> Bools:
 
 def _method_shares(rule: Rule, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, float]:
     shares = {}
-    for method in METHODS:
+    for method in METHODS if rule.settings.one_of == 1 else ():
         if method == rule.settings.method:
             other = rule
         elif method == "ltt" and pilot is not None:
@@ -125,7 +125,11 @@ def audit_rule(
     adds_own = rule.threshold is not None and own < np.inf
     sets = SelectedSets(evidence, np.union1d(grid, [own]) if adds_own else grid)
 
-    band = upper_band(sets, settings.band, settings.bound, settings.delta, rule.seed)
+    band = upper_band(sets, settings.band, settings.bound, settings.own_delta, rule.seed)
+    if (
+        ranked is not None and ranked.adjustment is not None and rule.level is None
+    ):  # its band is that of the whole chain
+        band = np.maximum(band, ranked.findings.selected.upper if ranked.findings else 0)
     upper = band if rule.level is None else upper_bound(sets, settings.bound, rule.level, rule.seed)
     return Audit(
         n_patients=len(outcomes),

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import lsqr
 from scipy.stats import rankdata
 
 from ..core.curves import Bools, Floats, Ints
-from ..estimators.bounds import clopper_pearson, variance_inflation
+from ..estimators.bounds import clopper_pearson, site_bound, variance_inflation
 from ..estimators.risk import Evidence, SelectedSets
 from .baseline_table import MISSING, Covariate, Grouping
 from .incidence_curves import FEWEST, Estimate
@@ -92,14 +92,14 @@ def find_drivers(covariates: list[Covariate], scores: Floats) -> tuple[tuple[Dri
     return tuple(sorted(drivers, key=lambda driver: -driver.share)), round(explained, 3)
 
 # %% ../../nbs/summaries/subgroups.ipynb #72792988
-def binomial_estimate(rate: float, size: float) -> Estimate:
+def binomial_estimate(rate: float, size: float, tail: float = 0.025) -> Estimate:
     """A rate among `size` patients, with its Clopper-Pearson interval."""
-    upper, upper_of_rest = clopper_pearson(np.array([rate, 1 - rate]), np.array([size, size]), 0.025)
+    upper, upper_of_rest = clopper_pearson(np.array([rate, 1 - rate]), np.array([size, size]), tail)
     return Estimate.rounded(min(max(rate, 0), 1), 1 - upper_of_rest, upper)
 
 
-def group_rate(evidence: Evidence, members: Bools) -> Estimate | None:
-    """The rate of the unwanted outcome in a group; None if it is too small."""
+def group_rate(evidence: Evidence, members: Bools, tail: float = 0.025) -> Estimate | None:
+    """The rate of the unwanted outcome in a group; None if it is too small. By site, the interval has Student's t."""
     rows = np.flatnonzero(members)
     if len(rows) < FEWEST:
         return None
@@ -111,7 +111,13 @@ def group_rate(evidence: Evidence, members: Bools) -> Estimate | None:
         np.ones(len(rows)), evidence.pseudo_outcomes[rows], predicted, variances, site=site, sampling=sampling
     )
     group = SelectedSets(own, np.zeros(1))
-    return binomial_estimate(group.risk[0], group.count[0] / variance_inflation(group)[0])
+    rate, size = group.risk[0], group.count[0] / variance_inflation(group)[0]
+    by_patient = binomial_estimate(rate, size * group.design_effect[0], tail)
+    if group.sites is None:
+        return by_patient
+    both_ways = np.clip([rate, 1 - rate], 0, 1)
+    upper, of_rest = site_bound(both_ways, size * group.design_effect, group.variance_ratio, group.sites.level(tail))
+    return Estimate.rounded(by_patient.value, min(1 - of_rest, by_patient.lower), max(upper, by_patient.upper))
 
 # %% ../../nbs/summaries/subgroups.ipynb #5095df35
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from ..core.errors import listing
 from ..core.plurals import agreeing, counted
 from ..pipeline.calibrated import CalibratedRule
 from ..summaries.audit import Audit
+from .draft import moves_in_words
 from .messages import criteria_verdict, void_causes
 from .vocabulary import for_reviewers, with_labels
 from screening_nb.text.wording import (
@@ -99,7 +100,8 @@ def _needs(calibrated: CalibratedRule) -> str:
 
 def _estimate(calibrated: CalibratedRule, audit: Audit) -> str:
     if calibrated.findings is not None:
-        return for_reviewers(criteria_verdict(calibrated, calibrated.findings), calibrated)
+        said = f"{criteria_verdict(calibrated, calibrated.findings)} {moves_in_words(calibrated)}"
+        return for_reviewers(said.strip(), calibrated)
     if audit.chosen is None:
         return "No group of patients could be shown to keep the limit."
     share, rate = audit.share[audit.chosen], np.clip(audit.risk[audit.chosen], 0, 1)
@@ -129,6 +131,8 @@ def method_words(calibrated: CalibratedRule) -> str:
         return f"The {model_name(design.survival_model)} model, without calibration."
     file = f" of {source.name}" if source and source.name else ""
     use = "with cross-fitting" if audit.cross_fitted else "none of whom the models had seen"
+    if calibrated.parent is not None:
+        use = f"who had no part in the ranking, which is that of rule {calibrated.parent.fingerprint}"
     overruled = {doubt.column: None for doubt in calibrated.overruled}
     return (
         f"Calibrated by {_METHODS[settings.method]} on {counted(audit.n_patients)}{file}, {use}. There "

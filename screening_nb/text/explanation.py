@@ -48,8 +48,8 @@ def explain_decisions(calibrated: CalibratedRule, X: Any, decision: Decision, wi
 def _figures(calibrated: CalibratedRule, decision: Decision, decided: Bools) -> dict[str, Floats]:
     """The numbers behind the decisions. A patient without a decision has none, since theirs would mislead."""
     figures = {}
-    if isinstance(calibrated.ranking, Card | Scale):
-        figures["total" if isinstance(calibrated.ranking, Card) else "score"] = decision.scores
+    if name := calibrated.scale.figure:
+        figures[name] = decision.scores
     if calibrated.ranking is None:
         figures["predicted_risk"] = 1 - decision.scores
         if decision.p_values is not None:
@@ -76,13 +76,6 @@ def condition_words(condition: Condition, wording: Wording, signs: Mapping[str, 
 def points_words(number: float) -> str:
     """A number of points, such as "1 point"."""
     return f"{number:g} point{'s' * int(number != 1)}"
-
-
-def score_condition(scale: Scale, threshold: float) -> Condition:
-    """What a score must meet, at a threshold that someone can."""
-    if scale.labels:
-        return Condition(scale.column, "in", scale.passing(threshold))
-    return Condition(scale.column, ">=" if scale.highest_first else "<=", (float(scale.cut_off(threshold)),))
 
 
 def total_range(card: Card, X: Any) -> tuple[Floats, Floats]:
@@ -152,10 +145,8 @@ def _ranking_reasons(calibrated: CalibratedRule, X: Any, scores: Floats, selecte
         return NOBODY
     if isinstance(ranking, Card):
         return _card_reasons(ranking, threshold, wording, X, selected)
-    if isinstance(ranking, Scale):
-        return _criteria_reasons([score_condition(ranking, threshold)], wording, X)
-    assert isinstance(ranking, Checklist)
-    return _criteria_reasons([part for criterion in ranking.criteria for part in criterion], wording, X)
+    assert isinstance(ranking, Checklist | Scale)
+    return _criteria_reasons(ranking.conditions(threshold), wording, X)
 
 # %% ../../nbs/text/explanation.ipynb #e3a128c7
 def _group_not_patient(calibrated: CalibratedRule) -> str:

@@ -17,11 +17,13 @@ from ..core.errors import listing
 from ..core.plurals import agreeing, counted
 from ..estimators.sites import LEAST_SITES
 from ..pipeline.calibrated import CalibratedRule
+from .messages import over_the_limit
 from .wording import outcome_words, percent, rule_statement
 from ..validation.monitoring import TrialStatus
-from ..validation.verdict import Validation
+from ..validation.verdict import Validation, is_uncertified
 
 _Result = TypeVar("_Result", Validation, TrialStatus)
+_FEASIBLE = 3  # times as many patients; a larger study is no advice
 _SLIGHT_OVERLAP = 0.25  # of the patients; a few hundred others cannot show that it is less
 
 # %% ../../nbs/text/follow_up_messages.ipynb #1cdb8777
@@ -56,7 +58,7 @@ def _figures(result: Validation) -> str:
     settings = result.calibrated.settings
     withheld = f", and the rule does not cover {result.n_withheld:,}" if result.n_withheld else ""
     if result.n_selected == 0:
-        if result.calibrated.rule.threshold == np.inf:
+        if result.calibrated.rule.threshold == np.inf and not is_uncertified(result.calibrated):
             return "This rule selects nobody, in any cohort."
         return f"The rule does not cover {result.n_withheld:,} of them." if result.n_withheld else ""
     counts = (
@@ -79,16 +81,19 @@ def _what_next(result: Validation) -> str:
     if result.obstacle is not None:
         return result.obstacle
     if result.verdict == "refuted":
-        return "Do not rely on the rule for such patients: find the cause, and calibrate it again."
+        advice = "Do not rely on the rule for such patients: find the cause, and calibrate it again."
+        return f"{advice} {result.next_step}".strip()
     if result.verdict == "confirmed" or np.isnan(result.rate):
         return ""
+    if result.next_step and (result.n_needed is None or result.n_needed > _FEASIBLE * result.n_selected):
+        return result.next_step
     if result.n_needed is None:
         return "The estimate is so close to the limit that no feasible number of patients would decide it."
     step = 10 ** max(len(str(result.n_needed)) - 2, 0)  # two digits are all that it is worth
     needed = counted(ceil(result.n_needed / step) * step, "eligible patient")
     aim = "confirm" if result.rate <= result.calibrated.settings.alpha else "refute"
     sites = ", from more sites in proportion," if result.limits.for_other_sites else ""
-    return f"At this rate, about {needed} in all{sites} would {aim} it."
+    return f"At this rate, about {needed} in all{sites} would {aim} it. {result.next_step}".strip()
 
 # %% ../../nbs/text/follow_up_messages.ipynb #a1e41a24
 def _shared_sites(result: Validation) -> int:
@@ -149,7 +154,11 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append(
             f"The rule cannot rule out that {share} of these patients helped to make it; check that none did."
         )
-    if not calibrated.guaranteed:
+    if is_uncertified(calibrated):
+        sentences.append(
+            "The development data did not certify these criteria, and they are tested as they are written."
+        )
+    elif not calibrated.guaranteed:
         sentences.append("The rule itself came with no guarantee.")
     return " ".join(sentences)
 
@@ -207,6 +216,13 @@ def _status_caveats(status: TrialStatus) -> str:
         chance = f"The patients were taken to have enrolled in {status.order}. {chance}"
     return chance if status.alarm else f"{chance} The absence of an alarm does not confirm the rule."
 
+# %% ../../nbs/text/follow_up_messages.ipynb #71733ad4
+def tested_statement(calibrated: CalibratedRule) -> str:
+    """Who counts as eligible in a validation."""
+    if calibrated.ranking is not None and is_uncertified(calibrated):
+        return calibrated.ranking.statement(1.0, calibrated.wording.labels)
+    return rule_statement(calibrated)
+
 # %% ../../nbs/text/follow_up_messages.ipynb #77afbe43
 def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
     calibrated, limit = result.calibrated, percent(result.calibrated.settings.alpha)
@@ -222,13 +238,15 @@ def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
         figures[f"Their {_rate_name(calibrated)}"] = f"{result.rate:.1%}"
         limits = f"{result.lower:.1%} and {result.upper:.1%}"
         figures["One-sided confidence limits"] = "in doubt" if result.obstacle else limits
-    return {**figures, "Highest acceptable rate": limit, "The rule": rule_statement(calibrated)}
+    return {**figures, "Highest acceptable rate": limit, "The rule": tested_statement(calibrated)}
 
 
 def worded(result: _Result) -> _Result:
     """A verdict or a trial's status, with its message."""
     if isinstance(result, Validation):
-        explanation = " ".join(filter(None, (_figures(result), _what_next(result))))
+        explanation = " ".join(
+            filter(None, (over_the_limit(result.subgroup_rows), _figures(result), _what_next(result)))
+        )
         headline, caveats = _verdict_headline(result), _verdict_caveats(result)
     else:
         headline, explanation, caveats = _status_headline(result), _status_explanation(result), _status_caveats(result)

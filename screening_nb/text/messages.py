@@ -20,6 +20,8 @@ from ..core.plurals import agreeing, counted
 from ..pipeline.application import WHOLE_COHORT, Screened
 from ..pipeline.calibrated import PROMISING, CalibratedRule
 from ..summaries.audit import Audit
+from ..summaries.declared import SubgroupRow
+from .draft import moves_in_words
 from .wording import outcome_words as outcome_words
 from .wording import percent as percent
 from .wording import promise as promise
@@ -70,7 +72,7 @@ def _reason(calibrated: CalibratedRule, audit: Audit, abstained: bool) -> str:
 
 def _advice(calibrated: CalibratedRule, audit: Audit, decision: Decision | None) -> str:
     rule, settings, alpha = calibrated.rule, calibrated.settings, audit.alpha_needed
-    level = rule.level or settings.delta / 4
+    level = rule.level or settings.own_delta / 4
     needed = patients_needed(
         audit.count, audit.risk, audit.inflation, settings.alpha, level, n_patients=audit.n_patients
     )
@@ -91,13 +93,14 @@ def _advice(calibrated: CalibratedRule, audit: Audit, decision: Decision | None)
     crossing = "" if audit.cross_fitted else ", cross-fitting"
     return (
         f"Planning advice, which carries no guarantee: {'; '.join(steps)}. "
-        f"Better covariates{crossing} or {other} horizon may also help."
+        f"Better covariates{crossing} or {other} horizon may also help. {COMPARE}"
     )
 
 # %% ../../nbs/text/messages.ipynb #59c100dd
+_ADJUST = "To find cut-offs that do, let them move (adjust=True in Criteria, --adjust on the command line)."
 _VERDICTS = {
     "certified": "The criteria keep the promise",
-    "not shown": "The history cannot show that the criteria keep the promise",
+    "not shown": "The criteria cannot be shown to keep the promise",
     "too risky": "The criteria do not keep the promise",
 }
 
@@ -108,8 +111,10 @@ def criteria_verdict(calibrated: CalibratedRule, findings: Findings) -> str:
     instead = f"The survival model would select {f'{findings.model.share:.0%}' if findings.model.share else 'nobody'}."
     if group.rate is None:
         return f"No patient of the history meets the criteria. {instead}"
+    may_hold = findings.verdict == "too risky" and group.lower is not None and group.lower <= settings.alpha
+    verdict = _VERDICTS["not shown" if may_hold else findings.verdict]
     return (
-        f"{_VERDICTS[findings.verdict]}: {group.share:.0%} of patients meet them, and an estimated {group.rate:.1%} of "
+        f"{verdict}: {group.share:.0%} of patients meet them, and an estimated {group.rate:.1%} of "
         f"those {unwanted_outcome(settings, calibrated.wording)}, with an upper bound of {group.upper:.1%} against "
         f"the limit of {percent(settings.alpha)}. {instead}"
     )
@@ -117,7 +122,8 @@ def criteria_verdict(calibrated: CalibratedRule, findings: Findings) -> str:
 
 def _why_no_rule(calibrated: CalibratedRule, audit: Audit, decision: Decision | None) -> str:
     if calibrated.findings is not None:
-        return criteria_verdict(calibrated, calibrated.findings)
+        offer = "" if calibrated.adjustment else _ADJUST
+        return _joined(criteria_verdict(calibrated, calibrated.findings), moves_in_words(calibrated), offer)
     abstained = decision is not None and decision.abstained
     return f"{_reason(calibrated, audit, abstained)} {_advice(calibrated, audit, decision)}"
 
@@ -128,7 +134,7 @@ def _why_nobody(calibrated: CalibratedRule, decision: Decision, n_decided: int) 
         return ""
     if audit is None or rule.settings.method == "model":
         whom = agreeing(n_decided, "this patient", "all of them")
-        return f"The model predicts too high a risk for {whom}. Try a larger alpha. {promise_of(calibrated)}"
+        return f"The model predicts too high a risk for {whom}. {promise_of(calibrated)} {COMPARE}"
     if rule.threshold is not None and rule.threshold != np.inf:
         if calibrated.ranking is not None:
             unmet = agreeing(n_decided, "This patient does not meet", "None of them meets")
@@ -137,11 +143,24 @@ def _why_nobody(calibrated: CalibratedRule, decision: Decision, n_decided: int) 
         lacking = agreeing(n_decided, "this patient does not have", "none of them has")
         return (
             f"The rule asks for a predicted survival of {side} {decision.threshold:.3f}, which {lacking}; other "
-            "patients may, or try a larger alpha."
+            "patients may."
         )
     if n_decided == 1 and decision.p_values is not None:
         return WHOLE_COHORT
     return _why_no_rule(calibrated, audit, decision)
+
+# %% ../../nbs/text/messages.ipynb #c3b2b336
+COMPARE = (
+    "To try other limits, horizons or rules and keep the guarantee, ask for them together (sn.compare in Python, "
+    "screening-nb compare on the command line)."
+)
+
+
+def over_the_limit(rows: Sequence[SubgroupRow]) -> str:
+    """The declared subgroups that are clearly over the limit, or ""."""
+    over = [f"{row.subgroup} ({row.rate.value:.1%})" for row in rows if row.is_over and row.rate]
+    looked_at = counted(sum(row.rate is not None for row in rows), "subgroup")
+    return f"Clearly over the limit among the eligible, allowing for {looked_at}: {'; '.join(over)}." if over else ""
 
 # %% ../../nbs/text/messages.ipynb #247ab72a
 def _hindrances(doubts: Sequence[Doubt]) -> str:
@@ -155,7 +174,7 @@ def _joined(*sentences: str) -> str:
 def _passing_rule(calibrated: CalibratedRule) -> str:
     """What follows the count when the rule selects somebody."""
     verdict = "" if calibrated.findings is None else criteria_verdict(calibrated, calibrated.findings)
-    return _joined(verdict, _promised(calibrated))
+    return _joined(moves_in_words(calibrated), verdict, over_the_limit(calibrated.subgroups), _promised(calibrated))
 
 
 def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:

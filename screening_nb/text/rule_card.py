@@ -11,6 +11,7 @@ import numpy as np
 from ..core.jupyter_card import display_card
 from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule
+from .draft import draft_table
 from .messages import calibration_message, message_parts, void_causes
 from .wording import outcome_words, percent
 
@@ -33,6 +34,9 @@ def calibrated_card(calibrated: CalibratedRule) -> str:
         if calibrated.guaranteed and calibrated.rule.threshold is not None:
             rate += f" (upper confidence limit {audit.upper[audit.chosen]:.1%})"
         figures["Rate among the eligible"] = rate
+    if calibrated.adjustment is not None:
+        table = draft_table(calibrated, calibrated.adjustment, calibrated.n_planned or 100)
+        figures |= {name: f"{draft} \u2192 {result}" for name, draft, result in table.itertuples()}
     asides = [("Warning", doubt.text) for doubt in calibrated.standing if doubt.text not in message]
     asides += [("Overruled", doubt.text) for doubt in calibrated.overruled]
     headline, text, caveats = message_parts(message, calibrated)

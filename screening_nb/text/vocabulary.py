@@ -21,6 +21,7 @@ _PHRASES = {
     "no promise can be made about": "no guarantee can be given for",
     "keep the promise": "keep the guarantee",
     "criteria keep the promise": "criteria meet the limit",
+    "shown to keep the promise": "shown to meet the limit",
     "do not keep the promise": "do not meet the limit",
     "is withheld": "gets no decision",
     "are withheld": "get no decision",

@@ -12,10 +12,7 @@ import numpy as np
 
 from ..calibration.settings import Settings
 from ..core.plurals import counted
-from ..core.round_numbers import plain_number
 from ..pipeline.calibrated import PROMISING, CalibratedRule, Wording
-from ..rankings.points import Card
-from ..rankings.score import Scale
 
 _PLAIN = Wording()
 _PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier"}
@@ -57,8 +54,8 @@ def _beyond_the_proof(calibrated: CalibratedRule) -> str | None:
     """What in a cross-fitted rule the argument for cross-fitting does not reach."""
     design = calibrated.design
     models = {design.survival_model, design.censoring_model}
-    if isinstance(calibrated.ranking, Card):
-        return "a card that was learned and tested on the same patients"
+    if kind := calibrated.learned_kind:
+        return f"a {kind} that was learned and tested on the same patients"
     if "ensemble" in models:
         role = "ensemble" if calibrated.ranking is None else "correction for censoring by the ensemble"
         return f"the cross-fitted {role}"
@@ -132,6 +129,11 @@ def promise_of(calibrated: CalibratedRule) -> str:
         sentences.append(
             f"The development data were reweighted to a new population of {counted(reweighting.n_new)}, for whom they "
             f"are worth {reweighting.effective_size:,.0f}."
+        )
+    if settings.one_of > 1:
+        sentences.append(
+            f"This rule was one of {settings.one_of:,} that were compared. That confidence holds for all of them at "
+            "once, so any may be chosen."
         )
     if calibrated.is_weighted:
         sentences.append(
@@ -209,9 +211,5 @@ def own_risk_statement(calibrated: CalibratedRule) -> str:
         return (
             f"{group} This rule admits a predicted {risk} of up to {highest:.2%}; a patient's true one can be higher."
         )
-    who = "A patient who only just qualifies"
-    if threshold is not None and isinstance(ranking, Card) and ranking.items:
-        who += f", with a total of {counted(ranking.cut_off(threshold), 'point')},"
-    elif threshold is not None and isinstance(ranking, Scale) and not ranking.labels:
-        who += f", at the cut-off of {plain_number(ranking.cut_off(threshold))},"
+    who = "A patient who only just qualifies" + ("" if threshold is None else calibrated.scale.margin_words(threshold))
     return f"{group} {who} can have a {risk} well above {limit}."

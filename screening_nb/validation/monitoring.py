@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 from ..checks.doubts import Doubt
+from ..checks.origin import site_of
 from ..core.curves import Bools, Floats, Ints
-from ..core.outcomes import Outcomes
+from ..core.encoding import check_covariates
+from ..core.outcomes import Outcomes, require_aligned
 from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.door import Arrival, arrive_later, weigh
-from ..pipeline.hospitals import SiteLabels
+from ..summaries.declared import members_of, records_of
 from .boundary import check_plan, counts_at, first_alarm_chances, pocock_level
 from .enrolment_order import ROWS, never_followed_doubt, order_of, sorting_doubts
 from .rate_limits import had_unwanted
@@ -50,8 +52,8 @@ class TrialStatus(FollowUpResult):
         As asked for. `false_alarm_spent` is the exact chance, which passes it only if the trial outgrows its plan.
     order : str
         What gave the order of enrolment.
-    sites : DataFrame or None
-        With `site`, each site's `n_enrolled` and `n_events`.
+    sites, subgroups : DataFrame or None
+        With `site`, each site's `n_enrolled` and `n_events`; with `X`, those of the rule's declared subgroups.
     warnings, notes : tuple of str
     """
 
@@ -65,6 +67,7 @@ class TrialStatus(FollowUpResult):
     false_alarm_spent: float
     order: str = ROWS
     sites: pd.DataFrame | None = None
+    subgroups: pd.DataFrame | None = None
 
     @property
     def n_enrolled(self) -> int:
@@ -101,11 +104,15 @@ class TrialStatus(FollowUpResult):
         """The answer and its figures, ready for JSON."""
         names = ("alarm", "alarm_at", "n_enrolled", "n_planned", "n_events", "n_pending", "n_lost", "n_competing")
         chances = {"false_alarm": self.false_alarm, "false_alarm_spent": self.false_alarm_spent}
-        rest = {
+        tables = {"sites": self.sites, "subgroups": self.subgroups}
+        rest = {name: None if table is None else records_of(table.reset_index()) for name, table in tables.items()}
+        return {
+            **{name: getattr(self, name) for name in names},
+            **chances,
             "order": self.order,
-            "sites": None if self.sites is None else self.sites.reset_index().to_dict("records"),
+            **rest,
+            **self.common_summary(),
         }
-        return {**{name: getattr(self, name) for name in names}, **chances, **rest, **self.common_summary()}
 
 # %% ../../nbs/validation/monitoring.ipynb #c89ddf0d
 def _longest_since(outcomes: Outcomes) -> Floats:
@@ -163,9 +170,20 @@ def _plan_doubts(calibrated: CalibratedRule, n_planned: int) -> list[Doubt]:
     return [Doubt(text)]
 
 
-def _counts_by_site(sites: SiteLabels, events: Bools) -> pd.DataFrame:
-    counts = {"n_enrolled": np.bincount(sites.codes), "n_events": np.bincount(sites.codes, events).astype(int)}
-    return pd.DataFrame(counts, index=pd.Index(sites.labels, name="site"))
+def _counts(name: str, members: dict[str, Bools], events: Bools) -> pd.DataFrame | None:
+    rows = [(int(rows.sum()), int(events[rows].sum())) for rows in members.values()]
+    return pd.DataFrame(rows, pd.Index(list(members), name=name), ["n_enrolled", "n_events"]) if rows else None
+
+
+def _counts_by_group(calibrated: CalibratedRule, arrival: Arrival, X: Any) -> tuple[dict[str, Any], list[str]]:
+    """The tables by site and by subgroup, and a note on each subgroup that `X` cannot answer."""
+    sites, events = arrival.sites, had_unwanted(arrival.outcomes, calibrated.settings)
+    of_sites = {} if sites is None else {label: sites.codes == place for place, label in enumerate(sites.labels)}
+    if X is not None:
+        X = check_covariates(X, len(events))
+        require_aligned(X.index if isinstance(X, pd.DataFrame) else None, (arrival.X.index.to_series(),))
+    members, notes = members_of(calibrated.declared, arrival.X if X is None else X)
+    return {"sites": _counts("site", of_sites, events), "subgroups": _counts("subgroup", members, events)}, notes
 
 # %% ../../nbs/validation/monitoring.ipynb #866c521a
 def monitor_trial(
@@ -177,6 +195,7 @@ def monitor_trial(
     enrolled_on: Any = None,
     site: Any = None,
     trust: Sequence[str] = (),
+    X: Any = None,
 ) -> TrialStatus:
     """Count the enrolled patients' unwanted outcomes so far against the boundary for a trial of `n_enrolled`."""
     settings, (n_planned, false_alarm) = (
@@ -184,12 +203,13 @@ def monitor_trial(
         check_plan(calibrated.planned_size(n_enrolled), false_alarm),
     )
     nobody_yet = all(np.shape(part) == (0,) for part in (y if isinstance(y, tuple | list) else [y]))
+    site = X[site or site_of(X)] if (isinstance(site, str) and X is not None) or (site is None and site_of(X)) else site
     arrival = None if nobody_yet else arrive_later(calibrated, None, y, site, trust, may_be_pending=True)
-    outcomes, order, by_site = Outcomes(np.empty(0), np.empty(0, dtype=bool)), ROWS, None
+    outcomes, order = Outcomes(np.empty(0), np.empty(0, dtype=bool)), ROWS
+    by_group, lacking = ({}, []) if arrival is None else _counts_by_group(calibrated, arrival, X)
     if arrival is not None:
         rows, order = order_of(arrival, enrolled_on)
         outcomes = replace(arrival.outcomes[rows], weight=None)
-        by_site = arrival.sites and _counts_by_site(arrival.sites, had_unwanted(arrival.outcomes, settings))
 
     level, events = pocock_level(n_planned, settings.alpha, false_alarm), had_unwanted(outcomes, settings)
     boundary = counts_at(level, max(n_planned, len(outcomes)), settings.alpha)
@@ -214,7 +234,7 @@ def monitor_trial(
         false_alarm=false_alarm,
         false_alarm_spent=float(first_alarm_chances(boundary, settings.alpha).sum()),
         order=order,
-        sites=by_site,
         warnings=tuple(doubt.text for doubt in standing),
-        notes=(*notes, *overruled),
+        notes=(*notes, *overruled, *lacking),
+        **by_group,
     )

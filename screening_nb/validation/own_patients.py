@@ -92,10 +92,14 @@ def _by_summaries(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> str
 
 
 def _by_sketch(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> tuple[bool, float]:
-    """As `Sketch.compare`, by the first sketch whose columns these patients have."""
-    columns = set(named_table(X))
+    """As `Sketch.compare`, by the first sketch whose columns these patients have, and by a parent's."""
+    columns, parent = set(named_table(X)), calibrated.parent
     usable = (sketch for sketch in calibrated.sketches if columns.issuperset(sketch.columns))
-    return next((sketch.compare(X, outcomes) for sketch in usable), (False, 1.0))
+    found = [next((sketch.compare(X, outcomes) for sketch in usable), (False, 1.0))]
+    if parent is not None:
+        inherited = [sketch.compare(X, outcomes) for sketch in parent.sketches if columns.issuperset(sketch.columns)]
+        found += inherited or [(False, 1.0)]
+    return any(overlaps for overlaps, _ in found), max(most for _, most in found)
 
 
 def _is_own_file(source: Source | None, sha256: str | None, n_patients: int) -> bool:

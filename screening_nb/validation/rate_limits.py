@@ -116,8 +116,7 @@ def _with_dropout(upper: float, outcomes: Outcomes, settings: Settings) -> float
 # %% ../../nbs/validation/rate_limits.ipynb #d0539566
 def had_unwanted(outcomes: Outcomes, settings: Settings) -> Bools:
     """Who is known to have had the event by the horizon or, for the high-risk target, known not to have."""
-    event = outcomes.event_by(settings.horizon)
-    return event if settings.target == "low_risk" else ~event & ~outcomes.lost_before(settings.horizon)
+    return outcomes.had_unwanted(settings.horizon, settings.target)
 
 
 @dataclass(frozen=True)

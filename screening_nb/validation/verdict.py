@@ -31,6 +31,7 @@ from ..pipeline.door import Arrival, arrive_later, weigh
 from ..pipeline.hospitals import undeclared_site_notes
 from ..pipeline.intake import Admitted
 from ..summaries.baseline_table import BaselineRow, baseline_rows, read_covariates
+from ..summaries.declared import SubgroupRow, members_of, records_of, subgroup_frame, subgroup_rows
 from ..summaries.incidence_curves import Course, Estimate, course_of, rate_at
 from ..summaries.performance import RiskGroup, auc_at, risk_groups
 from ..summaries.portrait import MOST_COLUMNS
@@ -75,6 +76,8 @@ class Validation(FollowUpResult):
         If undecided, about how many selected patients in all would decide it at the rate seen.
     sites : DataFrame or None
         With `site`, each site's counts, rate and limits.
+    subgroups : DataFrame
+        The rule's declared subgroups among these patients, as in `Screener.subgroup_table`.
     share : float
         Eligible. With sampling weights it is that of the population, like the rate; the counts are of the sample.
     warnings, notes : tuple of str
@@ -95,6 +98,10 @@ class Validation(FollowUpResult):
     sites: pd.DataFrame | None
     share: float = np.nan  # eligible; with sampling weights, in the population
     is_weighted: bool = False
+    subgroup_rows: tuple[SubgroupRow, ...] = ()
+    doubts: tuple[Doubt, ...] = ()  # about these data, of which the warnings are the text
+    overlap: str | None = None  # how they show themselves to be the rule's own
+    next_step: str = ""  # what recalibrating on them would give
     most_overlap: float = 1.0  # the largest share of these patients that could be the rule's own
 
     @property
@@ -113,6 +120,11 @@ class Validation(FollowUpResult):
         return self.limits.upper
 
     @property
+    def subgroups(self) -> pd.DataFrame:
+        """The declared subgroups."""
+        return subgroup_frame(self.subgroup_rows)
+
+    @property
     def is_bad_news(self) -> bool:
         """Whether the answer calls for action."""
         return self.verdict == "refuted" or self.obstacle is not None
@@ -120,7 +132,6 @@ class Validation(FollowUpResult):
     def summary(self) -> dict[str, Any]:
         """The verdict and its figures, ready for JSON."""
         counts = ("n_patients", "n_selected", "n_withheld", "n_events", "n_lost", "n_needed")
-        sites = None if self.sites is None else self.sites.reset_index().astype(object)
         return {
             "verdict": self.verdict,
             **{name: plain_number(getattr(self, name)) for name in ("rate", "lower", "upper", "share")},
@@ -130,7 +141,8 @@ class Validation(FollowUpResult):
             "auc": None if self.portrait.auc is None else asdict(self.portrait.auc),
             "censoring_adjusted_for": list(self.adjusted_for),
             "for_other_sites": self.limits.for_other_sites,
-            "sites": None if sites is None else sites.where(sites.notna(), None).to_dict("records"),
+            "sites": None if self.sites is None else records_of(self.sites.reset_index()),
+            "subgroups": records_of(self.subgroups),
             **self.common_summary(),
         }
 
@@ -191,6 +203,19 @@ def _portray(
     )
 
 
+def _subgroups(
+    calibrated: CalibratedRule, arrival: Arrival, selected: Bools
+) -> tuple[tuple[SubgroupRow, ...], list[str]]:
+    outcomes, settings = arrival.outcomes, replace(calibrated.settings, dropout_ratio=1.0)
+
+    def rate_of(rows: Bools, tail: float) -> Estimate | None:
+        limits = rate_limits(outcomes[rows], replace(settings, delta=tail), whole=outcomes)
+        return None if np.isnan(limits.rate) else Estimate.rounded(limits.rate, limits.lower, limits.upper)
+
+    members, notes = members_of(calibrated.declared, arrival.whole)
+    return subgroup_rows(members, outcomes, selected, settings, rate_of), notes
+
+
 def _site_table(
     calibrated: CalibratedRule, labels: tuple[str, ...], outcomes: Outcomes, selected: Bools
 ) -> pd.DataFrame:
@@ -204,7 +229,12 @@ def _site_table(
     return pd.DataFrame(rows, index=pd.Index(labels, name="site"), columns=columns)
 
 # %% ../../nbs/validation/verdict.ipynb #da607a3b
-def _as_applied(calibrated: CalibratedRule, origin: Origin, trust: Sequence[str]) -> tuple[CalibratedRule, list[str]]:
+def is_uncertified(calibrated: CalibratedRule) -> bool:
+    """Whether the rule is criteria that its history did not certify. Later patients test them as they are written."""
+    return calibrated.findings is not None and calibrated.rule.threshold == np.inf
+
+
+def as_applied(calibrated: CalibratedRule, origin: Origin, trust: Sequence[str]) -> tuple[CalibratedRule, list[str]]:
     """The rule under the later patients' own filters and trust, and a note on each filter that gives way."""
     own = {label_key(name): one_of(name, values, "filter") for name, values in origin.filters.items()}
     context, notes = [], []
@@ -216,6 +246,8 @@ def _as_applied(calibrated: CalibratedRule, origin: Origin, trust: Sequence[str]
             made_on, tested_on = condition.wanted(), new.wanted()
             notes.append(f"The rule was made on patients whose {made_on}, and is tested on those whose {tested_on}.")
     coverage = replace(calibrated.coverage, context=tuple(context))
+    if is_uncertified(calibrated):
+        calibrated = replace(calibrated, rule=replace(calibrated.rule, threshold=1.0))
     return replace(calibrated, coverage=coverage, doubts=tuple(calibrated.standing), trusted=tuple(trust)), notes
 
 
@@ -259,7 +291,7 @@ def validate_rule(
     """Judge a frozen rule on other patients. The rule's `histories`, and the file's `sha256`, help to find overlap."""
     arrival = arrive_later(calibrated, check_covariates(X) if X is None else X, y, site, trust, weight=weight)
     settings, outcomes, sites, origin = calibrated.settings, arrival.outcomes, arrival.sites, arrival.origin
-    applied, replaced = _as_applied(calibrated, origin, trust)
+    applied, replaced = as_applied(calibrated, origin, trust)
     screened = screen_cohort(applied, arrival.X, weights=outcomes.weight)
     selected, covered = screened.decision.selected, np.flatnonzero(screened.reasons.isna())
     table, chosen = _measured(calibrated, screened.X), outcomes[selected]
@@ -281,6 +313,7 @@ def validate_rule(
     if overlap:
         overlap += " A rule looks too good on its own patients, so they cannot confirm it. Validate it on others."
     verdict, obstacle = _decide(limits, settings.alpha, slips, overlap)
+    subgroups, lacking = _subgroups(calibrated, arrival, selected)
     open_question = verdict == "undecided" and obstacle is None
     return Validation(
         calibrated=calibrated,
@@ -298,8 +331,11 @@ def validate_rule(
         portrait=portrait,
         sites=None if sites is None else _site_table(calibrated, sites.labels, outcomes, selected),
         warnings=tuple(dict.fromkeys(filter(None, [overlap, *(one.text for one in (*slips, *screened.doubts))]))),
-        notes=tuple(dict.fromkeys([*origin.notes, *replaced, *screened.notes, *overruled, *offer])),
+        notes=tuple(dict.fromkeys([*origin.notes, *replaced, *screened.notes, *overruled, *lacking, *offer])),
         most_overlap=most_overlap,
+        subgroup_rows=subgroups,
+        doubts=tuple(slips),
+        overlap=overlap,
         share=outcomes.share(selected),
         is_weighted=outcomes.weight is not None,
     )
