@@ -357,7 +357,7 @@ def test_start_dates_give_the_order_of_enrolment():
 
 def test_screen_failures_are_not_silently_counted():
     died = np.arange(50) % 4 == 3
-    dosed = pd.DataFrame({"time": np.where(died, 2.0, 30 - np.arange(50) / 4), "event": died})
+    dosed = pd.DataFrame({"time": np.where(died, 2 + np.arange(50) / 6, 30 - np.arange(50) / 4), "event": died})
     listed = pd.concat([dosed, pd.DataFrame({"time": 0.0, "event": False}, index=np.linspace(0, 49, 65))]).sort_index()
     status = rule().monitor(listed)
     assert not status.alarm and "Without them the count reaches the boundary" in status.warnings[0]

@@ -133,7 +133,10 @@ def test_a_young_trial_is_read_and_rows_set_aside_are_told():
     assert (status.n_pending, status.n_events) == (3, 0)
     assert any("1 of 4 patients" in note and "set aside" in note for note in status.notes)
     gaps = LATER.assign(days=LATER.days.where(LATER.index % 50 > 0))
-    assert len(read(gaps, follow_up_only=True, drop_missing_outcomes=True)[1]) == 588
+    undated = gaps.days.isna()
+    kept = read(gaps, follow_up_only=True, drop_missing_outcomes=True)[1]
+    assert len(kept) == len(gaps) - (undated & (gaps.died == 1)).sum()
+    assert kept["event"].isna().sum() == (undated & (gaps.died == 0)).sum()  # no outcome yet: they are pending
 
 
 def test_screen_joins_a_file_for_the_history_and_another_for_the_cohort(tmp_path, monkeypatch, capsys):

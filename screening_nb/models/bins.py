@@ -108,7 +108,7 @@ def step_edges(sets: RiskSets, steps: int) -> Ints:
     ends = sets.ends()
     quantiles = 1 + np.searchsorted(ends.cumsum(), np.arange(1, steps + 1) * ends.sum() / steps)
     crowded = np.flatnonzero(ends * steps >= ends.sum())
-    return np.unique(np.r_[0, quantiles, crowded, crowded + 1])
+    return np.unique(np.r_[0, quantiles.clip(max=len(ends)), crowded, crowded + 1])  # weights' sums differ in a bit
 
 # %% ../../nbs/models/bins.ipynb #8a80e32a
 def offered_columns(codes: Floats | Ints, sets: RiskSets) -> Ints:
