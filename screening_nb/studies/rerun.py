@@ -23,8 +23,10 @@ from .benchmarks import run_benchmarks
 from .cohorts import cohort_tasks, run_cohort
 from .demo import SPLITS, run_split
 from .design import design_tasks, run_design
+from .drafts import draft_tasks, run_draft
+from .questions import question_tasks, run_questions
 from .samples import run_samples, sample_tasks
-from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, RULES, SITES, Scenario
+from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, MOVED, RULES, SITES, Scenario
 from .transport import run_transport, transport_tasks
 from .validity import run_block, summarize_validity, validity_tasks
 from .verdicts import run_verdicts
@@ -38,11 +40,15 @@ def _validity(store: Path, jobs: int) -> pd.DataFrame:
 
 
 def _scenarios(scenarios: Sequence[Scenario], store: Path, jobs: int) -> pd.DataFrame:
-    return summarize_scenarios(all_results(run_tasks(run_scenario, scenario_tasks(scenarios), store, jobs=jobs)))
+    return _means(run_scenario, scenario_tasks(scenarios), store, jobs)
 
 
 def _every_row(work: Work, tasks: Sequence[Any], store: Path, jobs: int) -> pd.DataFrame:
     return all_results(run_tasks(work, tasks, store, jobs=jobs))
+
+
+def _means(work: Work, tasks: Sequence[Any], store: Path, jobs: int) -> pd.DataFrame:
+    return summarize_scenarios(_every_row(work, tasks, store, jobs))
 
 
 def _design(store: Path, jobs: int) -> pd.DataFrame:
@@ -67,7 +73,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "sites": partial(_scenarios, SITES),
         "rules": partial(_scenarios, RULES),
         "assumptions": partial(_scenarios, ASSUMPTIONS),
-        "samples": lambda store, jobs: summarize_scenarios(_every_row(run_samples, sample_tasks(), store, jobs)),
+        "samples": partial(_means, run_samples, sample_tasks()),
+        "moved": partial(_scenarios, MOVED),
+        "questions": partial(_means, run_questions, question_tasks()),
+        "drafts": partial(_every_row, run_draft, draft_tasks()),
         "cohorts": partial(_every_row, run_cohort, cohort_tasks()),
         "transport": partial(_every_row, run_transport, transport_tasks()),
         "demo": partial(_every_row, run_split, SPLITS),
