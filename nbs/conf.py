@@ -60,8 +60,9 @@ PATH = {
     "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
     "contents/follow_up": "pipeline/door validation/rate_limits validation/verdict summaries/sketch "
     "validation/boundary validation/enrolment_order validation/monitoring",
-    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/assumptions evidence/samples "
-    "evidence/transport evidence/validation evidence/* evidence/experiments evidence/design evidence/benchmarks",
+    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/designing evidence/assumptions "
+    "evidence/samples evidence/transport evidence/validation evidence/* evidence/experiments "
+    "evidence/design evidence/benchmarks",
     "contents/reference": "api commands/cli storage/rule_file reference/glossary reference/paper "
     "reference/bibliography",
     "contents/internals": "*",

@@ -10,6 +10,7 @@ from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns, site_columns
 from screening_nb.checks.later_names import recorded_later
 from screening_nb.checks.second_times import event_time_doubts
+from screening_nb.checks.times import stretch_doubts
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.coverage.coverage import learn_coverage
 from screening_nb.coverage.shift import profile, withheld_doubts
@@ -110,3 +111,25 @@ def test_the_columns_that_look_like_sites():
     hospitals.add(("d.oropha.rec", "fac_inst"))
     mistaken = {("d.oropha.rec", "fac_site"), ("nwtco", "fac_instit")}  # a part of the throat; the local histology
     assert found == hospitals | mistaken
+
+
+STRETCHES = {
+    "zinc": "cancers were found in rounds of screening",
+    "Z243": "no stay is under two days",
+    "DLBCL": "times are in tenths of a year",
+    "rhc": "patients had to survive two days",
+    "support2": "likewise",
+    "example support": "likewise",
+}
+
+
+@pytest.mark.parametrize(("share", "most"), [(0.25, 6), (0.5, 3), (0.75, 1)])
+def test_an_empty_stretch_is_found_only_where_the_design_leaves_one(share, most):
+    cohorts = {name: load(name)[1] for name in CLEAN}
+    found = {name for name, y in cohorts.items() if stretch_doubts(y, np.quantile(y.time[y.event], share), "time")}
+    assert found <= set(STRETCHES) and len(found) <= most
+
+
+@pytest.mark.parametrize(("name", "horizon"), [("gbsg2", 365), ("gbsg2", 730), ("support", 30)])
+def test_a_hazard_that_rises_from_zero_is_no_stretch(name, horizon):
+    assert not stretch_doubts(load(f"example {name}")[1], horizon, "time")

@@ -90,7 +90,7 @@ def _advice(calibrated: CalibratedRule, audit: Audit, decision: Decision | None)
     if alpha:
         steps.append(f"alpha = {alpha:g} would have given a selection")
     other = "a shorter" if settings.target == "low_risk" else "a longer"
-    crossing = "" if audit.cross_fitted else ", cross-fitting"
+    crossing = "" if audit.cross_fitted or calibrated.parent else ", cross-fitting"
     return (
         f"Planning advice, which carries no guarantee: {'; '.join(steps)}. "
         f"Better covariates{crossing} or {other} horizon may also help. {COMPARE}"
