@@ -138,6 +138,7 @@ RENAMED = {
     "reading.events.read_endings": "legacy.readers.read_endings",
     "reading.events.read_events": "legacy.readers.read_events",
     "reading.patients.read_history": "legacy.readers.read_history",
+    "reports.answer.protocol_section": "legacy.page_parts.protocol_section",
     "reports.comparisons.compare_groups": "legacy.groups.compare_groups",
     "reports.screening.APPLY_OUTPUTS": "legacy.runs.APPLY_OUTPUTS",
     "reports.screening.Report": "legacy.runs.Report",

@@ -84,6 +84,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         What ranks the patients, if not the survival model: your criteria, a column, or a learned points card.
     time_unit, event_name : str or None
         Your words, such as "days" and "death", for the messages and the report.
+    time_origin : str or None
+        From when time is counted, such as "first dose", for the protocol.
     labels : dict or None
         Names and units for columns, such as `{"albumin": "Serum albumin (g/dL)"}`. They are saved with the rule.
     method : {"ltt", "uniform", "pointwise", "conformal", "model"}
@@ -195,6 +197,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         n_enrolled: int | None = None,
         subgroups: Iterable[str] | None = None,
         one_of: int = 1,
+        time_origin: str | None = None,
     ) -> None:
         self.horizon = horizon
         self.alpha = alpha
@@ -224,6 +227,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.n_enrolled = n_enrolled
         self.subgroups = subgroups
         self.one_of = one_of
+        self.time_origin = time_origin
 
     def fit(self, X: Any, y: Any, *, site: Any = None, weight: Any = None) -> Self:
         """Fit the two models on training patients, for `calibrate` to test on others.

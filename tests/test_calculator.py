@@ -238,8 +238,22 @@ def simple(everything):
 def test_numbers_as_people_type_them(show, simple):
     expected = {
         "eligible": ["150", " 150 ", "+150", "150,5", "150.", "1.5e2", "100,000", "1200", "\uff11\uff15\uff10\uff0e5"],
-        "ineligible": ["99,9", ",5", "1,2", "1.200", "0,200", "5,200"],  # 5200 is not covered, so the last is 5.2
-        "withheld": ["1,200", "1,200.5", "1 200", "abc", "150 x", "0x96", "<100", "1e999", "Infinity", "-", ".", ""],
+        "ineligible": ["99,9", ",5", "1,2", "1.2000", "0,200", "5,200"],  # 5200 is not covered, so the last is 5.2
+        "withheld": [
+            "1,200",
+            "1.200",
+            "1,200.5",
+            "1 200",
+            "abc",
+            "150 x",
+            "0x96",
+            "<100",
+            "1e999",
+            "Infinity",
+            "-",
+            ".",
+            "",
+        ],
     }
     page = show(simple)
     for decision, texts in expected.items():
@@ -249,7 +263,7 @@ def test_numbers_as_people_type_them(show, simple):
     assert "could be 1.2 or 1200" in page.inner_text("#decision")
     page.fill("[name=platelets]", "9000")
     (span,) = (one.values for one in simple.coverage.covariates if one.name == "platelets")
-    assert f"platelets is 9000, {span.why(9000)}." in page.inner_text("#decision")
+    assert f"platelets is 9000, {span.why(9000)}: check the unit." in page.inner_text("#decision")
 
 
 def test_the_scripts_keys_and_digests_are_pythons(show, simple):
@@ -286,7 +300,9 @@ def test_labels_stay_text_on_a_phone_and_on_one_sheet(show, everything):
     rule = replace(with_ranking(everything, card, -5.0), wording=Wording(HOSTILE, "<b>days", labels))
     page = show(rule)
     page.get_by_label(labels["organ"]).fill(HOSTILE)
-    assert page.inner_text("#line-11") == "2 points" and page.locator("img, b").count() == 0
+    points = sum(item.points * item.answers(pd.DataFrame({"organ": [HOSTILE]}))[0] for item in card.items_on("organ"))
+    assert page.inner_text(f"#points-{card.columns.index('organ')}") == f"{points:g} points"
+    assert page.locator("img, b").count() == 0
     assert rule_fingerprint(rule) in page.inner_text("main")
     assert not re.search("history|promise|withh[eo]ld", page.inner_text("main"))
     assert not any(form in page.content() for label in RARE for form in (label, label_key(label), "grosshirn"))
@@ -304,7 +320,7 @@ def test_no_guarantee_stands_at_the_top(show, simple):
 
 
 def test_bad_calls_name_the_remedy(tmp_path):
-    model, card = (sn.Screener.load(STORED / f"{name}.zip") for name in ("ensemble", "points"))
+    model, card = (sn.Screener.load(STORED / f"{name}.zip") for name in ("boosting", "points"))
     for screener, name, words in [
         (model, "a.html", "--points"),
         (card, "a.pdf", r"\.html"),

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from browser import opened, overflowing
-from scipy.stats import binom
 
 import screening_nb as sn
 from screening_nb.rankings.card_bands import allows_no_item, bands_of, blank_points
@@ -53,6 +52,7 @@ def holds(band, value):
     """A band's words, read as a nurse would; None for "any other"."""
     if band == "any other":
         return None
+    band = re.sub(r"(?:no|yes) \((\d)\)", r"\1", band.removeprefix("the value is "))
     if band.startswith("other than "):
         return not holds(band.removeprefix("other than "), value)
     if band[0] in SIGNS:
@@ -136,7 +136,7 @@ def test_the_numbers_are_the_rules_own(page):
     screener = calibrated(0.15, dropout_ratio=1.5, fit={"site": np.arange(900) % 30})
     text, own = plain(page(screener, n_enrolled=60, false_alarm=0.1)), screener.plan(60).query("chosen").iloc[0]
     assert f"To screen {own.screen_expected} {own.screen_at_most} " in text
-    assert f"within 3 months {60 * own.rate:.0f} {binom.ppf(0.9, 60, 0.15):.0f} " in text
+    assert f"within 3 months {60 * own.rate:.0f} {own.events_at_most} " in text
     assert float(re.search(r"upper confidence limit ([\d.]+)%", text)[1]) <= 15
     assert f"60 {screener.stopping_boundary(60, 0.1).events.iloc[-1]} " in text.partition("Alarm at")[2]
     assert f"as high as {1 - screener.select(PAST.X).threshold:.2%}" in text

@@ -16,7 +16,7 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_me
 
 import screening_nb as sn
 from screening_nb.reports import page as report_page
-from screening_nb.reports.answer import answer_section, protocol_section
+from screening_nb.reports.answer import answer_section, assumptions_section
 from screening_nb.reports.contents import Contents, cohort_facts, read_contents, write_contents
 from screening_nb.reports.flow import flow_section
 from screening_nb.reports.notebooks import NotebookError
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.core.errors.Screen
 
 SECTIONS = (
     answer_section,
-    protocol_section,
+    assumptions_section,
     flow_section,
     tradeoff_section,
     profile_section,

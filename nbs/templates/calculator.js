@@ -1,11 +1,13 @@
 // The rule arrives as tables, worked out by screening_nb.reports.calculator. This script reads the fields and looks them up.
-"use strict";
+// It follows models.js.
 
-const rule = JSON.parse(document.getElementById("rule").textContent);
+const rule = JSON.parse(document.getElementById("rule").textContent, unpacked);
 const controls = [...document.querySelectorAll(".field input, .field select")];
 const HEADLINES = { eligible: "Eligible", ineligible: "Not eligible", withheld: "No decision" };
 const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
-const MAYBE_THOUSANDS = /^[+-]?[1-9]\d{0,2},\d{3}$/;
+const MAYBE_THOUSANDS = new RegExp(`^${rule.eitherWay}$`);
+const ROUNDING = 1e-12; // a score that equals the threshold in Python can differ from it here, in the last bits
+const confirmed = new Map(); // for a field's place, a number that looks like a code but is said to be true
 
 // SHA-256 (FIPS 180-4), by which a rule recognises rare labels. The browser's own is absent on plain intranet pages.
 function sha256(text) {
@@ -56,49 +58,59 @@ function refused(fault) {
   return { fault, worst: 0, best: 0, answers: [] };
 }
 
-// The cell, unless one of the field's lists of covered values lacks the key.
-function ifListed(field, key, cell) {
-  const lacks = (list) => !list.common.includes(key) && !list.rare.some((start) => sha256(key).startsWith(start));
-  const list = field.lists.find(lacks);
-  return list ? refused(list.fault) : cell;
+// The first of the field's lists of covered values that lacks the key.
+function listWithout(field, key) {
+  return field.lists.find((list) => !list.common.includes(key) && !list.rare.some((start) => sha256(key).startsWith(start)));
 }
 
-function numberCell(field, number) {
-  return ifListed(field, numberKey(number), field.steps.filter((step) => step.from <= number).pop().cell);
+function numberEntry(field, number, isTrue) {
+  const step = field.steps.filter((one) => one.from <= number).pop();
+  const list = listWithout(field, numberKey(number));
+  const cell = list ? refused(list.fault) : isTrue && step.cell.ifTrue ? step.cell.ifTrue : step.cell;
+  return { ...cell, field, number };
 }
 
-function readNumber(field, text) {
-  const narrow = text.replace(/[\uff01-\uff5e]/g, (wide) => wide.normalize("NFKC")); // from an East Asian keyboard
-  const typed = narrow.replace("\u2212", "-");
+function labelEntry(field, text) {
+  const key = labelKey(text);
+  const list = listWithout(field, key);
+  const cell = field.options.find((option) => option.key === key)?.cell ?? (list ? refused(list.fault) : field.other);
+  return { ...cell, field, text, key };
+}
+
+function readNumber(field, text, place) {
+  const typed = text.replace("\u2212", "-");
   const number = Number(typed.replace(",", "."));
-  if (!NUMBER.test(typed) || !Number.isFinite(number)) return refused("which is not a number");
-  const cell = numberCell(field, number);
-  if (MAYBE_THOUSANDS.test(typed)) {
-    const whole = Number(typed.replace(",", ""));
-    const other = numberCell(field, whole);
-    if (!other.fault && JSON.stringify(other) !== JSON.stringify(cell)) {
-      return refused(`which could be ${number} or ${whole}: type one of these`);
-    }
+  if (!NUMBER.test(typed) || !Number.isFinite(number)) return { ...refused("which is not a number"), field };
+  const entry = numberEntry(field, number, confirmed.get(place) === number);
+  const whole = MAYBE_THOUSANDS.test(typed) ? numberEntry(field, Number(typed.replace(/[.,]/, ""))) : null;
+  if (whole && !whole.fault) entry.orElse = whole;
+
+  const notes = [typed.includes(",") || entry.orElse ? `Read as ${number}.` : ""];
+  if (confirmed.get(place) === number) notes.push("Confirmed as the true value.");
+  if (field.usual && (number < field.usual[0] || number > field.usual[1])) {
+    notes.push(`Unusually ${number < field.usual[0] ? "low" : "high"}: check the unit.`);
   }
-  return typed.includes(",") ? { ...cell, note: `Read as ${number}.` } : cell;
+  return { ...entry, note: notes.join(" ").trim() };
 }
 
-function readLabel(field, key) {
-  return field.options.find((option) => option.key === key)?.cell ?? ifListed(field, key, field.other);
-}
-
-function read(field, control) {
-  const text = control.value.trim();
-  const key = labelKey(control.value);
-  if (key === "") return { ...field.blank, field, shown: "blank", isBlank: true };
-  return { ...(field.steps ? readNumber(field, text) : readLabel(field, key)), field, shown: text };
+// As the reader of files does: a spelling is made plain, or taken for a blank, unless the rule knows it as a label.
+function read(field, control, place) {
+  const isKnown = (text) => !field.steps && field.lists.length > 0 && text !== "" && !listWithout(field, labelKey(text));
+  let text = control.value.replace(/[\ufeff\u200b]/g, "").normalize("NFC").trim();
+  if (!isKnown(text)) text = [...text].map((letter) => rule.narrow[letter] ?? letter).join("").trim();
+  if (labelKey(text) === "" || (rule.missing.includes(text.toLowerCase()) && !isKnown(text))) {
+    return { ...field.blank, field, shown: "blank", isBlank: true, note: text ? "Read as a blank." : "" };
+  }
+  if (field.steps) return { ...readNumber(field, text, place), shown: text };
+  const isFraction = /^-?(0|[1-9]\d{0,14})[.,]\d+$/.test(text) && !(text.includes(",") && MAYBE_THOUSANDS.test(text));
+  return { ...labelEntry(field, isFraction && !isKnown(text) ? String(Number(text.replace(",", "."))) : text), shown: text };
 }
 
 function sum(entries, part) {
-  return entries.reduce((total, entry) => total + entry[part], 0);
+  return total(entries.map((entry) => entry[part]));
 }
 
-// 1 if a line of the rule holds, 0 if it does not, null if a blank leaves it open, and undefined without an answer.
+// 1 if a criterion holds, 0 if it does not, null if a blank leaves it open, and undefined without an answer.
 function answerTo(line, entries) {
   const own = line.fields.map((place) => entries[place]);
   const answers = own.map((entry) => entry.answers.find(([asked]) => asked === line.place)?.[1]);
@@ -110,27 +122,95 @@ function totalWords(entries) {
   return `${low === high ? "" : `${low} to `}${high} point${high === 1 ? "" : "s"}`;
 }
 
-function decide(entries) {
-  const labels = (some) => some.map((entry) => entry.field.label).join("; ");
-  const faulty = entries.filter((entry) => entry.fault);
-  if (faulty.length) {
-    const wrong = faulty.filter((entry) => !entry.isBlank);
-    const missing = faulty.filter((entry) => entry.isBlank);
-    const faults = wrong.map((entry) => `${entry.field.label} is ${entry.shown}, ${entry.fault}.`);
-    return ["withheld", ...faults, missing.length ? `The rule needs: ${labels(missing)}.` : ""];
+// A risk beside the cut-off, with as many decimals as it takes to tell them apart.
+function riskWords(risk, passes) {
+  const [own, cutOff] = [100 * risk, 100 * rule.cutOff];
+  const decimals = [1, 2, 3, 4, 5, 6].find((digits) => own.toFixed(digits) !== cutOff.toFixed(digits)) ?? 1;
+  return `${rule.riskOf} ${own.toFixed(decimals)}%, ${passes ? rule.passes : rule.fails} of ${cutOff.toFixed(decimals)}%.`;
+}
+
+function labels(entries) {
+  return entries.map((entry) => entry.field.label).join("; ");
+}
+
+function withheld(...sentences) {
+  return { decision: "withheld", sentences };
+}
+
+function byModel(entries) {
+  const [survival] = predictCurve(rule.model, entries);
+  const score = rule.sign * survival;
+  const passes = score >= rule.needed - ROUNDING;
+  return { decision: passes ? "eligible" : "ineligible", sentences: [riskWords(1 - survival, passes)], score, risk: 1 - survival };
+}
+
+function byRanking(entries) {
+  const [worst, best] = [sum(entries, "worst"), sum(entries, "best")];
+  const passes = worst >= rule.needed;
+  if (!passes && best >= rule.needed) {
+    return withheld(`To decide, the rule needs: ${labels(entries.filter((entry) => entry.worst < entry.best))}.`);
   }
-  if (rule.needed === null) return ["ineligible", rule.fails];
-
-  const open = entries.filter((entry) => entry.worst < entry.best);
-  const passes = sum(entries, "worst") >= rule.needed;
-  if (!passes && sum(entries, "best") >= rule.needed) return ["withheld", `To decide, the rule needs: ${labels(open)}.`];
-
-  const blanks = entries.filter((entry) => entry.isBlank && entry.answers.length);
   const failed = rule.lines.filter((line) => answerTo(line, entries) === 0).map((line) => line.text);
   const reason = rule.isCard
     ? `The total is ${totalWords(entries)}, ${passes ? rule.passes : rule.fails}.`
     : passes ? rule.passes : `${rule.fails}: ${failed.join("; ")}.`;
-  return [passes ? "eligible" : "ineligible", reason, blanks.length ? `Left blank: ${labels(blanks)}.` : ""];
+  return { decision: passes ? "eligible" : "ineligible", sentences: [reason], score: passes ? worst : best };
+}
+
+function decide(entries) {
+  const faulty = entries.filter((entry) => entry.fault);
+  if (faulty.length) {
+    const missing = faulty.filter((entry) => entry.isBlank);
+    const faults = faulty.filter((entry) => !entry.isBlank).map((entry) => `${entry.field.label} is ${entry.shown}, ${entry.fault}.`);
+    return withheld(...faults, missing.length ? `The rule needs: ${labels(missing)}.` : "");
+  }
+  if (rule.needsOne && entries.every((entry) => entry.isBlank || !entry.field.decides)) return withheld("The rule needs some values.");
+  if (rule.ratio && isLikeNobody(rule.ratio, entries)) return withheld("The development data have almost nobody like this patient.");
+  if (rule.needed === null) return { decision: "ineligible", sentences: [rule.fails] };
+  return rule.model ? byModel(entries) : byRanking(entries);
+}
+
+function replaced(entries, changes) {
+  return entries.map((entry, place) => changes.get(place) ?? entry);
+}
+
+// The places whose change alters the decision: by itself or, failing that, together with the others.
+function telling(entries, changes, differs) {
+  const alone = [...changes].filter((change) => differs(decide(replaced(entries, new Map([change])))));
+  if (alone.length || !changes.size) return alone.map(([place]) => place);
+  return differs(decide(replaced(entries, changes))) ? [...changes.keys()] : [];
+}
+
+// Ask about a number such as 2.500, if the decision depends on whether its mark sets off thousands.
+function queried(entries) {
+  const { decision } = decide(entries);
+  const others = new Map(entries.flatMap((entry, place) => (entry.orElse ? [[place, entry.orElse]] : [])));
+  const doubtful = telling(entries, others, (other) => other.decision !== decision);
+  return entries.map((entry, place) => {
+    if (!doubtful.includes(place) && !(entry.fault && entry.orElse)) return entry;
+    const [small, large] = [entry.number, entry.orElse.number];
+    return { ...entry, ...refused(`which could be ${small} or ${large}: type ${small.toFixed(4)} or ${large}`), note: "" };
+  });
+}
+
+// The blanks for which some usual value would reverse a decision that was given without them.
+function blanksThatMatter(entries, result) {
+  if (result.score === undefined) return [];
+  const direction = result.decision === "eligible" ? -1 : 1;
+  const changes = new Map();
+  entries.forEach(({ field, isBlank }, place) => {
+    if (!isBlank || !field.decides) return;
+    let furthest = 0;
+    for (const value of field.trials) {
+      const filled = field.steps ? numberEntry(field, value) : labelEntry(field, value);
+      const move = direction * (decide(replaced(entries, new Map([[place, filled]]))).score - result.score);
+      if (move > furthest) {
+        furthest = move;
+        changes.set(place, filled);
+      }
+    }
+  });
+  return telling(entries, changes, (other) => other.score !== undefined && other.decision !== result.decision);
 }
 
 function write(id, text) {
@@ -138,29 +218,52 @@ function write(id, text) {
   if (element && element.textContent !== text) element.textContent = text; // a screen reader speaks at every change
 }
 
-function update() {
-  const entries = rule.fields.map((field, place) => read(field, controls[place]));
-  entries.forEach((entry, place) => {
-    const wrong = Boolean(entry.fault) && !entry.isBlank;
-    controls[place].setAttribute("aria-invalid", wrong);
-    write(`note-${place}`, wrong ? `${entry.shown}, ${entry.fault}.` : entry.note ?? "");
-  });
-  const untouched = entries.length > 0 && entries.every((entry) => entry.isBlank); // then it prints as an empty sheet
-  for (const line of rule.lines) write(`line-${line.place}`, untouched ? "" : line.says[answerTo(line, entries)] ?? "");
+function noteOn(entry, result, matters) {
+  if (!entry.isBlank) return entry.fault ? `${entry.shown}, ${entry.fault}. ${entry.ifTrue ? "" : entry.note ?? ""}` : entry.note ?? "";
+  const isNeeded = entry.fault || (result.decision === "withheld" && entry.worst < entry.best);
+  return `${entry.note} ${isNeeded ? "Needed for a decision." : matters ? "A value here could change the decision." : ""}`;
+}
 
-  const [decision, ...sentences] = decide(entries);
-  document.getElementById("decision").dataset.decision = decision;
-  write("headline", HEADLINES[decision]);
-  write("reason", [untouched ? "Nothing has been entered." : "", ...sentences].join(" ").trim());
+function update() {
+  const entries = queried(rule.fields.map((field, place) => read(field, controls[place], place)));
+  const untouched = controls.length > 0 && controls.every((control) => control.value === ""); // it then prints as a worksheet
+  const result = decide(entries);
+  const mattering = blanksThatMatter(entries, result);
+  entries.forEach((entry, place) => {
+    controls[place].setAttribute("aria-invalid", Boolean(entry.fault) && !entry.isBlank);
+    write(`note-${place}`, untouched ? "" : noteOn(entry, result, mattering.includes(place)).trim());
+    write(`points-${place}`, untouched || entry.fault ? "" : totalWords([entry]));
+    const button = document.getElementById(`true-${place}`);
+    if (button) button.hidden = !(entry.fault && entry.ifTrue);
+  });
+  for (const line of rule.lines) write(`line-${line.place}`, untouched ? "" : rule.says[answerTo(line, entries)] ?? "");
   write("total", untouched || entries.some((entry) => entry.fault) ? "" : totalWords(entries));
+
+  const blanks = entries.filter((entry) => entry.isBlank && entry.field.decides && result.score !== undefined);
+  const caution = mattering.length ? `Filling in could change the decision: ${labels(mattering.map((place) => entries[place]))}.` : "";
+  const unusual = entries.filter((entry) => entry.note?.includes("check the unit"));
+  const asides = [caution || (blanks.length ? `Left blank: ${labels(blanks)}.` : ""), unusual.length ? `Check the unit of: ${labels(unusual)}.` : ""];
+  const box = document.getElementById("decision");
+  document.body.classList.toggle("untouched", untouched);
+  Object.assign(box.dataset, { decision: result.decision, risk: result.risk ?? "" });
+  write("headline", HEADLINES[result.decision]);
+  write("reason", untouched && result.decision === "withheld" ? "" : [...result.sentences, ...asides].filter(Boolean).join(" "));
+  box.classList.toggle("tall", box.offsetHeight > window.innerHeight / 4); // it would hide the fields
 }
 
 function clear() {
   for (const control of controls) control.value = "";
+  confirmed.clear();
   update();
   controls[0]?.focus();
 }
 
+rule.fields.forEach((field, place) => {
+  document.getElementById(`true-${place}`)?.addEventListener("click", () => {
+    confirmed.set(place, read(field, controls[place], place).number);
+    update();
+  });
+});
 for (const event of ["input", "change", "pageshow"]) window.addEventListener(event, update, true);
 document.getElementById("clear").addEventListener("click", clear);
 document.getElementById("print").addEventListener("click", () => window.print());

@@ -170,6 +170,7 @@ def _add_history(parser: ArgumentParser, *, screens: bool = False, compares: boo
     add = parser.add_argument_group("the outputs").add_argument
     add("--time-unit", metavar="U", help="your word for the unit of time, e.g. months")
     add("--event-name", metavar="TEXT", help="your word for the event, e.g. death")
+    add("--time-origin", metavar="TEXT", help='from when time is counted, e.g. "first dose"')
     add("--labels", type=Path, metavar="FILE", help="names and units for the columns; its columns are name and label")
     add("--no-report", action="store_true", help="skip the pages: report, calculator and protocol")
     _add_enrolment(add)

@@ -26,7 +26,7 @@ from ..core.errors import InputError, check_count, check_fraction, listing
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
 _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
 _CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical", "site", "enrolled_on", "subgroups")
-_KEYWORDS = ("delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "trust")
+_KEYWORDS = ("delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "time_origin", "trust")
 
 # %% ../../nbs/commands/cli.ipynb #3e05041a
 def _show(text: str, stream: TextIO, end: str = "\n") -> None:

@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../nbs/commands/first_run.ipynb #fa40403f
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,6 @@ _LABELS = {
     "gbsg2": {
         "age": "Age (years)",
         "estrec": "Oestrogen receptor (fmol)",
-        "horTh": "Hormone therapy",
         "menostat": "Menopausal status",
         "pnodes": "Positive lymph nodes",
         "progrec": "Progesterone receptor (fmol)",
@@ -42,7 +42,8 @@ def demo_screener(example: str) -> Screener:
     """The demo's question about a public cohort."""
     horizon, alpha, unit, event = DEMOS[example]
     labels = _LABELS.get(example)
-    return Screener(horizon, alpha, rank_by=Points(), random_state=0, time_unit=unit, event_name=event, labels=labels)
+    words: dict[str, Any] = {"time_unit": unit, "event_name": event, "time_origin": "entry into the study"}
+    return Screener(horizon, alpha, rank_by=Points(), random_state=0, labels=labels, **words)
 
 
 def run_demo(example: str, to: Destination) -> tuple[list[str], Result]:

@@ -95,7 +95,7 @@ class Destination:
 def example_history(name: str) -> History:
     """An example cohort, as if it had been read from a file."""
     X, y = load_example(name)
-    X = X.drop(columns="sample.yr", errors="ignore")  # flchain's calendar says nothing about a new patient
+    X = X.drop(columns=["sample.yr", "horTh", "hormon", "chemo"], errors="ignore")  # a calendar, and treatments
     X.index = pd.RangeIndex(1, len(X) + 1, name="row")
     n_events = y["event"].sum()
     note = f"The public {name} cohort: {n_events:,} events, {len(y) - n_events:,} censored."

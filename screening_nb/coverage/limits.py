@@ -125,7 +125,7 @@ class Span:
         if np.isnan(number):
             return "but the history has numbers"
         if self.low <= number <= self.high:
-            return "which looks like a code for a missing value"
+            return "which looks like a code for a missing value (if it is true, add 0.01 to it)"
         if number > self.high:
             return f"above the range that the rule covers (past patients' range plus a margin, up to {self.high:.10g})"
         if number <= 0 < self.low < 1:  # a limit such as 0.3 would say less than this

@@ -6,6 +6,7 @@
 __all__ = ['Profile', 'profile', 'withheld_doubts']
 
 # %% ../../nbs/coverage/shift.ipynb #8f8a17bd
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -151,14 +152,38 @@ def differences(known: Profile, X: Any, scores: Floats | None) -> dict[str, str]
     return found
 
 
+class Differing(str):
+    """A remark on how a cohort differs, which a page can set out as rows of a table."""
+
+    rows: Mapping[str, str]  # for each column, its difference
+    meaning: str
+
+
+def differing(text: str, rows: Mapping[str, str], meaning: str) -> str:
+    """`text`, knowing the `rows` and the `meaning` of which it is made."""
+    remark = Differing(text)
+    remark.rows = {name: difference.removeprefix(f"{name!r}, which ") for name, difference in rows.items()}
+    remark.meaning = meaning
+    return remark
+
+
+_SHIFT_REMEDY = (
+    "The promise assumes one population and may not hold under this shift. Check units and coding, or calibrate for "
+    "these patients (population= in Python, --population on the command line). If the difference has no bearing on the "
+    "outcome, say so ({})."
+)
+
+
 def shift_doubt(name: str, cause: str) -> Doubt:
     """A doubt that voids the promise, with the remedies for a shift."""
-    text = (
-        f"{cause} The promise assumes one population and may not hold under this shift. Check units and coding, or "
-        "calibrate for these patients (population= in Python, --population on the command line). If the difference "
-        f"has no bearing on the outcome, say so ({how_to_trust(name)})."
-    )
-    return Doubt(text, True, name)
+    return Doubt(f"{cause} {_SHIFT_REMEDY.format(how_to_trust(name))}", True, name)
+
+
+def difference_doubt(name: str, difference: str, verdict: str = "") -> Doubt:
+    """That doubt, for one of the `differences`."""
+    doubt = shift_doubt(name, f"{DIFFERS} {difference}. {verdict}".strip())
+    meaning = f"{verdict} {_SHIFT_REMEDY.format('name the column in trust= or --trust')}".strip()
+    return Doubt(differing(doubt.text, {name: difference}, meaning), True, name)
 
 # %% ../../nbs/coverage/shift.ipynb #fec4b16d
 def _spills_inside(outside: Floats, span: Span) -> bool:

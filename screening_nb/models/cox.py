@@ -26,11 +26,15 @@ class Cox:
     times: Floats
     cumulative_hazard: Floats
 
+    def baseline(self, times: Floats) -> Floats:
+        """The cumulative hazard by each time, at a hazard ratio of 1."""
+        hazard: Floats = np.append(0, self.cumulative_hazard)[np.searchsorted(self.times, times, "right")]
+        return hazard
+
     def predict_curves(self, features: Floats, times: Floats) -> Floats:
         """Each patient's chance of getting past each time."""
-        baseline = np.append(0, self.cumulative_hazard)[np.searchsorted(self.times, times, "right")]
         ratios = _hazard_ratios(_standardize(features, self.centre, self.scale), self.coefficients)
-        curves: Floats = np.exp(np.outer(ratios, -baseline))
+        curves: Floats = np.exp(np.outer(ratios, -self.baseline(times)))
         return curves
 
 

@@ -24,7 +24,7 @@ from ..core.plurals import agreeing, counted
 from ..coverage.coverage import Coverage
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
-from ..coverage.shift import DIFFERS, differences, sample_rows, shift_doubt, withheld_doubts
+from ..coverage.shift import difference_doubt, differences, sample_rows, withheld_doubts
 from ..estimators.risk import orient
 from ..estimators.sampling import plain_rows
 from .as_read import as_read
@@ -182,10 +182,10 @@ def _compare(
     marks = often_uncovered(calibrated.coverage, take_rows(cohort, sample_rows(len(cohort))))
     read = found if calibrated.ranking is None else [name for name in found if name in calibrated.ranking.columns]
     marks |= find_slips(known, X, read)
-    slips = [shift_doubt(name, f"{DIFFERS} {found[name]}. {marks[name]}") for name in found if name in marks]
+    slips = [difference_doubt(name, found[name], marks[name]) for name in found if name in marks]
     rest = {name: difference for name, difference in found.items() if name not in marks}
     if overrule(slips, calibrated.trusted)[0]:  # the predictions are in doubt, and cannot excuse the rest
-        return [*doubts, *slips, *(shift_doubt(name, f"{DIFFERS} {text}.") for name, text in rest.items())], []
+        return [*doubts, *slips, *(difference_doubt(name, text) for name, text in rest.items())], []
     harms, notes = judge_differences(calibrated, X, selected, scores, rest)
     return [*doubts, *slips, *harms], notes
 

@@ -61,6 +61,7 @@ class Wording:
     event_name: str | None = None
     time_unit: str | None = None
     labels: dict[str, str] = field(default_factory=dict, hash=False)  # a column's name and unit, as readers see it
+    time_origin: str | None = None  # from when time is counted
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"labels": {}, **state})  # a pickle of an earlier release has none

@@ -15,7 +15,7 @@ import pandas as pd
 from screening_nb.checks.doubts import Doubt
 from screening_nb.core.curves import Bools, Floats
 from screening_nb.core.errors import InputError, listing
-from screening_nb.coverage.shift import DIFFERS, profiled_table, shift_doubt
+from screening_nb.coverage.shift import DIFFERS, difference_doubt, differing, profiled_table
 from screening_nb.estimators.risk import orient, unwanted
 from screening_nb.pipeline.calibrated import CalibratedRule
 from screening_nb.pipeline.enrolled import in_group, unlike_the_selected
@@ -167,7 +167,7 @@ def judge_differences(
         return [], []
     differ = f"{DIFFERS} {', and in '.join(found.values())}."
     if calibrated.rule.threshold == np.inf:  # it selects nobody of any cohort
-        return [], [differ]
+        return [], [differing(differ, found, "")]
     try:
         rise = expected_rise(calibrated, X, selected, scores, list(found))
     except _Unjudged as reason:
@@ -176,5 +176,5 @@ def judge_differences(
         change = f"{100 * rise:.1f} percentage points higher" if rise >= _LEAST_SHOWN else "not clearly higher"
         verdict = f"All columns considered, the rate expected among the selected is {change}."
         if rise <= tolerated_rise(calibrated):
-            return [], [f"{differ} {verdict} {_ASSUMPTION}"]
-    return [shift_doubt(name, f"{DIFFERS} {difference}. {verdict}") for name, difference in found.items()], []
+            return [], [differing(f"{differ} {verdict} {_ASSUMPTION}", found, f"{verdict} {_ASSUMPTION}")]
+    return [difference_doubt(name, difference, verdict) for name, difference in found.items()], []

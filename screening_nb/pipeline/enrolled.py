@@ -18,7 +18,7 @@ from screening_nb.checks.doubts import Doubt
 from screening_nb.core.curves import Bools
 from screening_nb.core.encoding import holds_numbers, label_codes, label_key, named_table
 from screening_nb.core.errors import InputError
-from screening_nb.coverage.shift import DIFFERS, shares_differ, shift_doubt
+from screening_nb.coverage.shift import difference_doubt, shares_differ
 from screening_nb.pipeline.calibrated import CalibratedRule
 from screening_nb.rankings.conditions import numbers_as_written
 from screening_nb.summaries.baseline_table import MISSING, POOLED, BaselineRow
@@ -93,6 +93,6 @@ def allow_for_enrolment(
         "Selection.evaluate. To screen, pass all the candidates, eligible or not."
     )
     if calibrated.rule.threshold is None:
-        return [advice, *(shift_doubt(name, f"{DIFFERS} {difference}.") for name, difference in found.items())], {}
+        return [advice, *(difference_doubt(name, difference) for name, difference in found.items())], {}
     explained = {*differs, "scores"} if differs else set()
     return [advice], {name: difference for name, difference in found.items() if name not in explained}

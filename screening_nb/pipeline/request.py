@@ -68,6 +68,7 @@ def wording_of(keywords: dict[str, Any]) -> Wording:
         _words("event_name", keywords["event_name"]),
         _words("time_unit", keywords["time_unit"]),
         _labels(keywords.get("labels")),
+        _words("time_origin", keywords.get("time_origin")),
     )
 
 # %% ../../nbs/pipeline/request.ipynb #00ddb273

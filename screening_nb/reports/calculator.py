@@ -31,16 +31,29 @@ from ..core.round_numbers import plain_number
 from ..coverage.limits import Labels, Span, value_key
 from ..coverage.requirements import Requirement
 from ..pipeline.calibrated import PROMISING, CalibratedRule
-from ..rankings.conditions import Condition
-from ..rankings.criteria import Checklist
+from ..rankings.card_bands import blank_points
+from ..rankings.conditions import Condition, telling_values
 from ..rankings.points import Card
 from ..rankings.score import Scale
-from .html import box, note, tag
+from ..reading.cells import EITHER_WAY, MISSING, TO_PLAIN
+from .html import box, lines, note, tag
 from ..screener import Screener
 from ..storage.fingerprint import rule_fingerprint
+from ..storage.model_record import model_record, ratio_record, runs_in_a_browser
+from ..storage.rule_file import disclosures
+from screening_nb.text.clinical import (
+    FLAG,
+    band_words,
+    card_instruction,
+    criteria_of,
+    criterion_words,
+    is_flag,
+    stated_bands,
+    usual_range,
+    usual_values,
+)
 from screening_nb.text.explanation import (
     NOBODY,
-    condition_words,
     counted_up,
     points_words,
     total_range,
@@ -48,7 +61,6 @@ from screening_nb.text.explanation import (
 from ..text.vocabulary import for_reviewers
 from ..text.wording import outcome_words, own_risk_statement, promise_of
 
-_SIGNS = {"<=": "≤", ">=": "≥", "!=": "≠", "in": "is one of", "not in": "is none of"}
 _OF_THE_POPULATION = ("filter", "constant")  # the origins of a requirement that lists every value that it admits
 _LAST_CASED_LETTER = 0x1FFFF  # Unicode has no capitals or spaces past its second plane
 
@@ -59,7 +71,7 @@ def write_calculator(screener: Screener, path: str | PathLike[str]) -> None:
     Parameters
     ----------
     screener : Screener
-        Calibrated or loaded, with criteria, a score or a points card as `rank_by`.
+        Calibrated or loaded. It ranks by criteria, a score or a card, or by the ensemble, the additive model or Cox.
     path : str or path
         A file name that ends in .html. An earlier file of that name is replaced.
 
@@ -92,10 +104,14 @@ def write_calculator(screener: Screener, path: str | PathLike[str]) -> None:
 # %% ../../nbs/reports/calculator.ipynb #a37f0183
 def why_no_calculator(calibrated: CalibratedRule) -> str | None:
     """Why a page cannot decide as this rule does, or None if it can."""
+    if calibrated.rule.threshold is None:
+        return "There is no calculator for a method that screens a cohort as a whole. Calibrate by method 'ltt'."
     if calibrated.ranking is None:
+        if runs_in_a_browser(calibrated.model):
+            return None
         return (
-            "There is no calculator for a model's score, which needs Python to compute. For a rule that a site can "
-            "apply by hand, calibrate a points card: --points 6, or rank_by=Points(6)."
+            "There is no calculator for this model's score, which needs Python to compute. Use the default model or, "
+            "for a rule that a site can apply by hand, calibrate a points card: --points 6, or rank_by=Points(6)."
         )
     own_columns = {*calibrated.ranking.columns, *calibrated.coverage.followed_columns}
     if calibrated.reweighting is not None and own_columns != set(calibrated.covariates.needed):
@@ -114,16 +130,6 @@ def render_calculator(calibrated: CalibratedRule, path: str | PathLike[str]) -> 
     write_text(Path(path), _page(calibrated))
 
 # %% ../../nbs/reports/calculator.ipynb #25e31cdc
-def _lines(calibrated: CalibratedRule) -> list[tuple[Condition, ...]]:
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
-    if isinstance(ranking, Card):
-        return [(item.condition,) for item in ranking.items]
-    if isinstance(ranking, Checklist):
-        return list(ranking.criteria)
-    assert isinstance(ranking, Scale) and threshold is not None
-    return [] if threshold == np.inf else [tuple(ranking.conditions(threshold))]
-
-
 @dataclass(frozen=True)
 class _Field:
     """One column, as the page asks for it."""
@@ -134,6 +140,8 @@ class _Field:
     requirements: tuple[Requirement, ...]
     conditions: tuple[Condition, ...]
     stages: tuple[str, ...]  # the labels of an ordered score
+    usual: tuple[float, float] | None
+    is_flag: bool
 
     @property
     def lists(self) -> list[Labels]:
@@ -162,21 +170,24 @@ class _Field:
 
 def _fields(calibrated: CalibratedRule) -> list[_Field]:
     ranking, coverage = calibrated.ranking, calibrated.coverage
-    assert ranking is not None
-    own = [replace(one, may_be_blank=True) if one.name in ranking.blanks_open else one for one in coverage.covariates]
+    deciding, blanks_open = (ranking.columns, ranking.blanks_open) if ranking else (calibrated.covariates.needed, ())
+    own = [replace(one, may_be_blank=True) if one.name in blanks_open else one for one in coverage.covariates]
     demanding = [one for one in (*coverage.context, *own) if one.values is not None or not one.may_be_blank]
     demanding.sort(key=lambda one: one.origin == "followed")  # a slip of the pen is named first
-    conditions = [part for line in _lines(calibrated) for part in line]
+    conditions = [part for line in criteria_of(calibrated) for part in line]
+    conditions += [item.condition for item in ranking.items] if isinstance(ranking, Card) else []
 
     fields = []
-    for name in dict.fromkeys([*ranking.columns, *(one.name for one in demanding)]):
+    for name in dict.fromkeys([*deciding, *(one.name for one in demanding)]):
         requirements = tuple(one for one in demanding if one.name == name)
-        decides = name in ranking.columns
+        decides = name in deciding
         stages = ranking.labels if isinstance(ranking, Scale) and decides else ()
         measured = decides or any(one.origin not in _OF_THE_POPULATION for one in requirements)
         holds_numbers = measured and not stages and name not in calibrated.covariates.labelled
         asked = tuple(part for part in conditions if part.column == name)
-        fields.append(_Field(name, decides, holds_numbers, requirements, asked, stages))
+        flag = holds_numbers and any(is_flag(one.values) for one in requirements)
+        usual = usual_range(calibrated, name)
+        fields.append(_Field(name, decides, holds_numbers, requirements, asked, stages, usual, flag))
     return fields
 
 # %% ../../nbs/reports/calculator.ipynb #a3d95505
@@ -197,7 +208,10 @@ def _fault(requirement: Requirement, value: Any) -> str:
     if requirement.origin in _OF_THE_POPULATION:
         return "but the rule was not made for such patients"
     if isinstance(requirement.values, Span) and not pd.isna(value):
-        return requirement.values.why(value)
+        span = requirement.values
+        if span.low <= value <= span.high:
+            return "which often stands for a missing value: leave it blank, or confirm that it is true"
+        return f"{span.why(value)}: check the unit"
     return "which the development data do not cover"
 
 
@@ -214,11 +228,10 @@ def _contributions(calibrated: CalibratedRule, field: _Field, X: pd.DataFrame) -
 
 def _answers(calibrated: CalibratedRule, field: _Field, X: pd.DataFrame) -> dict[int, Floats]:
     """For each line that asks about the column, 1, 0 or NaN for each value."""
-    ranking, answers = calibrated.ranking, {}
-    for place, line in enumerate(_lines(calibrated)):
+    answers = {}
+    for place, line in enumerate(criteria_of(calibrated)):
         if parts := [part for part in line if part.column == field.name]:
-            asking = [ranking.items[place]] if isinstance(ranking, Card) else parts
-            answers[place] = np.prod([one.answers(X) for one in asking], axis=0)
+            answers[place] = np.prod([one.answers(X) for one in parts], axis=0)
     return answers
 
 
@@ -241,6 +254,33 @@ def _cells(calibrated: CalibratedRule, field: _Field, values: Any, *, check_list
     return cells
 
 
+def _steps(calibrated: CalibratedRule, field: _Field) -> list[Record]:
+    """The cells of a number. One that looks like a code also has the cell that it gets `ifTrue`."""
+    trusting = tuple(
+        replace(one, values=replace(one.values, suspect_codes=())) if isinstance(one.values, Span) else one
+        for one in field.requirements
+    )
+    starts = _starts(field)
+    cells, if_true = (
+        _cells(calibrated, one, starts, check_lists=False) for one in (field, replace(field, requirements=trusting))
+    )
+    cells = [
+        cell | {"ifTrue": true} if cell["fault"] and not true["fault"] else cell
+        for cell, true in zip(cells, if_true, strict=True)
+    ]
+    changes = [place for place, cell in enumerate(cells) if place == 0 or cell != cells[place - 1]]
+    return [{"from": starts[place], "cell": cells[place]} for place in changes]
+
+
+def _trials(calibrated: CalibratedRule, field: _Field) -> list[Any]:
+    """Values to put in a blank's place, to see whether it matters."""
+    if not field.holds_numbers:
+        return field.options
+    codes = [float(code) for labels in field.lists for code in labels.common]
+    cut_offs = [one for part in field.conditions for one in telling_values([part])]
+    return [*codes, *map(float, cut_offs), *usual_values(calibrated, field.name)]
+
+
 def _field_record(calibrated: CalibratedRule, field: _Field) -> Record:
     lists = [
         {
@@ -252,12 +292,10 @@ def _field_record(calibrated: CalibratedRule, field: _Field) -> Record:
         if isinstance(one.values, Labels)
     ]
     (blank,) = _cells(calibrated, field, [np.nan])
-    record = {"label": calibrated.wording.label(field.name), "blank": blank, "lists": lists}
+    record: Record = {"label": calibrated.wording.label(field.name), "blank": blank, "lists": lists}
+    record |= {"decides": field.decides, "trials": _trials(calibrated, field)}
     if field.holds_numbers:
-        starts = _starts(field)
-        cells = _cells(calibrated, field, starts, check_lists=False)
-        changes = [place for place, cell in enumerate(cells) if place == 0 or cell != cells[place - 1]]
-        return record | {"steps": [{"from": starts[place], "cell": cells[place]} for place in changes]}
+        return record | {"steps": _steps(calibrated, field), "usual": field.usual}
 
     cells = _cells(calibrated, field, field.options) if field.options else []
     options = [{"key": label_key(label), "cell": cell} for label, cell in zip(field.options, cells, strict=True)]
@@ -272,41 +310,71 @@ def _folds() -> dict[str, str]:
     return {one: label_key(one) for one in letters if one.isspace() or one.casefold() != one.lower()}
 
 
-def _line_words(calibrated: CalibratedRule, line: tuple[Condition, ...]) -> str:
-    return " and ".join(condition_words(part, calibrated.wording, _SIGNS) for part in line)
+def _model_verdicts(calibrated: CalibratedRule, names: list[str], threshold: float) -> Record:
+    assert calibrated.model is not None
+    is_low = calibrated.settings.target == "low_risk"
+    return {
+        "model": model_record(calibrated.model, np.array([calibrated.settings.horizon]), names),
+        "sign": 1 if is_low else -1,
+        "needed": threshold,
+        "cutOff": 1 - float(calibrated.cut_off(np.array(threshold))),
+        "riskOf": f"The predicted risk of {outcome_words(calibrated)} is",
+        "passes": "within the cut-off" if is_low else "at least the cut-off",
+        "fails": "above the cut-off" if is_low else "below the cut-off",
+    }
+
+
+def _verdicts(calibrated: CalibratedRule, names: list[str]) -> Record:
+    """What a patient needs, and the words for passing and failing."""
+    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+    assert threshold is not None
+    if threshold == np.inf:
+        return {"needed": None, "fails": NOBODY}
+    if ranking is None:
+        return _model_verdicts(calibrated, names, threshold)
+    if not isinstance(ranking, Card):
+        passes = "The score meets the cut-off." if isinstance(ranking, Scale) else "Every criterion is met."
+        return {"needed": 0, "passes": passes, "fails": "Not met"}
+
+    limit = plain_number(ranking.cut_off(threshold))
+    words = (
+        ("at least the minimum", "below the minimum")
+        if ranking.highest_first
+        else ("within the limit", "above the limit")
+    )
+    return {"isCard": True, "needed": threshold, "passes": f"{words[0]} of {limit}", "fails": f"{words[1]} of {limit}"}
 
 
 def _rule_record(calibrated: CalibratedRule, fields: list[_Field]) -> Record:
     """All that the page's script knows."""
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
-    names, lines = [field.name for field in fields], []
-    for place, line in enumerate(_lines(calibrated)):
-        says = {"1": "Met", "0": "Not met", "null": "Not known"}
-        if isinstance(ranking, Card):
-            says |= {"1": points_words(ranking.items[place].points), "0": points_words(0)}
-        asked = [names.index(part.column) for part in line]
-        lines.append({"place": place, "text": _line_words(calibrated, line), "fields": asked, "says": says})
-
-    passes = "The score meets the cut-off." if isinstance(ranking, Scale) else "Every criterion is met."
-    verdicts: Record = {"needed": 0, "passes": passes, "fails": "Not met"}
-    if threshold == np.inf:
-        verdicts = {"needed": None, "fails": NOBODY}
-    elif isinstance(ranking, Card):
-        limit = plain_number(ranking.cut_off(threshold))
-        words = (
-            ("at least the minimum", "below the minimum")
-            if ranking.highest_first
-            else ("within the limit", "above the limit")
-        )
-        verdicts = {"needed": threshold, "passes": f"{words[0]} of {limit}", "fails": f"{words[1]} of {limit}"}
-    records = [_field_record(calibrated, field) for field in fields]
-    return {"fields": records, "lines": lines, "isCard": isinstance(ranking, Card), "folds": _folds(), **verdicts}
+    names, reweighting = [field.name for field in fields], calibrated.reweighting
+    criteria = [
+        {"place": place, "text": criterion_words(calibrated, line), "fields": [names.index(one.column) for one in line]}
+        for place, line in enumerate(criteria_of(calibrated))
+    ]
+    spellings = {
+        "folds": _folds(),
+        "missing": MISSING,
+        "narrow": {chr(wide): chr(plain) for wide, plain in TO_PLAIN.items()},
+        "eitherWay": EITHER_WAY % ".,",
+    }
+    return {
+        "fields": [_field_record(calibrated, field) for field in fields],
+        "lines": criteria,
+        "says": {"1": "Met", "0": "Not met", "null": "Not known"},
+        "needsOne": not calibrated.coverage.may_be_empty,
+        "ratio": ratio_record(reweighting, names) if reweighting and calibrated.ranking is None else None,
+        **spellings,
+        **_verdicts(calibrated, names),
+    }
 
 # %% ../../nbs/reports/calculator.ipynb #7c1dfae1
 def _hint(field: _Field) -> str:
     """Which values a field takes."""
     if not field.holds_numbers:
         return "Choose a value, or type another." if field.options and not field.is_menu else ""
+    if field.is_flag:
+        return ""
     if field.lists:
         codes = [
             code for code in field.lists[0].common if not any(one.refuses(pd.Series([code]))[0] for one in field.lists)
@@ -314,13 +382,19 @@ def _hint(field: _Field) -> str:
         return f"Usual values: {', '.join(counted_up(codes))}." if codes else ""
     if field.spans:
         low, high = max(span.low for span in field.spans), min(span.high for span in field.spans)
-        return f"The rule covers {plain_number(low)} to {plain_number(high)}."
+        usual = "" if field.usual is None else "Usually {} to {}. ".format(*map(plain_number, field.usual))
+        return f"{usual}No decision outside {plain_number(low)} to {plain_number(high)}."
     return ""
 
 
 def _control(field: _Field, place: int) -> str:
     described = f'aria-describedby="hint-{place} note-{place}"'
     shared = f'id="field-{place}" name="{escape(field.name)}" autocomplete="off" {described}'
+    menu = FLAG if field.is_flag else {label: label for label in field.options}
+    options = "".join(f'<option value="{escape(label)}">{escape(text)}</option>' for label, text in menu.items())
+    choices = tag("p", "; ".join(menu.values()), "hint choices")  # for paper
+    if field.is_menu or field.is_flag:
+        return f'<select {shared}><option value="" aria-label="blank"></option>{options}</select>{choices}'
     if field.holds_numbers:
         never_negative = any(span.low >= 0 and min(span.usual_codes, default=0) >= 0 for span in field.spans)
         never_negative |= any(
@@ -328,11 +402,9 @@ def _control(field: _Field, place: int) -> str:
         )
         keypad = "decimal" if never_negative else "text"  # a telephone's decimal keypad has no minus
         return f'<input {shared} type="text" inputmode="{keypad}" spellcheck="false">'
-    options = "".join(f'<option value="{escape(label)}">{escape(label)}</option>' for label in field.options)
-    if field.is_menu:
-        return f'<select {shared}><option value="" aria-label="blank"></option>{options}</select>'
+
     suggestions = f'<datalist id="options-{place}">{options}</datalist>'
-    return f'<input {shared} type="text" list="options-{place}" spellcheck="false">{suggestions}'
+    return f'<input {shared} type="text" list="options-{place}" spellcheck="false">{suggestions}{choices}'
 
 
 def _form(calibrated: CalibratedRule, fields: list[_Field]) -> str:
@@ -344,6 +416,7 @@ def _form(calibrated: CalibratedRule, fields: list[_Field]) -> str:
             _control(field, place),
             f'<p class="hint" id="hint-{place}">{"Optional. " * optional}{escape(_hint(field))}</p>',
             f'<p class="reading" id="note-{place}"></p>',
+            f'<button id="true-{place}" type="button" hidden>This is the true value</button>' * field.holds_numbers,
         ]
         title = "The patient at screening" if field.decides else "Does the rule cover this patient?"
         groups.setdefault(title, []).append(box("div", *pieces, kind="field"))
@@ -352,26 +425,43 @@ def _form(calibrated: CalibratedRule, fields: list[_Field]) -> str:
     return "".join(sections) + (note(unlisted) if any(field.is_menu for field in fields) else "")
 
 
+def _card_rows(calibrated: CalibratedRule, card: Card) -> list[str]:
+    """The protocol's bands. A card's columns are the page's first fields."""
+    rows = []
+    for place, column in enumerate(card.columns):
+        bands = list(map(band_words, stated_bands(calibrated, card, column)))
+        if (points := blank_points(card, column)) is not None:
+            bands.append(f"{points_words(points)} if blank")
+        rows.append(
+            tag("td", calibrated.wording.label(column)) + tag("td", lines(bands)) + f'<td id="points-{place}"></td>'
+        )
+    return rows
+
+
 def _worksheet(calibrated: CalibratedRule) -> str:
-    """The lines of the rule, with a place for each one's result."""
+    """The rule's lines or bands, with a place for each one's result and, on paper, for the decision."""
     ranking, threshold = calibrated.ranking, calibrated.rule.threshold
-    if threshold == np.inf:
+    if ranking is None or threshold is None or threshold == np.inf:
         return ""
-    rows = [[_line_words(calibrated, line)] for line in _lines(calibrated)]
-    title, head, foot = "Eligible if every line is met", ["Criterion"], ""
     if isinstance(ranking, Card):
-        side = "at least" if ranking.highest_first else "at most"
-        title = f"Eligible if the total is {side} {points_words(ranking.cut_off(threshold))}"
-        head = ["Item", "Points"]
+        how, head, rows = card_instruction(ranking, threshold), ["Covariate", "Points"], _card_rows(calibrated, ranking)
         foot = '<tfoot><tr><th colspan="2">Total</th><td id="total"></td></tr></tfoot>'
-        for row, item in zip(rows, ranking.items, strict=True):
-            row[0] += {"yes": ", or blank", "no": " (no points if blank)"}.get(item.blank, "")
-            row.append(str(item.points))
+    else:
+        how, head, foot = "A patient is eligible if every line is met.", ["Criterion"], ""
+        texts = (criterion_words(calibrated, line) for line in criteria_of(calibrated))
+        rows = [tag("td", text) + f'<td id="line-{place}"></td>' for place, text in enumerate(texts)]
+
     header = box("thead", box("tr", *(tag("th", name) for name in [*head, "This patient"])))
-    body = [
-        box("tr", *(tag("td", cell) for cell in row), f'<td id="line-{place}"></td>') for place, row in enumerate(rows)
-    ]
-    return tag("h2", title) + box("table", header, box("tbody", *body), foot)
+    table = box("table", header, box("tbody", *(box("tr", row) for row in rows)), foot)
+    blanks = tag(
+        "p",
+        "If a value is missing or not covered, and no line says what that means, there is no decision.",
+        "note choices",
+    )
+    ticks = box(
+        "div", *(tag("span", f"☐ {text}") for text in ("Eligible", "Not eligible", "No decision")), kind="paper ticks"
+    )
+    return tag("h2", "The rule") + tag("p", how) + table + blanks + ticks
 
 # %% ../../nbs/reports/calculator.ipynb #04e7e800
 def _caution(calibrated: CalibratedRule) -> str:
@@ -387,7 +477,7 @@ def _caution(calibrated: CalibratedRule) -> str:
 
 
 def _small_print(calibrated: CalibratedRule) -> str:
-    settings, sentences = calibrated.settings, []
+    sentences = []
     if not _caution(calibrated):
         like = "the development data" if calibrated.reweighting is None else "the population that the rule was made for"
         sentences += [
@@ -395,10 +485,14 @@ def _small_print(calibrated: CalibratedRule) -> str:
             f"The guarantee is approximate. It is for patients like those in {like}, under the protocol's assumptions.",
             own_risk_statement(calibrated),
         ]
-        if settings.target == "low_risk":
-            sentences.append("For example, a limit of 10% can admit a patient whose own predicted risk is 35%.")
+
         if doubted := dict.fromkeys(calibrated.wording.label(str(one.column)) for one in calibrated.overruled):
             sentences.append(f"The software's doubts about {', '.join(doubted)} were overruled.")
+    if calibrated.ranking is None:
+        sentences += [
+            "This page holds a model fitted to patient data, and no patient's record.",
+            *disclosures(calibrated),
+        ]
     return note(*sentences) + note(
         "No decision means that the rule does not make this patient eligible. This software is not a medical device."
     )
@@ -411,7 +505,10 @@ def _admitted(text: str) -> str:
 
 def _page(calibrated: CalibratedRule) -> str:
     templates = files("screening_nb.templates")
-    style, script = ((templates / f"calculator.{kind}").read_text(encoding="utf-8") for kind in ("css", "js"))
+    style, *scripts = (
+        (templates / name).read_text(encoding="utf-8") for name in ("calculator.css", "models.js", "calculator.js")
+    )
+    script = "".join(scripts)
     policy = (
         f"default-src 'none'; script-src {_admitted(script)}; style-src {_admitted(style)}; base-uri 'none'; "
         "form-action 'none'"
@@ -440,5 +537,6 @@ def _page(calibrated: CalibratedRule) -> str:
         tag("title", title),
         box("style", style),
     ]
-    scripts = f'<script type="application/json" id="rule">{rule}</script><script>{script}</script>'
-    return f'<!doctype html>\n<html lang="en">{box("head", *head)}{box("body", box("main", *body), scripts)}</html>\n'
+    data = f'<script type="application/json" id="rule">{rule}</script><script>{script}</script>'
+    page = box("body", box("main", *body), data, kind="by-hand" * bool(_worksheet(calibrated)))
+    return f'<!doctype html>\n<html lang="en">{box("head", *head)}{page}</html>\n'

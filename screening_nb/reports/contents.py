@@ -24,6 +24,8 @@ from ..storage.rule_file import read_rule, write_rule
 from ..summaries.baseline_table import BaselineRow, baseline_rows, read_covariates
 from ..summaries.incidence_curves import Course, course_of
 from ..summaries.portrait import MOST_COLUMNS
+from ..text.follow_up_messages import worded
+from ..validation.verdict import validate_rule
 
 MOST_LISTED = 2000  # patients, in a list of the selected or the withheld
 
@@ -45,6 +47,7 @@ class CohortFacts:
     baseline: list[BaselineRow]  # of those who were not withheld
     evaluation: dict[str, float] | None  # if the follow-up is known
     courses: list[Course | None]  # likewise: of the selected, and of the others
+    verdict: str = ""  # likewise: a validation's
 
     @property
     def cause(self) -> str | None:
@@ -70,6 +73,12 @@ def _baseline(selection: Selection) -> list[BaselineRow]:
     return [row for covariate in covariates for row in baseline_rows(covariate, selection.selected[decided])]
 
 
+def _verdict(selection: Selection, follow_up: Outcomes) -> str:
+    if selection.calibrated.rule.threshold is None or not selection.n_selected:
+        return ""
+    return worded(validate_rule(selection.calibrated, selection.cohort, follow_up)).headline
+
+
 def cohort_facts(selection: Selection, follow_up: Outcomes | None = None) -> CohortFacts:
     """The facts about a selection and, given its cohort's follow-up, about how it fared."""
     scores = selection.to_frame()["score"][selection.selected]
@@ -89,6 +98,7 @@ def cohort_facts(selection: Selection, follow_up: Outcomes | None = None) -> Coh
         baseline=_baseline(selection),
         evaluation=evaluation,
         courses=[course_of(group, selection.horizon) for group in groups],
+        verdict="" if follow_up is None else _verdict(selection, follow_up),
     )
 
 # %% ../../nbs/reports/contents.ipynb #fe162cfe

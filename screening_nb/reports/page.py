@@ -16,11 +16,11 @@ from ..comparison import Comparison
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
 from ..pipeline.calibrated import CalibratedRule
-from .answer import answer_section, protocol_section, report_title
+from .answer import answer_section, assumptions_section, report_title
 from .comparison_page import comparison_body
 from .contents import Contents, cohort_facts
 from .flow import flow_section
-from .html import links
+from .html import fold, links
 from .monitoring_page import monitoring_body
 from .notebooks import NotebookError, write_html
 from .profile import profile_section
@@ -89,15 +89,16 @@ def report_body(contents: Contents) -> str:
     from matplotlib import style
 
     with _DRAWING, style.context("default"):
-        sections = [
-            protocol_section(contents),
-            flow_section(contents),
-            tradeoff_section(contents),
-            profile_section(contents),
+        flow, has_cohort = flow_section(contents), contents.cohort is not None
+        sections = [flow * has_cohort, tradeoff_section(contents), profile_section(contents)]
+        details = [
+            assumptions_section(contents),
+            flow * (not has_cohort),
             quality_section(contents),
             provenance_section(contents),
         ]
-        return "".join([answer_section(contents), links(sections), *sections])
+        appendix = fold("Appendix: assumptions, method, models and files", *details, kind="appendix")
+        return "".join([answer_section(contents), links([*sections, *details]), *sections, appendix])
 
 # %% ../../nbs/reports/page.ipynb #2ff284c5
 def render_report(

@@ -160,13 +160,8 @@ def _subgroups(calibrated: CalibratedRule, portrait: Portrait) -> str:
     more = (
         fold("The other covariates", _subgroup_table(rest, alpha, calibrated.wording), kind="listing") if rest else ""
     )
-    return (
-        tag("h3", "Subgroups")
-        + tag("p", caveat, "lead-in")
-        + _subgroup_table(first, alpha, calibrated.wording)
-        + note(key, observed)
-        + more
-    )
+    table = _subgroup_table(first, alpha, calibrated.wording)
+    return fold("Subgroups by each covariate", tag("p", caveat, "lead-in"), table, note(key, observed), more)
 
 # %% ../../nbs/reports/profile.ipynb #b2b9d9d7
 def _selected_list(calibrated: CalibratedRule, cohort: CohortFacts) -> str:

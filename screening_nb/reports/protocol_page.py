@@ -13,13 +13,12 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.plurals import counted
-from ..core.round_numbers import plain_number
-from ..coverage.limits import Span
 from ..coverage.requirements import Requirement
 from ..pipeline.calibrated import CalibratedRule
-from ..rankings.card_bands import ANY_OTHER, PointsBand, allows_no_item, bands_of, blank_points
+from ..rankings.card_bands import allows_no_item, blank_points
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
+from .calculator import why_no_calculator
 from .html import Row, box, bullets, lines, plain_table, tag
 from .monitoring_page import boundary_tables
 from .notebooks import write_html
@@ -30,10 +29,18 @@ from .style import rate_words
 from .tradeoff import PLAN_CHANCE, stated_plan
 from ..screener import Screener
 from ..storage.fingerprint import rule_fingerprint
-from ..text.description import assumptions, justification_words, method_words, population_words
+from screening_nb.text.clinical import (
+    band_words,
+    card_instruction,
+    criteria_of,
+    criterion_words,
+    stated_bands,
+    values_words,
+)
+from ..text.description import assumptions, justification_words, method_words, origin_words, population_words
 from ..text.follow_up_messages import counted_outcome
 from ..text.messages import void_causes
-from ..text.vocabulary import for_reviewers
+from ..text.vocabulary import for_a_protocol, for_reviewers
 from ..text.wording import duration, outcome_words, own_risk_statement, percent, rule_statement
 from ..validation.boundary import boundary_table, check_plan
 
@@ -109,6 +116,11 @@ def _paragraphs(*texts: str) -> str:
     return "".join(tag("p", text) for text in texts if text)
 
 
+def _left_open(what: str) -> str:
+    """A visible blank, for what the rule does not know."""
+    return box("p", tag("mark", f"[To be completed: {what}: ____________]"))
+
+
 def _admits_anyone(calibrated: CalibratedRule) -> bool:
     return bool(calibrated.rule.threshold != np.inf)
 
@@ -118,7 +130,7 @@ def _notice(calibrated: CalibratedRule) -> str:
     if not _admits_anyone(calibrated):
         notices["No patient is eligible under this rule."] = "It cannot serve as a criterion."
     if not calibrated.guaranteed:
-        untested = f"Its method, {calibrated.settings.method!r}, does not control the rate among eligible patients."
+        untested = "Its method does not control the rate among eligible patients."
         notices["This rule carries no guarantee."] = causes or untested
     if calibrated.rule.threshold is None:
         notices["This rule has no fixed cut-off."] = "It cannot decide for one patient at a time."
@@ -131,59 +143,42 @@ def _notice(calibrated: CalibratedRule) -> str:
     return "".join(said) + (listed if warnings else "")
 
 # %% ../../nbs/reports/protocol_page.ipynb #f2ca9485
-def _band_words(band: PointsBand) -> str:
-    return f"{counted(band.points, 'point')} {'otherwise' if band.values == ANY_OTHER else f'if {band.values}'}"
-
-
 def _card(calibrated: CalibratedRule, card: Card, threshold: float) -> str:
-    label = calibrated.wording.label
+    bands = {calibrated.wording.label(column): stated_bands(calibrated, card, column) for column in card.columns}
     if allows_no_item(card, threshold):
-        rows = [
-            Row([label(column), lines(band.values for band in bands_of(card, column) if band.points)])
-            for column in card.columns
-        ]
-        return _paragraphs("A patient is eligible if none of these applies:") + plain_table(
-            ["Covariate", "Value"], rows
-        )
-    rows = [Row([label(column), lines(map(_band_words, bands_of(card, column)))]) for column in card.columns]
-    limit = f"{'at least' if card.highest_first else 'at most'} {plain_number(card.cut_off(threshold))}"
-    rule = f"Take the points of one band in each row, and add them up. A patient is eligible if the total is {limit}."
-    return _paragraphs(rule) + plain_table(["Covariate", "Points"], rows)
+        rows = [Row([name, lines(band.values for band in own if band.points)]) for name, own in bands.items()]
+        table = plain_table(["Covariate", "Value"], rows)
+        return _paragraphs("A patient is eligible if none of these applies:") + table
+    rows = [Row([name, lines(map(band_words, own))]) for name, own in bands.items()]
+    return _paragraphs(card_instruction(card, threshold)) + plain_table(["Covariate", "Points"], rows)
+
+
+def _by_a_model(calibrated: CalibratedRule) -> str:
+    statement = for_a_protocol(rule_statement(calibrated), calibrated)
+    if calibrated.ranking is not None or not _admits_anyone(calibrated):
+        return _paragraphs(statement)
+    tool = "the software named below" if why_no_calculator(calibrated) else "the study's eligibility calculator"
+    by_whom = f"The prediction cannot be made by hand: it needs {tool}, which holds the exact cut-off."
+    return _paragraphs(statement.replace(" (the rule file holds the exact cut-off)", ""), by_whom)
 
 
 def _criterion(calibrated: CalibratedRule) -> str:
-    ranking, threshold, labels = calibrated.ranking, calibrated.rule.threshold, calibrated.wording.labels
-    if isinstance(ranking, Checklist):
+    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+    if criteria := criteria_of(calibrated):
         lead = "A patient is eligible if all of these hold:"
         if not _admits_anyone(calibrated):
             lead = "These criteria were tested, and did not pass:"
-        rule = _paragraphs(lead) + bullets(ranking.table(labels)["criterion"], "")
-        rule += _paragraphs(*ranking.passing_sentences(labels))
+        rule = _paragraphs(lead) + bullets((criterion_words(calibrated, one) for one in criteria), "")
+        for kept in ranking.passing if isinstance(ranking, Checklist) else ():
+            passing = ", ".join(f"“{label}”" for label in kept.operands)
+            rule += _paragraphs(f"The values of {calibrated.wording.label(kept.column)} that pass are {passing}.")
     elif isinstance(ranking, Card) and ranking.items and threshold is not None and _admits_anyone(calibrated):
         rule = _card(calibrated, ranking, threshold)
     else:
-        needs_software = ranking is None and _admits_anyone(calibrated)
-        by_whom = "The prediction cannot be made by hand: it needs the rule file and the software named below."
-        rule = _paragraphs(rule_statement(calibrated), by_whom if needs_software else "")
+        rule = _by_a_model(calibrated)
     return rule + _paragraphs(population_words(calibrated))
 
 # %% ../../nbs/reports/protocol_page.ipynb #54ac0da8
-def _covered(requirement: Requirement | None) -> str:
-    values = None if requirement is None else requirement.values
-    if values is None:
-        return "any"
-    if isinstance(values, Span):
-        usual = "".join(f", or {plain_number(code)}" for code in values.usual_codes)
-        suspect = ", ".join(map(plain_number, values.suspect_codes))
-        return (
-            f"{plain_number(values.low)} to {plain_number(values.high)}{usual}"
-            + f" (but not {suspect}, which often stand for a missing value)" * bool(suspect)
-        )
-    listed = sorted(values.common, key=lambda value: (len(value), value)) if values.numeric else values.common
-    rare = ["rarer values of the development data, which the rule file recognizes"] if values.rare else []
-    return "; ".join([*listed, *rare]) or "none"
-
-
 def _if_missing(calibrated: CalibratedRule, column: str, requirement: Requirement | None) -> str:
     ranking, threshold = calibrated.ranking, calibrated.rule.threshold
     if ranking is not None and column in ranking.blanks_open:
@@ -201,39 +196,46 @@ def _if_missing(calibrated: CalibratedRule, column: str, requirement: Requiremen
 
 def _values(calibrated: CalibratedRule) -> str:
     coverage, ranking = calibrated.coverage, calibrated.ranking
-    requirements = {requirement.name: requirement for requirement in coverage.covariates}
+    context = (one for one in coverage.context if one.origin != "followed" and (one.values or not one.may_be_blank))
+    requirements = {one.name: one for one in (*coverage.covariates, *context)}
+    columns = dict.fromkeys([*(ranking.columns if ranking else ()), *requirements])
     rows = []
-    for column in dict.fromkeys([*(ranking.columns if ranking else ()), *requirements]):
-        requirement = requirements.get(column)
-        rows.append(
-            Row([calibrated.wording.label(column), _covered(requirement), _if_missing(calibrated, column, requirement)])
-        )
+    for column in columns:
+        label, requirement = calibrated.wording.label(column), requirements.get(column)
+        rows.append(Row([label, values_words(calibrated, requirement), _if_missing(calibrated, column, requirement)]))
+
     meaning = (
-        "A patient with a value that the rule does not cover gets no decision, and may not be enrolled under this "
-        "criterion. Check the entry and its unit, and screen again. A range is that of the development data with a "
-        "margin: it catches errors, and is no clinical limit."
+        "A patient with a value that is not listed, or a measurement far outside its usual range, gets no decision, "
+        "and may not be enrolled under this criterion. Check the entry and its unit, and screen again. The calculator "
+        "or the software applies the exact limits, which catch errors and are no clinical ones."
     )
+    unnamed = [column for column in columns if column not in calibrated.wording.labels]
+    to_name = _left_open(f"the clinical name, and any unit, of {', '.join(unnamed)}") if unnamed else ""
     others = ""
     if coverage.followed_columns:
         names = " or ".join(map(calibrated.wording.label, coverage.followed_columns))
         others = f"Some values of {names} also get no decision, since no such patient was followed to the horizon. "
     if calibrated.reweighting is not None:
         others += "The software may also give no decision for a patient who is like nobody in the development data."
-    table = plain_table(["Covariate", "Values covered", "If missing"], rows) if rows else ""
-    return _paragraphs(meaning) + table + _paragraphs(others.strip())
+    table = plain_table(["Covariate", "Values", "If missing"], rows) if rows else ""
+    return _paragraphs(meaning) + table + to_name + _paragraphs(others.strip())
 
 # %% ../../nbs/reports/protocol_page.ipynb #70e3b5e5
 def _outcome(calibrated: CalibratedRule) -> str:
-    source, horizon = calibrated.source, duration(calibrated.settings.horizon, calibrated.wording)
-    sentences = [f"The outcome is {outcome_words(calibrated)}. An event exactly at the horizon ({horizon}) counts."]
-    if calibrated.wording.time_unit is None:
-        sentences.append("Time is in the unit of the development data's follow-up.")
-    if calibrated.competing:
-        sentences.append("A patient who first has a competing event counts as not having the event.")
-    derived = "The rule does not record how the outcome was derived, or from when time was counted: state both here."
-    if source is not None and source.definition:
-        derived = f"Definition in the development data: {source.definition}"
-    return _paragraphs(" ".join(sentences), derived)
+    wording, horizon = calibrated.wording, duration(calibrated.settings.horizon, calibrated.wording)
+    sentences = [
+        f"The outcome is {outcome_words(calibrated)}. An event exactly at the horizon ({horizon}) counts.",
+        origin_words(calibrated),
+        "A patient who first has a competing event counts as not having the event." * calibrated.competing,
+    ]
+    unknown = {
+        "what the event is": wording.event_name is None,
+        "the unit of time": wording.time_unit is None,
+        "from when time is counted": wording.time_origin is None,
+        "which events compete": calibrated.competing,
+    }
+    blanks = (_left_open(what) for what, is_unknown in unknown.items() if is_unknown)
+    return _paragraphs(" ".join(filter(None, sentences))) + "".join(blanks)
 
 
 def _estimates(calibrated: CalibratedRule) -> str:
@@ -276,8 +278,12 @@ def _justification(calibrated: CalibratedRule) -> str:
     drop_out = ""
     if not voided and tipping is not None and audit is not None and audit.chosen is not None and audit.n_lost:
         drop_out = f"Sensitivity to drop-out. {tipping_words(calibrated, tipping)}"
-    claim = _paragraphs(justification_words(calibrated), "" if voided else own_risk_statement(calibrated))
-    return claim + _estimates(calibrated) + _paragraphs(method_words(calibrated), _site_words(calibrated), drop_out)
+    said = justification_words(calibrated, findings=False), method_words(calibrated, name_file=False)
+    justification, method = (for_a_protocol(text, calibrated) for text in said)
+    if calibrated.adjustment is not None:
+        method += " The cut-offs were chosen among nested criteria built around a draft, and the test allows for that."
+    claim = _paragraphs(justification, "" if voided else own_risk_statement(calibrated))
+    return claim + _estimates(calibrated) + _paragraphs(method, _site_words(calibrated), drop_out)
 
 # %% ../../nbs/reports/protocol_page.ipynb #c977eca8
 def _screening(calibrated: CalibratedRule, n_enrolled: int) -> str:
@@ -325,6 +331,6 @@ def _credits(calibrated: CalibratedRule) -> str:
         "oncology. Biometrics 2005; 61: 540-545." * _admits_anyone(calibrated),
         f"Software: this text was written by screening-nb {version('screening-nb')}, which is not a medical device.",
         f"Fingerprint of the rule: {rule_fingerprint(calibrated)}",
-        f"Development data: {source.name}, SHA-256 {source.sha256}" if source and source.name else "",
+        f"SHA-256 of the development data: {source.sha256}" if source and source.name else "",
     ]
     return _paragraphs(*record)

@@ -63,14 +63,11 @@ _TESTED_ALONE = ("ltt", "pointwise")  # the methods whose bound is not the simul
 
 
 def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
-    """The plan, in which a rule that passed its own test has its own confidence limit, and events at the limit."""
-    from scipy.stats import binom
-
+    """The plan, in which a rule that passed its own test has its own confidence limit."""
     plan, audit, settings = plan_table(calibrated, n_enrolled), calibrated.audit, calibrated.settings
     if audit is not None and audit.chosen is not None and settings.method in _TESTED_ALONE:
         plan.loc[plan["chosen"], "rate_limit"] = audit.upper[audit.chosen]
-        if settings.method == "ltt":
-            plan.loc[plan["chosen"], "events_at_most"] = int(binom.ppf(PLAN_CHANCE, n_enrolled, settings.alpha))
+
     return plan
 
 # %% ../../nbs/reports/tradeoff.ipynb #14d34ddc
@@ -82,9 +79,7 @@ def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
     sentences = ["Each figure is what to expect, with a maximum in brackets; for the rate, its upper confidence limit."]
     tested_alone = settings.method in _TESTED_ALONE and plan["chosen"].any()
     if tested_alone and settings.method == "ltt":
-        sentences.append(
-            f"This rule's row has the limit that it was tested by, and events at {percent(settings.alpha)}."
-        )
+        sentences.append("This rule's row has the limit that it was tested by.")
     elif tested_alone:
         sentences.append("This rule's own maximums carry no guarantee.")
     elif len(plan) == 1:

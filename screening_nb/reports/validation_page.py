@@ -49,8 +49,7 @@ def result_header(result: FollowUpResult, kicker: str, title: str, kind: str, fi
     """The title, the answer in a box of this `kind`, the key figures and any warnings."""
     explanation = tag("p", for_reviewers(result.explanation, result.calibrated)) if result.explanation else ""
     answer = box("div", tag("p", result.headline, "headline"), explanation, note(result.caveats), kind=kind)
-    groups = {"Warnings: read these before acting": result.unsaid_warnings, "Notes": list(result.notes)}
-    boxes = cautions(groups, result.calibrated)
+    boxes = cautions({"Warnings: read these before acting": result.unsaid_warnings}, result.calibrated, result.notes)
     return box("header", tag("p", kicker, "kicker"), tag("h1", title), answer, tiles(figures), *boxes)
 
 

@@ -175,7 +175,7 @@ _RULE: dict[type, Shape] = {
     Parent: Shape("fingerprint sketches"),
     Declared: Shape("text column conditions"),
     SubgroupRow: Shape("subgroup rate is_over", n=_COUNT, share=_SHARE, n_events=_COUNT),
-    Wording: Shape("event_name time_unit", labels=_since(3)),
+    Wording: Shape("event_name time_unit", labels=_since(3), time_origin=_since(4)),
     Doubt: Shape("text voids column", explains=_since(3)),
     Source: Shape(
         "sha256 notes",

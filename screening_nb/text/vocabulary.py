@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/text/vocabulary.ipynb #b9235708
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from ..coverage.limits import Labels
 from ..pipeline.calibrated import CalibratedRule, Wording
@@ -30,12 +30,21 @@ _PHRASES = {
     "withhold them": "leave them without a decision",
     "upper bound": "upper confidence limit",
 }
-_PHRASE = re.compile(rf"(?<![\w-])(?:{'|'.join(sorted(_PHRASES, key=len, reverse=True))})(?![\w-])", re.IGNORECASE)
+_IN_A_PROTOCOL = {  # which does not name a model by our keyword for it
+    "the ensemble model": "a combination of Cox models and a random forest",
+    "cross-fitted ensemble": "cross-fitted combination of models",
+    "by the ensemble": "by a combination of models",
+    "model: ensemble": "model: Cox models combined with a random forest",
+}
 _QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"[^"]*"|`[^`]*`)(?!\w)""")
 
 
-def reworded(text: str, users_words: Iterable[str] = ()) -> str:
+def reworded(text: str, users_words: Iterable[str] = (), phrases: Mapping[str, str] = _PHRASES) -> str:
     """`text` in the field's words, but for whatever stands in quotes or is among `users_words`."""
+    pattern = re.compile(rf"(?<![\w-])(?:{'|'.join(sorted(phrases, key=len, reverse=True))})(?![\w-])", re.IGNORECASE)
+    if not pattern.search(text):
+        return text
+
     kept = [found.span() for found in _QUOTED.finditer(text)]
     for words in users_words:
         if " " in words.strip():  # one word alone is never a phrase
@@ -43,12 +52,12 @@ def reworded(text: str, users_words: Iterable[str] = ()) -> str:
 
     def replacement(phrase: re.Match[str]) -> str:
         is_users = any(start < phrase.end() and phrase.start() < end for start, end in kept)
-        if is_users or phrase[0].lower() not in _PHRASES:
+        if is_users or phrase[0].lower() not in phrases:
             return phrase[0]
-        new = _PHRASES[phrase[0].lower()]
-        return new.capitalize() if phrase[0][0].isupper() else new
+        new = phrases[phrase[0].lower()]
+        return new[0].upper() + new[1:] if phrase[0][0].isupper() else new
 
-    return _PHRASE.sub(replacement, text)
+    return pattern.sub(replacement, text)
 
 # %% ../../nbs/text/vocabulary.ipynb #24eb1a70
 def _users_words(calibrated: CalibratedRule) -> Iterator[str]:
@@ -63,7 +72,12 @@ def _users_words(calibrated: CalibratedRule) -> Iterator[str]:
 
 def for_reviewers(text: str, calibrated: CalibratedRule) -> str:
     """A message, doubt or note about this rule, in the field's words."""
-    return reworded(text, _users_words(calibrated)) if _PHRASE.search(text) else text
+    return reworded(text, _users_words(calibrated))
+
+
+def for_a_protocol(text: str, calibrated: CalibratedRule) -> str:
+    """A sentence about this rule, with its model described."""
+    return reworded(text, _users_words(calibrated), _IN_A_PROTOCOL)
 
 # %% ../../nbs/text/vocabulary.ipynb #7a1f6362
 def with_labels(text: str, wording: Wording) -> str:
