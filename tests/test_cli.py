@@ -50,6 +50,7 @@ def test_demo(tmp_path):
     with opened(tmp_path / "screening-demo/report.html") as (page, problems):
         assert page.inner_text(".headline").startswith(f"Selected {summary['n_selected']:,}")
         assert set(page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth > 0)")) == {True}
+        page.click(".appendix > summary")
         assert page.locator("h2").all_inner_texts()[-1] == "Files and settings"
         assert summary["files"]["rule"]["sha256"] in page.inner_text("main") and "import " not in page.inner_text(
             "main"
@@ -121,6 +122,7 @@ def test_a_failed_report_loses_nothing_else(files, monkeypatch, capsys):
     monkeypatch.setattr(Figure, "savefig", fail)
     assert screen() == 1 and "no font" in capsys.readouterr().err
     assert sorted(os.listdir("out")) == [
+        "calculator.html",
         "explanation.csv",
         "protocol.html",
         "rule.zip",

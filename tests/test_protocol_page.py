@@ -147,10 +147,11 @@ def test_what_it_says_of_blanks_and_ranges_is_what_select_does(page):
     X = PAST.X.assign(albumin=PAST.X.albumin.mask(np.arange(900) % 8 == 0))
     screener = calibrated(X=X)
     text = plain(page(screener))
-    low, high = map(float, re.search(r"albumin ([\d.]+) to ([\d.]+) (?:\(but not [^)]+\) )?allowed", text).groups())
+    low, high = map(float, re.search(r"albumin usually ([\d.]+) to ([\d.]+) allowed", text).groups())
+    assert 0.95 < X.albumin.dropna().between(low, high).mean() < 1
     assert "ecog 0; 1; 2 no decision" in text
     patients = X.iloc[[1] * 6].reset_index(drop=True)
-    patients = patients.assign(albumin=[low, high - 0.01, np.nan, low - 0.01, high + 0.01, 4], ecog=[1] * 5 + [np.nan])
+    patients = patients.assign(albumin=[low, high, np.nan, low / 10, 10 * high, 4], ecog=[1] * 5 + [np.nan])
     assert screener.select(patients).withheld.index.tolist() == [3, 4, 5]
 
 
@@ -189,3 +190,28 @@ def test_the_page_in_a_browser(tmp_path):
     with opened(tmp_path / "protocol.html") as (page, problems):
         assert LABELS["albumin"] in page.inner_text("table") and overflowing(page) == []
     assert problems == []
+
+
+RULES = [None, sn.Points(6), sn.Score("albumin", True), sn.Criteria("albumin >= 3.8", "liver = 0", adjust=True)]
+
+
+@pytest.mark.parametrize("rank_by", RULES, ids=repr)
+def test_with_the_users_words_it_can_be_pasted_as_it_is(page, tmp_path, rank_by):
+    labels = {
+        "albumin": "Serum Albumin (g/dL)",
+        "ecog": "ECOG status",
+        "liver": "Liver metastases",
+        "age": "Age (years)",
+    }
+    PAST.X.assign(os_time=PAST.y[0], os_flag=PAST.y[1]).to_csv(tmp_path / "export.csv", index=False)
+    history = sn.read_history(tmp_path / "export.csv", time="os_time", event="os_flag")
+    words = {"time_unit": "months", "event_name": "death", "time_origin": "the first dose", "labels": labels}
+    sn.Screener(3, 0.15, rank_by=rank_by, **words).fit_calibrate(*history).save(tmp_path / "rule.zip")
+    text = plain(page(sn.Screener.load(tmp_path / "rule.zip")))
+    assert "Time is counted from the first dose." in text
+    assert not re.search(r"\b(albumin|ecog|liver|age|ensemble)\b|export|os_|[<>!]=|\w=|--|if [01]\b|_|\[", text)
+
+
+def test_what_the_rule_does_not_know_is_a_visible_blank(page):
+    blanks = re.findall(r"<mark>\[To be completed: (.*?): _+\]</mark>", page(calibrated(labels={"age": "Age"})))
+    assert blanks == ["the clinical name, and any unit, of albumin, ecog, liver", "from when time is counted"]

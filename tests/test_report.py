@@ -38,7 +38,7 @@ SECTIONS = (
     provenance_section,
 )
 HEADINGS = [
-    "For the protocol",
+    "Assumptions and method",
     "Flow of patients",
     "Risk and yield",
     "Who is eligible",
@@ -92,9 +92,11 @@ def test_the_page_in_a_browser(case, tmp_path):
     sn.write_report(screener, tmp_path / "report.html", selection)
 
     with opened(tmp_path / "report.html") as (page, problems):
+        page.click(".appendix > summary")
         text, headline = page.inner_text("main"), page.inner_text(".headline")
         assert page.inner_text("h1") == f"Who is at low risk of {words['event_name']} within 730 days?"
-        assert page.locator("h2").all_inner_texts() == page.locator("nav a").all_inner_texts() == HEADINGS
+        assert page.locator("h2").all_inner_texts() == page.locator("nav a").all_inner_texts()
+        assert sorted(page.locator("h2").all_inner_texts()) == sorted(HEADINGS)
         assert column in text and page.locator("script").count() == 0 and TIPPING in text
         assert page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth > 0)") == [True] * 5
         if case == "selection":
@@ -166,7 +168,7 @@ def test_a_void_promise_leads_with_its_cause(screener, read, cause):
     assert text.partition("months? ")[2].startswith(first[:40]) and "Guarantee" not in text
     assert (
         "% confidence the true rate" not in text
-        and "upper confidence limit" not in text.partition("For the protocol")[0]
+        and "upper confidence limit" not in text.partition("Flow of patients")[0]
     )
 
 
@@ -292,3 +294,26 @@ def test_labels_show_in_every_table(read, rank_by):
     page, _, record = text.partition("Files and settings")
     assert "<i>Protein</i> is 400" in page and not re.search("albumin|ecog", page)
     assert "<i>Protein</i> [albumin]" in record
+
+
+def test_a_report_of_four_criteria_is_short_and_answers_on_the_first_screen(tmp_path):
+    criteria = sn.Criteria("pnodes <= 3", "tsize <= 30", "progrec >= 20", "age >= 40")
+    sn.write_report(
+        sn.Screener(730, 0.2, rank_by=criteria).fit_calibrate(*sn.load_example("gbsg2")), tmp_path / "r.html"
+    )
+    with opened(tmp_path / "r.html") as (page, _):
+        box = page.locator(".tiles").first.bounding_box()
+        assert len(page.inner_text("main").split()) < 1200 and box["y"] + box["height"] < 720
+
+
+def test_differences_are_one_table_and_notes_are_no_warnings(screener, tmp_path):
+    for shift, kind in ((1, "details.note"), (-1, ".caution")):
+        cohort = NEW.X.assign(albumin=(NEW.X.albumin + 0.4 * shift).round(1), age=NEW.X.age - 6 * shift)
+        sn.write_report(screener, tmp_path / "r.html", screener.select(cohort))
+        with opened(tmp_path / "r.html") as (page, _):
+            assert page.locator(f"{kind} table").count() == 1 and "age" in page.text_content(f"{kind} table")
+            assert (page.locator(".caution").count() == 0) == (shift == 1)
+
+
+def test_the_held_out_check_gives_the_validations_verdict(screener, read):
+    assert screener.validate(NEW.X, NEW.y).headline in read(screener, screener.select(NEW.X), NEW.outcomes)

@@ -120,7 +120,7 @@ def test_no_calculator_outlives_its_rule_and_no_file_of_the_users_is_touched(mon
     assert explanation.id.equals(selection.id) and (explanation.decision == "eligible").equals(selection.selected)
 
     Path("out/protocol.html").write_text("the trial's own")
-    notes = " ".join(run("calibrate", PAST, *ASKED, report=True)["notes"])
+    notes = " ".join(run("calibrate", PAST, *ASKED, "--model", "boosting", report=True)["notes"])
     assert sorted(os.listdir("out")) == ["protocol.html", "rule.zip", "summary.json"]
     assert Path("out/protocol.html").read_text() == "the trial's own" and "left as it is" in notes
     assert "--points" in notes

@@ -260,7 +260,6 @@ def answer_section(contents: Contents) -> str:
 def assumptions_section(contents: Contents) -> str:
     """For whom the rule is, what it assumes, and how it was made."""
     calibrated = contents.calibrated
-    said = population_words(calibrated), definition_words(calibrated), method_words(calibrated)
-    return section(
-        "Assumptions and method", bullets(assumptions(calibrated)), *(tag("p", text) for text in said if text)
-    )
+    said = {"Population.": population_words, "Outcome.": definition_words, "Source.": method_words}
+    paragraphs = (_titled(title, text) for title, words in said.items() if (text := words(calibrated)))
+    return section("Assumptions and method", bullets(assumptions(calibrated)), *paragraphs)

@@ -14,7 +14,7 @@ import numpy as np
 from ..comparison import Comparison
 from ..core.plurals import counted
 from .answer import cautions
-from .html import Row, bar, box, bullets, journal_table, links, note, section, tag
+from .html import Row, box, bullets, journal_table, links, note, section, tag
 from .provenance import CITATION
 from .style import rate_words
 from ..storage.fingerprint import rule_fingerprint
@@ -30,20 +30,21 @@ def _name(row: Any) -> str:
 def _cells(row: Any) -> list[object]:
     if not row.share:
         needed = "-" if np.isnan(row.n_needed) else f"would take about {counted(row.n_needed)}"
-        return [_name(row), "nobody", "", needed, "-"]
+        return [_name(row), "nobody", needed, "-"]
     rate = f"{row.rate:.1%} ({f'{row.upper:.1%}' if row.guaranteed else 'no guarantee'})"
-    return [_name(row), f"{row.share:.0%}", bar(row.share), rate, f"{row.n_to_screen:,.0f}"]
+    return [_name(row), f"{row.share:.0%}", rate, f"{row.n_to_screen:,.0f}"]
 
 
 def _table(result: Comparison) -> str:
-    rows, by_question = [], result.table.sort_values(["horizon", "alpha"], kind="stable").itertuples()
+    head = ["Row", "Eligible", "Rate (upper limit)", f"To screen for {result.n_enrolled:,}"]
+    tables, by_question = [], result.table.sort_values(["horizon", "alpha"], kind="stable").itertuples()
     for (horizon, alpha), group in groupby(by_question, lambda row: (row.horizon, row.alpha)):
         own = list(group)
         ruled = [one for row in own if not isinstance(one := result.screeners[row.Index], str)]
         rate = rate_words(ruled[0].calibrated_rule()) if ruled else f"rate by time {horizon:g}"
-        rows += [Row([f"At most {percent(alpha)}: {rate}"], "title"), *(Row(_cells(row), "under") for row in own)]
-    head = ["Row", "Eligible", "", "Rate (upper limit)", f"To screen for {result.n_enrolled:,}"]
-    return journal_table(head, rows, "third-first")
+        table = journal_table(head, (Row(_cells(row)) for row in own), "narrow-first")
+        tables.append(tag("h3", f"At most {percent(alpha)}: {rate}") + table)
+    return "".join(tables)
 
 
 def _price(result: Comparison) -> str:
@@ -80,14 +81,14 @@ def comparison_body(result: Comparison) -> str:
 
     first = next(iter(rules.values()))
     stated = [
-        Row([_name(row), rule_statement(rules[row.Index]), rule_fingerprint(rules[row.Index])])
+        Row([_name(row), f"{rule_statement(rules[row.Index])} Fingerprint: {rule_fingerprint(rules[row.Index])}"])
         for row in result.table.itertuples()
         if row.share
     ]
     standing = dict.fromkeys(filter(None, map(standing_of, rules.values())))
     assumed = [text for text in assumptions(first) if "fixed before" not in text]
     sections = [
-        section("The rules", journal_table(["Row", "Rule", "Fingerprint"], stated, "text")) if stated else "",
+        section("The rules", journal_table(["Row", "Rule"], stated, "text narrow-first")) if stated else "",
         _price(result),
         section(
             "Assumptions", bullets([*assumed, "These rows are all that was tried on these data."]), note(*standing)

@@ -76,7 +76,8 @@ def _baseline(selection: Selection) -> list[BaselineRow]:
 def _verdict(selection: Selection, follow_up: Outcomes) -> str:
     if selection.calibrated.rule.threshold is None or not selection.n_selected:
         return ""
-    return worded(validate_rule(selection.calibrated, selection.cohort, follow_up)).headline
+    result = worded(validate_rule(selection.calibrated, selection.cohort, follow_up))
+    return result.headline + " So do not rely on this rule until you know why." * result.is_bad_news
 
 
 def cohort_facts(selection: Selection, follow_up: Outcomes | None = None) -> CohortFacts:

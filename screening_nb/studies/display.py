@@ -30,7 +30,7 @@ def keeps_the_promise(results: pd.DataFrame) -> pd.Series:
 def scenario_table(results: pd.DataFrame) -> pd.DataFrame:
     """The share selected, beside the oracle's, and how often the promise failed, in percent."""
     names = {"oracle": "oracle, %", "share": "selected, %", "fails": "fails, %", "silent": "silent, %"}
-    percent = 100 * results.set_index(["scenario", "arm"])[list(names)]
+    percent = 100 * results.set_index(["scenario", "arm"]).filter(names)
     return percent.round().astype(int).rename(columns=names)
 
 # %% ../../nbs/studies/display.ipynb #b99650ba
