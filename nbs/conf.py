@@ -48,10 +48,10 @@ PATH = {
     "contents/conformal": "algorithms/conformal algorithms/fdr theory/asymptotic_fdr theory/fdr_and_risk "
     "theory/time_shift algorithms/time_shift",
     "contents/models": "models/cox models/additive models/forest models/boosting models/ensemble "
-    "calibration/fitting theory/cross_fitting calibration/ties",
+    "calibration/held_out calibration/fitting theory/cross_fitting calibration/ties",
     "contents/protocol": "rankings/criteria checks/passing_labels rankings/score "
     "rankings/points rankings/distillation calibration/search rankings/chain calibration/adjusting "
-    "algorithms/planning "
+    "comparison pipeline/baskets algorithms/planning "
     "algorithms/enrolment",
     "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
     "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "
@@ -59,6 +59,7 @@ PATH = {
     "estimators/dropout summaries/tipping",
     "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
     "contents/follow_up": "pipeline/door validation/rate_limits validation/verdict summaries/sketch "
+    "summaries/declared validation/recalibration "
     "validation/boundary validation/enrolment_order validation/monitoring",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/designing evidence/assumptions "
     "evidence/samples evidence/transport evidence/validation evidence/* evidence/experiments "
@@ -67,6 +68,7 @@ PATH = {
     "reference/bibliography",
     "contents/internals": "*",
 }
+BOOK_CELL = "reading-order"  # the id of the cell that book.py writes; the site has its own navigation
 TYPED_ALONG = ("index", "start/", "guide/")  # pages whose reader types what they see, imports and all
 
 
@@ -121,7 +123,7 @@ def shown_cells(cells: list[NotebookNode], name: str) -> list[NotebookNode]:
     typed, waiting_imports, heading, shown = name.startswith(TYPED_ALONG), [], "", []
     for cell in cells:
         directives = {line.strip() for line in re.findall(r"(?m)^#\|(.*)$", cell.source)}
-        if "hide" in directives:
+        if "hide" in directives or cell.get("id") == BOOK_CELL:
             continue
         if cell.cell_type != "code":
             heading = [heading, *re.findall(r"(?m)^#+ (.*)$", cell.source)][-1]

@@ -66,7 +66,9 @@ def test_a_failing_page_is_reported_and_loses_nothing_else(tmp_path, capsys):
         and "past the longest" in (out / "index.html").read_text()
     )
     assert "ltt (paper)" in (out / "cox-2.html").read_text()
-    assert nbformat.read(out / "cox-2.ipynb", 4).metadata.papermill.parameters == {"model": "cox", "horizon": 2}
+    page = nbformat.read(out / "cox-2.ipynb", 4)
+    assert (page.metadata.papermill.parameters["model"], page.metadata.papermill.parameters["horizon"]) == ("cox", 2)
+    assert "are run again" not in str(page) and "running the other" not in str(page)
 
     assert main(study_file(tmp_path, seed=1)) == 0
     assert pd.read_csv(out / "earlier-1/results.csv").equals(table) and not pd.read_csv(out / "results.csv").equals(

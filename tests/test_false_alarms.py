@@ -13,11 +13,11 @@ from screening_nb.checks.second_times import event_time_doubts
 from screening_nb.checks.times import stretch_doubts
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.coverage.coverage import learn_coverage
-from screening_nb.coverage.shift import profile, withheld_doubts
 from screening_nb.coverage.unfollowed import NEVER, thinly_followed
 from screening_nb.examples import EXAMPLES
-from screening_nb.legacy.warning_lists import shift_doubts
+from screening_nb.pipeline.application import screen_cohort
 
+pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 LOADER = pytest.importorskip("SurvSet.data").SurvLoader()
 RECORDED_LATER = {
     "flchain": "fac_chapter",  # the cause of death
@@ -56,10 +56,13 @@ def split(name, seed):
     X = X.drop(columns=["pid", RECORDED_LATER.get(name)], errors="ignore")
     rows, cut = np.random.default_rng(seed).permutation(len(X)), min(1500, 2 * len(X) // 3)
     history, cohort = X.iloc[rows[:cut]], X.iloc[rows[cut : cut + 3000]]
-    coverage = learn_coverage(history)
-    covered = coverage.reasons(cohort).isna().to_numpy()
-    doubts = shift_doubts(profile(history, np.ones(cut)), cohort[covered], None) + withheld_doubts(coverage, cohort)
-    found = voided(history, outcomes[rows[:cut]]) + id_columns(history) + [doubt.column for doubt in doubts]
+    past = outcomes[rows[:cut]]
+    screener = sn.Screener(np.median(past.time[past.event]), 0.5, survival_model="additive", censoring_model="km")
+    rule = screener.fit_calibrate(history, past).calibrated_rule()
+    screened = screen_cohort(rule, cohort)
+    doubts = [doubt for doubt in screened.doubts if doubt.voids and doubt not in rule.doubts]
+    covered = learn_coverage(history).reasons(cohort).isna().to_numpy()
+    found = voided(history, past) + id_columns(history) + [doubt.column for doubt in doubts]
     return found, np.sum(~covered), cut, len(cohort)
 
 

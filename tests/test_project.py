@@ -104,3 +104,13 @@ def test_the_package_alone_loads_only_the_table_of_old_names():
         "import sys, screening_nb; print(*sorted(m for m in sys.modules if m.startswith(('screening_nb.', 'numpy'))))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["screening_nb.moved"]
+
+
+def test_each_page_of_the_book_leads_to_the_next(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "nbs")
+    import book
+
+    cells = book.book_cells()
+    found = {page: book.nbformat.read(book.source_of(page), 4).cells[-1].source for page in cells}
+    assert found == cells, "run python nbs/book.py"
+    assert cells["start/install"].endswith("(tutorial.ipynb)") and "theory/overview.ipynb" in cells["index"]

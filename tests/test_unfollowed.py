@@ -47,7 +47,11 @@ def test_the_kind_is_withheld_by_name_and_the_rest_get_their_own_rule(mark, tmp_
     assert selection.withheld.str.contains("mark is .* not followed to the horizon.*shorten").all()
     alone = sn.Screener(90, **QUICK).fit_calibrate(X[~withheld], (Y[0][~withheld], Y[1][~withheld]))
     assert selection.n_selected and (selection.selected[~withheld] == alone.select(X[~withheld]).selected).all()
-    assert selection.guaranteed or mark == "a blank"  # which is blank almost only for the censored, like a leak
+
+    looks_like_a_leak = mark == "a blank"  # it is blank almost only for the censored
+    assert [doubt.column for doubt in selection.calibrated.standing if doubt.voids] == ["mark"] * looks_like_a_leak
+    trusting = sn.Screener(90, trust=["mark"], **QUICK).fit_calibrate(X, Y).select(X)
+    assert trusting.guaranteed and not trusting.selected[RECENT].any()
 
 
 @pytest.mark.parametrize(

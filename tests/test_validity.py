@@ -48,8 +48,9 @@ def test_a_scenarios_arms_select_as_the_screener_does():
 
 
 def test_the_default_models_keep_the_promise_when_any_selection_is_a_failure():
-    table = summarize_scenarios(run_scenario(None, ("just unsafe, 300 patients", 0, 50))).set_index("arm")
-    assert (table.fails[["default", "uniform"]] <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 50)).all()
+    """A true failure rate of 20% would pass one time in fifty."""
+    table = summarize_scenarios(run_scenario(None, ("just unsafe, 300 patients", 0, 200))).set_index("arm")
+    assert (table.fails[["default", "uniform"]] <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 200)).all()
 
 
 BLIND = {"survival_model": "km", "censoring_model": "cox"}  # cannot tell the risky patients from the others

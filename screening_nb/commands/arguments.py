@@ -250,6 +250,9 @@ def make_parser() -> ArgumentParser:
     )
     _add_monitoring(command("monitor", "compare a trial's events so far with its stopping boundary"))
 
+    add = command("notebook", "copy out the experiment notebook, for JupyterLab or papermill").add_argument
+    add("path", type=Path, nargs="?", default=Path("experiment.ipynb"), help="default: experiment.ipynb")
+
     add = command("batch", "run a replicated study for each model and horizon").add_argument
     add("study", type=Path, help="a YAML study file")
     add("--out", type=Path, required=True, metavar="DIR", help="folder to write in; the same one resumes a run")

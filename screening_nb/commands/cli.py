@@ -319,6 +319,14 @@ def _monitor(options: Namespace) -> int:
     return _tell(*run_monitor(options.rule, file, to, options.trust, false_alarm, _planned(options)), options.out)
 
 
+def _notebook(options: Namespace) -> int:
+    from screening_nb.reports.notebooks import copy_template
+
+    copy_template("experiment", options.path)
+    _say(f"Open {options.path} in JupyterLab, or run: papermill {options.path} out.ipynb -p model cox -p horizon 3")
+    return 0
+
+
 def _batch(options: Namespace) -> int:
     from screening_nb.commands.outputs import check_destination
     from screening_nb.experiments.batch import run_batch
@@ -343,6 +351,7 @@ _COMMANDS = {
     "recalibrate": _recalibrate,
     "compare": _compare,
     "monitor": _monitor,
+    "notebook": _notebook,
     "batch": _batch,
 }
 

@@ -15,12 +15,12 @@ from .study_file import EXPERIMENTS
 
 _ROWS = {"yield": "Yield", "fdp": "FDP", "event_rate": "Event rate,\ngiven a selection", "any": "P(any selection)"}
 _COLUMNS = {
-    "paper": "The paper's settings",
+    "default": "Our defaults",
     "split": "Our bounds on the paper's split",
     "65% split": "Our bounds, 65% split",
     "5 folds": "Our bounds, 5 folds",
     "cross-fit": "Our bounds, 5 folds",  # its name in the results of 0.1.0
-    "default": "Our defaults",
+    "paper": "The paper's settings",
 }
 _SWEEPS = {
     "deltas": "delta",

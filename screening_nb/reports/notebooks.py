@@ -7,6 +7,7 @@ __all__ = ['NotebookError', 'run_template', 'write_page', 'write_notebook']
 
 # %% ../../nbs/reports/notebooks.ipynb #4fb3a661
 import os
+import re
 from collections.abc import Mapping
 from html import escape
 from importlib.resources import files
@@ -15,7 +16,7 @@ from subprocess import DEVNULL
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from ..core.errors import listing
+from ..core.errors import InputError, listing
 from ..core.files import write_text
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -56,7 +57,26 @@ def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
     except (RuntimeError, OSError) as error:
         raise NotebookError(f"The kernel of the {name} notebook failed: {error}") from error
 
-# %% ../../nbs/reports/notebooks.ipynb #d3957eab
+# %% ../../nbs/reports/notebooks.ipynb #b710c6d2
+def parameters_in(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """The experiment notebook's parameters among its variables, with any other that papermill was given."""
+    import papermill
+
+    declared = papermill.inspect_notebook(str(files("screening_nb.templates") / "experiment.ipynb"))
+    injected = next((cell for cell in namespace.get("In", ()) if cell.startswith("# Parameters")), "")
+    names = [*declared, *re.findall(r"^(\w+) = ", injected, re.MULTILINE)]  # papermill only warns of a misspelt one
+    return {name: namespace[name] for name in names}
+
+
+def copy_template(name: str, path: Path) -> None:
+    """Copy a template notebook out of the package."""
+    if path.exists() or path.suffix != ".ipynb":
+        raise InputError(
+            f"{path} {'exists' if path.exists() else 'is no notebook'}. Give a new name that ends in .ipynb."
+        )
+    write_text(path, (files("screening_nb.templates") / f"{name}.ipynb").read_text(encoding="utf-8"))
+
+
 def write_html(body: str, path: Path, title: str, style: str = "") -> None:
     """Write HTML as one page, under its own `style` or else the reports' style sheet."""
     style = style or (files("screening_nb.templates") / "page.css").read_text(encoding="utf-8")
