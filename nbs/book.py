@@ -47,7 +47,9 @@ def chapters() -> Iterator[tuple[str, list[str]]]:
 def book_cells() -> dict[str, str]:
     """The last cell of each page: the contents for the first, and a link to the next for the others."""
     parts = dict(chapters())
-    lists = (f"**{name}**\n\n" + "\n".join(f"1. {link(page, 'index')}" for page in pages) for name, pages in parts.items())
+    lists = []
+    for name, pages in parts.items():
+        lists.append(f"**{name}**\n\n" + "\n".join(f"1. {link(page, 'index')}" for page in pages))
     order = [page for pages in parts.values() for page in pages]
     cells = {page: f"Next: {link(following, page)}" for page, following in pairwise(order)}
     return cells | {"index": "## Contents\n\n" + "\n\n".join(lists)}
