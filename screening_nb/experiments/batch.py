@@ -154,7 +154,7 @@ def read_batch(folder: Path) -> tuple[Study, pd.DataFrame, dict[str, Any]]:
 def describe(study: Study) -> str:
     """A sentence on what was run."""
     data = study.data if isinstance(study.data, str) else Path(study.data["file"]).name
-    follow_up = "its real follow-up" if study.experiment == "real" else "simulated follow-up"
+    follow_up = "its real follow-up" if study.is_real else "simulated follow-up"
     censoring = ", ".join(f"{study.censoring_for(model)} with {model}" for model in study.models)
     return (
         f"{study.replicates} replicates on the {data} cohort with {follow_up}: {study.n_train + study.n_calibration:,} "

@@ -39,6 +39,7 @@ EXPERIMENTS = {
     "cross_fit": None,
     "real": None,
 }
+_ONLY_FOLLOW_UP = {"real": ("real",), "double_robustness": ("simulated",)}
 _ONE_VALUE = ["file", "time", "event", "start", "entry", "id", "sheet", "encoding", "separator", "decimal"]
 _SEVERAL_VALUES = [
     "event_values",
@@ -94,6 +95,7 @@ class Study:
     mixtures: tuple[float, ...] = (0.0, 0.5, 0.75, 0.9, 1.0)
     gammas: tuple[float, ...] = (0.0, 1.0, 10.0, 100.0, 1000.0)
     tilt_column: str | None = None
+    follow_up: str | None = None  # None: real in the real experiment, and simulated in the others
 
     def __post_init__(self) -> None:
         check_choice("experiment", self.experiment, EXPERIMENTS)
@@ -102,6 +104,9 @@ class Study:
             check_count(name, getattr(self, name), 0)
         for name in ("alpha", "delta"):
             check_fraction(name, getattr(self, name))
+        if self.follow_up is not None:
+            possible = _ONLY_FOLLOW_UP.get(self.experiment, ("simulated", "real"))
+            check_choice(f"follow_up in the {self.experiment} experiment", self.follow_up, possible)
         if self.censoring_model is not None:
             check_choice("censoring_model", self.censoring_model, MODELS)
         checks: dict[str, Callable[[Any], Any]] = {
@@ -116,9 +121,14 @@ class Study:
             if getattr(self, name) != ():
                 object.__setattr__(self, name, _check_list(name, getattr(self, name), check))
 
+    @property
+    def is_real(self) -> bool:
+        """Whether the patients keep their own follow-up."""
+        return "real" in (self.experiment, self.follow_up)
+
     def censoring_for(self, model: str) -> str:
         """The censoring model that goes with a survival model. For real follow-up the paper's models get its forest."""
-        as_in_the_paper = self.experiment == "real" and model not in ("ensemble", "additive")
+        as_in_the_paper = self.is_real and model not in ("ensemble", "additive")
         return self.censoring_model or ("forest" if as_in_the_paper else model)
 
 # %% ../../nbs/experiments/study_file.ipynb #69a59203
@@ -209,9 +219,9 @@ def load_data(study: Study, folder: Path) -> StudyData:
     remarks: list[str] = []
     if study.data == "simulated":
         truth = simulated_cohort()
-        if study.experiment == "real":
+        if study.is_real:
             raise InputError(
-                f"The real experiment needs real follow-up. Set data to a file or to one of {listing(EXAMPLES)}."
+                f"This experiment needs real follow-up. Set data to a file or to one of {listing(EXAMPLES)}."
             )
         return StudyData(truth.X, truth, "simulated", remarks)
     if isinstance(study.data, str):
@@ -226,7 +236,7 @@ def load_data(study: Study, folder: Path) -> StudyData:
         history, remarks = _read_file(study.data, folder)
         X, outcomes = history.X, history.outcomes
     content = pd.util.hash_pandas_object(X, index=False).to_numpy().tobytes() + outcomes.structured().tobytes()
-    source = outcomes if study.experiment == "real" else fit_truth(X, outcomes, study.seed)
+    source = outcomes if study.is_real else fit_truth(X, outcomes, study.seed)
     return StudyData(X, source, sha256(content + repr(list(X.columns)).encode()).hexdigest(), remarks)
 
 # %% ../../nbs/experiments/study_file.ipynb #34c0e7f9

@@ -1,0 +1,8 @@
+# How the high-probability methods respond to delta when only 100 patients calibrate.
+experiment: delta
+models: [forest]
+horizons: [2, 3, 6, 9]
+deltas: [0.05, 0.1, 0.2, 0.5]
+n_calibration: 100
+replicates: 50
+seed: 13
