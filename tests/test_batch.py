@@ -23,7 +23,7 @@ from screening_nb.experiments.batch import RESULT_COLUMNS, compute_results
 from screening_nb.experiments.figures import plot_experiment
 from screening_nb.experiments.legend import definitions
 from screening_nb.experiments.metrics import format_summary, summarize
-from screening_nb.experiments.replicates import Replicate
+from screening_nb.experiments.replicates import Replicate, run_replicate
 from screening_nb.experiments.runner import all_results, run_tasks
 from screening_nb.experiments.study_file import EXPERIMENTS, Study, StudyData, fit_to_data, load_data, read_study
 
@@ -257,11 +257,28 @@ def test_a_study_on_the_users_own_file(tmp_path, history, experiment):
             "'competing_values' in a batch",
         ),
         ({"data": {"file": "a.csv", "time": "t", "event": "e", "where": {"stage": "I"}}}, "where must be a value"),
+        ({"experiment": "double_robustness", "follow_up": "real"}, "follow_up in the double_robustness experiment"),
+        ({"data": "simulated", "follow_up": "real"}, "needs real follow-up"),
     ],
 )
 def test_bad_study_files(tmp_path, capsys, changes, cause):
     assert main(study_file(tmp_path, **changes)) == 2
     assert cause in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_any_experiment_can_keep_real_follow_up(tmp_path):
+    def first_replicate(**keys):
+        study = Study(models=("cox",), horizons=(730,), replicates=1, data="gbsg2", censoring_model="km", **keys)
+        data = load_data(study, tmp_path)
+        return run_replicate(data, (fit_to_data(study, data.X), 0)).set_index("method")
+
+    swept, real = (
+        first_replicate(experiment="delta", follow_up="real", alpha=0.2),
+        first_replicate(experiment="real", alpha=0.2),
+    )
+    at_default, measures = swept[swept.value == 0.1], ["n_selected", "n_events", "n_lost", "kaplan_meier"]
+    assert swept.true_risk.isna().all() and at_default.n_selected.max() > 0
+    pd.testing.assert_frame_equal(at_default[measures], real.loc[at_default.index, measures])
 
 
 def test_the_repositorys_study_files_match_their_stored_results():

@@ -7,6 +7,7 @@ from conftest import patients
 from scipy.stats import beta
 
 import screening_nb as sn
+from screening_nb.examples import survset_table
 from screening_nb.simulation.coarse import flag_and_grade, graded, rounded_marker
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
@@ -123,3 +124,13 @@ def test_the_band_holds_for_whichever_of_twelve_cells_leads(cross_fit):
         assert audit.upper[-1] == pytest.approx(bonferroni, rel=1e-3)
     else:
         assert audit.upper[-1] < 0.98 * bonferroni
+
+
+def test_a_start_that_pools_many_small_cells_pays_nothing_for_a_few_large_ones():
+    registry = survset_table("Dialysis")  # whole years of age, of which a few are common
+    X, y = registry[["age", "disease"]], (registry.time, registry.event)
+    learned, predicted = (
+        sn.Screener(12, 0.15, start=start).fit_calibrate(X, y, site=registry.center)
+        for start in ("learned", "predicted")
+    )
+    assert share_tested(learned) == share_tested(predicted) > 0.3

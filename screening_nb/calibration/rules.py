@@ -20,6 +20,7 @@ from ..algorithms.starts import anchor_starts, ladder_starts, learned_start
 from ..algorithms.thresholds import Starts, learn_then_test, lowest_passing
 from .held_out import HeldOut
 from .settings import Settings
+from .ties import mostly_large_cells
 from ..core.curves import Bools, Floats, row_chunks
 from ..core.encoding import take_rows
 from ..core.errors import InputError
@@ -52,6 +53,14 @@ class Decision:
     abstained: bool = False
 
 # %% ../../nbs/calibration/rules.ipynb #d9293432
+def _allowing_for_rivals(evidence: Evidence, alpha: float, delta: float) -> Starts:
+    """The predicted starts, held to a stricter level where a few lucky cells could make up one of them."""
+    starts, rivals = ladder_starts(evidence, alpha, delta), evidence.rival_cells
+    if rivals == 1 or not mostly_large_cells(evidence.scores, starts.thresholds):
+        return starts
+    return replace(ladder_starts(evidence, alpha, delta / rivals), rivals=rivals)
+
+
 def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | None) -> Starts:
     """The starts of Learn-then-Test: learned where there is something to learn from, else the anchors."""
     alpha, delta, evidence = settings.alpha, settings.own_delta, calibration.evidence(settings)
@@ -59,7 +68,7 @@ def choose_starts(settings: Settings, calibration: HeldOut, pilot: HeldOut | Non
     if settings.start == "predicted":
         return ladder_starts(evidence, alpha, delta)
     if settings.start == "learned" and not pilot_would_do:
-        return replace(ladder_starts(evidence, alpha, delta / evidence.rival_cells), rivals=evidence.rival_cells)
+        return _allowing_for_rivals(evidence, alpha, delta)
     if settings.start == "learned" and pilot is not None:
         with suppress(InputError):  # a model that cannot be refitted on folds costs only the learned start
             return learned_start(pilot.evidence(settings), evidence.scores, alpha, delta, evidence.weights)

@@ -35,10 +35,21 @@ def _blur(deployed: Floats, left_out: Floats) -> float:
     return float(np.exp(np.log(wide / narrow).mean()))
 
 
+def _is_large(sizes: Ints) -> Bools:
+    large: Bools = sizes >= max(_LARGE_COUNT, _LARGE_SHARE * sizes.sum())
+    return large
+
+
 def count_large_cells(scores: Floats) -> int:
     """How many cells are large enough to matter by themselves."""
-    sizes = np.bincount(cell_numbers(scores))
-    return int(np.sum(sizes >= max(_LARGE_COUNT, _LARGE_SHARE * len(scores))))
+    return int(_is_large(np.bincount(cell_numbers(scores))).sum())
+
+
+def mostly_large_cells(scores: Floats, thresholds: Floats) -> bool:
+    """Whether large cells hold most of those who meet any one of the thresholds."""
+    cells = cell_numbers(scores)
+    in_large = _is_large(np.bincount(cells))[cells]
+    return any(in_large[scores >= threshold].mean() > 0.5 for threshold in thresholds)
 
 
 def in_cells(deployed: Floats, left_out: Floats) -> Bools:

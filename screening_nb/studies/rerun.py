@@ -8,95 +8,41 @@ __all__ = ['main']
 # %% ../../nbs/studies/rerun.ipynb #a6454079
 import gzip
 from argparse import ArgumentParser
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..core.files import replacing
-from ..experiments.batch import read_batch, run_batch
-from ..experiments.runner import Work, all_results, run_tasks
-from ..simulation.simulated import simulated_cohort
 from .benchmarks import run_benchmarks
-from .cohorts import cohort_tasks, run_cohort
-from .demo import SPLITS, run_split
-from .design import design_tasks, run_design
-from .drafts import draft_tasks, run_draft
-from .questions import question_tasks, run_questions
-from .samples import run_samples, sample_tasks
-from .scenarios import ASSUMPTIONS, COARSE, DEFAULTS, MOVED, RULES, SITES, Scenario
-from .transport import run_transport, transport_tasks
-from .validity import run_block, summarize_validity, validity_tasks
-from .verdicts import run_verdicts
-from .whole_product import run_scenario, scenario_tasks, summarize_scenarios
+from .stored import stored_experiments, stored_studies
 
 _FOLDER = Path("nbs/studies")
 
 # %% ../../nbs/studies/rerun.ipynb #a86af8bc
-def _validity(store: Path, jobs: int) -> pd.DataFrame:
-    return summarize_validity(all_results(run_tasks(run_block, validity_tasks(), store, jobs=jobs)))
-
-
-def _scenarios(scenarios: Sequence[Scenario], store: Path, jobs: int) -> pd.DataFrame:
-    return _means(run_scenario, scenario_tasks(scenarios), store, jobs)
-
-
-def _every_row(work: Work, tasks: Sequence[Any], store: Path, jobs: int) -> pd.DataFrame:
-    return all_results(run_tasks(work, tasks, store, jobs=jobs))
-
-
-def _means(work: Work, tasks: Sequence[Any], store: Path, jobs: int) -> pd.DataFrame:
-    return summarize_scenarios(_every_row(work, tasks, store, jobs))
-
-
-def _design(store: Path, jobs: int) -> pd.DataFrame:
-    results = all_results(run_tasks(run_design, design_tasks(), store, shared=simulated_cohort(), jobs=jobs))
-    yields = results.groupby(["model", "patients", "horizon", "share", "start"])["yield"]
-    return yields.agg(**{"replicates": "size", "yield": "mean", "yield_se": "sem"}).reset_index()
-
-
-def _experiment(path: Path, store: Path, jobs: int) -> pd.DataFrame:
-    failures, _ = run_batch(path, store, jobs)
-    if failures:
-        raise SystemExit(f"{path} failed: {failures}")
-    return read_batch(store)[1]
+def _write(table: pd.DataFrame, name: str) -> None:
+    content = table.to_csv(index=False, float_format="%.6g").encode()
+    with replacing(_FOLDER / "results" / name) as draft:
+        draft.write_bytes(gzip.compress(content, mtime=0) if name.endswith(".gz") else content)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Rerun studies and rewrite their tables. Run it in the root of a checkout."""
-    studies: dict[str, Callable[[Path, int], pd.DataFrame]] = {
-        "validity": _validity,
-        "defaults": partial(_scenarios, DEFAULTS),
-        "coarse": partial(_scenarios, COARSE),
-        "sites": partial(_scenarios, SITES),
-        "rules": partial(_scenarios, RULES),
-        "assumptions": partial(_scenarios, ASSUMPTIONS),
-        "samples": partial(_means, run_samples, sample_tasks()),
-        "moved": partial(_scenarios, MOVED),
-        "questions": partial(_means, run_questions, question_tasks()),
-        "drafts": partial(_every_row, run_draft, draft_tasks()),
-        "cohorts": partial(_every_row, run_cohort, cohort_tasks()),
-        "transport": partial(_every_row, run_transport, transport_tasks()),
-        "demo": partial(_every_row, run_split, SPLITS),
-        "design": _design,
-        "verdicts": lambda store, jobs: run_verdicts(),
-        "benchmarks": lambda store, jobs: run_benchmarks(),
-    }
-    experiments = {path.stem: partial(_experiment, path) for path in sorted(_FOLDER.glob("experiments/*.yaml"))}
-    studies |= experiments
+    studies, experiments = stored_studies(_FOLDER), stored_experiments(_FOLDER)
+    groups = {"experiments": [*experiments], "all": [*studies, "benchmarks"]}
     parser = ArgumentParser("python -m screening_nb.studies.rerun", description=main.__doc__)
-    parser.add_argument("names", nargs="+", choices=[*studies, "experiments"], metavar="NAME", help="%(choices)s")
+    parser.add_argument("names", nargs="+", choices=[*groups["all"], *groups], metavar="NAME", help="%(choices)s")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: one for each core)")
     options = parser.parse_args(arguments)
-    for given in options.names:
-        for name in experiments if given == "experiments" else [given]:
-            table = studies[name](Path("runs", name), options.jobs)
-            packed = name in experiments  # these keep every replicate
-            with replacing(_FOLDER / "results" / f"{name}.csv{'.gz' * packed}") as draft:
-                content = table.to_csv(index=False, float_format="%.6g").encode()
-                draft.write_bytes(gzip.compress(content, mtime=0) if packed else content)
+
+    for name in (name for given in options.names for name in groups.get(given, [given])):
+        if name == "benchmarks":
+            _write(run_benchmarks(), "benchmarks.csv")
+            continue
+        study = studies[name]()
+        table = study.table(Path("runs", name), options.jobs)
+        _write(table, f"{name}.csv.gz" if name in experiments else f"{name}.csv")  # experiments keep every replicate
+        _write(study.probe_rows(), f"probes/{name}.csv")
 
 # %% ../../nbs/studies/rerun.ipynb #51860572
 if __name__ == "__main__":

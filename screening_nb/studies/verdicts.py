@@ -81,10 +81,10 @@ def _draw(design: VerdictDesign, base: float, n: int, rng: np.random.Generator) 
     return Outcomes(time, time == death, competing, site if declared else None), covariate[:, None]
 
 # %% ../../nbs/studies/verdicts.ipynb #75d35031
-def run_verdicts(designs: tuple[VerdictDesign, ...] = VERDICT_DESIGNS) -> pd.DataFrame:
+def run_verdicts(designs: tuple[VerdictDesign, ...] = VERDICT_DESIGNS, sizes: tuple[int, ...] = _SIZES) -> pd.DataFrame:
     """The share of cohorts with each verdict, for each design, size and true rate."""
     rows = []
-    for design, n, rate in product(designs, _SIZES, _RATES):
+    for design, n, rate in product(designs, sizes, _RATES):
         settings, base = Settings(1.0, target=design.target), _base_hazard(design, rate)
         rng = np.random.default_rng([crc32(design.name.encode()), n, round(100 * rate)])
         found = []

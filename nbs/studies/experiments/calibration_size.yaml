@@ -4,4 +4,4 @@ models: [forest, cox, boosting]
 horizons: [2, 3]
 calibration_sizes: [50, 100, 300, 1000]
 replicates: 50
-seed: 3
+seed: 1

@@ -3,4 +3,4 @@ experiment: cross_fit
 models: [ensemble, cox]
 horizons: [2, 3]
 replicates: 50
-seed: 7
+seed: 1

@@ -5,4 +5,4 @@ horizons: [2, 3, 6, 9]
 deltas: [0.05, 0.1, 0.2, 0.5]
 n_calibration: 100
 replicates: 50
-seed: 13
+seed: 1

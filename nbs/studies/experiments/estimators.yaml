@@ -4,4 +4,4 @@ models: [forest]
 horizons: [2]
 calibration_sizes: [100, 300, 1000]
 replicates: 50
-seed: 4
+seed: 1

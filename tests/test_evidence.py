@@ -1,0 +1,62 @@
+"""The stored tables are those of today's code."""
+
+import io
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from screening_nb.studies import rerun
+from screening_nb.studies.stored import StoredStudy, stored_experiments, stored_studies
+
+FOLDER = Path(__file__).parents[1] / "nbs/studies"
+STUDIES = stored_studies(FOLDER)
+
+
+def stored_probe(name):
+    return pd.read_csv(FOLDER / f"results/probes/{name}.csv")
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_one_replicate_is_as_it_was_stored(name):
+    now = pd.read_csv(io.StringIO(STUDIES[name]().probe_rows().to_csv(index=False)))
+    try:
+        pd.testing.assert_frame_equal(now, stored_probe(name).astype(now.dtypes), check_exact=False, rtol=0.01)
+    except AssertionError as error:
+        pytest.fail(f"The method has changed. Run `python -m screening_nb.studies.rerun {name}`.\n{error}")
+
+
+@pytest.mark.parametrize("name", stored_experiments(FOLDER))
+def test_an_experiments_probe_is_a_part_of_its_table(name):
+    probe, table = stored_probe(name), pd.read_csv(FOLDER / f"results/{name}.csv.gz")
+    part = table.merge(probe[["model", "horizon", "replicate"]].drop_duplicates())
+    pd.testing.assert_frame_equal(part, probe[table.columns], check_dtype=False)
+
+
+def test_every_table_has_a_study():
+    assert {path.name.partition(".")[0] for path in FOLDER.glob("results/*.csv*")} == {*STUDIES, "benchmarks"}
+
+
+def test_a_stopped_rerun_of_everything_resumes(tmp_path, monkeypatch):
+    done, stop_at = [], {("second", 1)}
+
+    def work(name, number):
+        if (name, number) in stop_at:
+            raise KeyboardInterrupt
+        done.append((name, number))
+        return pd.DataFrame({"square": [number**2]})
+
+    studies = {name: lambda name=name: StoredStudy(work, range(3), 9, shared=name) for name in ("first", "second")}
+    monkeypatch.setattr(rerun, "stored_studies", lambda folder: studies)
+    monkeypatch.setattr(rerun, "run_benchmarks", lambda: pd.DataFrame({"seconds": [1]}))
+    monkeypatch.chdir(tmp_path)
+    results = Path("nbs/studies/results")
+    with pytest.raises(KeyboardInterrupt):
+        rerun.main(["all", "--jobs", "1"])
+    assert not (results / "second.csv").exists() and not (results / "probes/second.csv").exists()
+
+    done.clear(), stop_at.clear()
+    rerun.main(["all", "--jobs", "1"])
+    assert [task for task in done if task[1] != 9] == [("second", 1), ("second", 2)]
+    assert pd.read_csv(results / "second.csv").square.tolist() == [0, 1, 4]
+    assert pd.read_csv(results / "probes/second.csv").square.tolist() == [81]
