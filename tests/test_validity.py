@@ -47,10 +47,14 @@ def test_a_scenarios_arms_select_as_the_screener_does():
         assert arms[label].n_selected > 0 and (arms[label].selected == screener.select(draw.later).selected).all()
 
 
-def test_the_default_models_keep_the_promise_when_any_selection_is_a_failure():
+def test_the_default_models_keep_the_promise_when_any_selection_is_a_failure(monkeypatch):
     """A true failure rate of 20% would pass one time in fifty."""
-    table = summarize_scenarios(run_scenario(None, ("just unsafe, 300 patients", 0, 200))).set_index("arm")
-    assert (table.fails[["default", "uniform"]] <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 200)).all()
+    name = "just unsafe, 300 patients"
+    monkeypatch.setitem(
+        SCENARIOS, name, replace(SCENARIOS[name], arms={"default": {}, "uniform": {"method": "uniform"}})
+    )
+    table = summarize_scenarios(run_scenario(None, (name, 0, 200)))
+    assert (table.fails <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 200)).all()
 
 
 BLIND = {"survival_model": "km", "censoring_model": "cox"}  # cannot tell the risky patients from the others
