@@ -8,7 +8,7 @@ import pytest
 import screening_nb as sn
 from screening_nb.studies.scenarios import SCENARIOS
 from screening_nb.studies.validity import CELLS, run_block, summarize_validity
-from screening_nb.studies.whole_product import run_scenario, selections, summarize_scenarios
+from screening_nb.studies.whole_product import selections
 
 REPLICATES = 150
 
@@ -47,14 +47,15 @@ def test_a_scenarios_arms_select_as_the_screener_does():
         assert arms[label].n_selected > 0 and (arms[label].selected == screener.select(draw.later).selected).all()
 
 
-def test_the_default_models_keep_the_promise_when_any_selection_is_a_failure(monkeypatch):
+@pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
+def test_the_default_keeps_the_promise_when_any_selection_is_a_failure():
     """A true failure rate of 20% would pass one time in fifty."""
-    name = "just unsafe, 300 patients"
-    monkeypatch.setitem(
-        SCENARIOS, name, replace(SCENARIOS[name], arms={"default": {}, "uniform": {"method": "uniform"}})
-    )
-    table = summarize_scenarios(run_scenario(None, (name, 0, 200)))
-    assert (table.fails <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 200)).all()
+    scenario, failures = SCENARIOS["just unsafe, 300 patients"], 0
+    for seed in range(200):
+        draw = scenario.draw(np.random.default_rng(seed))
+        rule = sn.Screener(3).fit_calibrate(draw.X, draw.outcomes).calibrated_rule()
+        failures += rule.audit.chosen is not None
+    assert 0 < failures / 200 <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 200)
 
 
 BLIND = {"survival_model": "km", "censoring_model": "cox"}  # cannot tell the risky patients from the others

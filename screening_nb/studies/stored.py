@@ -83,9 +83,10 @@ def _tidy(results: pd.DataFrame) -> pd.DataFrame:
 def _experiment(path: Path) -> StoredStudy:
     study = read_study(path)
     data = load_data(study, path.parent)
-    tasks = replicate_tasks(fit_to_data(study, data.X))
-    first = replace(tasks[0][0], horizons=study.horizons[:1])
-    return StoredStudy(run_replicate, tasks, (first, 0), _tidy, data)
+    study = fit_to_data(study, data.X)
+    quick = "cox" if "cox" in study.models and study.experiment != "misspecification" else study.models[0]
+    least = replace(study, models=(quick,), horizons=study.horizons[:1], mixtures=study.mixtures[:1])
+    return StoredStudy(run_replicate, replicate_tasks(study), replicate_tasks(least)[0], _tidy, data)
 
 # %% ../../nbs/studies/stored.ipynb #41ef7b43
 def stored_experiments(folder: Path) -> dict[str, Callable[[], StoredStudy]]:
