@@ -87,7 +87,7 @@ class Comparison:
             )
         if len(sound) and self.within is not None:
             sentences.append(
-                "Each basket has a promise of its own, and that confidence is not for all baskets at once."
+                "Each basket has a guarantee of its own, and that confidence is not for all baskets at once."
             )
         if self.n_questions > 1 and self.table["share_alone"].notna().any():
             cost = 100 * (self.table["share_alone"] - self.table["share"]).mean()
@@ -180,10 +180,13 @@ def _n_needed(calibrated: CalibratedRule, testing: Testing) -> float:
         assert evidence.predicted is not None
         hopeful = sets.mean(evidence.predicted), np.ones(len(sets.count))
         needed = patients_needed(sets.count * _MANY, *hopeful, *limit, n_patients=audit.n_patients * _MANY, least=0)
-    return np.nan if needed is None else max(needed, ceil(1.5 * audit.n_patients))
+    if needed is None or needed > _OUT_OF_REACH:
+        return np.nan
+    return max(needed, ceil(1.5 * audit.n_patients))
 
 
 _TELLING_EVENTS, _MANY = 5, 1000  # expected at the limit; and a factor at which a predicted rate counts as known
+_OUT_OF_REACH = 100_000  # patients; such a figure says only that the rate is at the limit
 
 
 def _row(screener: Screener, fit: _Fit, population: Any, n_enrolled: int) -> tuple[Screener | str, dict[str, Any]]:

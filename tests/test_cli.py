@@ -158,7 +158,7 @@ def test_bad_input_is_one_message_and_no_output(files, capsys, more, cause):
 
 def test_warnings_reach_the_summary(files, history):
     assert screen("--no-report", cohort="history.csv") == 0
-    assert "also in the history" in json.loads((files / "out/summary.json").read_text())["warnings"][0]
+    assert "also in the development data" in json.loads((files / "out/summary.json").read_text())["warnings"][0]
 
 
 def test_help_loads_no_scientific_library():

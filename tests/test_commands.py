@@ -108,7 +108,7 @@ def test_a_rule_withholds_outside_its_filter_and_notes_a_filter_that_it_cannot_c
     calibrate("--where", "liver=0", "PARAMCD=OS", "--drop", "study", history=history)
     summary, rows = apply(NEW.X.assign(study="B", arm="X "))
     assert rows.withheld.notna().tolist() == (NEW.X.liver == 1).tolist() and not rows.selected[NEW.X.liver == 1].any()
-    assert summary["guaranteed"] and f"{summary['n_withheld']} were withheld" in summary["message"]
+    assert summary["guaranteed"] and f"{summary['n_withheld']} got no decision" in summary["message"]
     assert any("PARAMCD" in note for note in summary["notes"])
 
     summary, rows = apply(NEW.X, "--no-withhold")

@@ -98,6 +98,14 @@ def test_when_no_tightening_holds_nobody_is_selected():
     assert screener.select(LATER).n_selected == 0 and "No tightening" in screener.describe()
 
 
+@pytest.mark.parametrize("alpha", [0.02, 0.1])
+def test_the_plan_and_the_table_give_one_upper_limit(alpha):
+    screener = moved("age <= 65", "marker <= 1" if alpha == 0.1 else "age >= 45", alpha=alpha)
+    passed = screener.select(LATER).n_selected > 0
+    stated = screener.draft_table().loc["Rate (upper limit)", "result" if passed else "draft"]
+    assert passed == (alpha == 0.1) and f"({screener.plan().rate_limit[0]:.1%})" in stated
+
+
 def test_a_draft_for_high_risk_is_moved_too():
     screener = moved("marker >= 2.5", alpha=0.6, target="high_risk")
     selected = screener.select(LATER).selected
@@ -232,3 +240,10 @@ def test_the_command_compares_as_python_does():
     assert {"rule.zip", "protocol.html", "calculator.html"} <= {path.name for path in Path("out/row-7").iterdir()}
     assert main(["compare", *HISTORY, "--horizon", "12", "--save", "9", "--out", "other"]) == 2
     assert not Path("other").exists()
+
+
+def test_the_commands_table_marks_rows_without_the_guarantee(capsys):
+    PAST.assign(outcome_copy=PAST.event).to_csv("past.csv", index=False)
+    assert main(["compare", *HISTORY, "--horizon", "12", "--out", "out"]) == 0
+    head, row = capsys.readouterr().out.splitlines()[:2]
+    assert dict(zip(head.split(), row.split(), strict=True))["guaranteed"] == "False"

@@ -9,7 +9,6 @@ from IPython.core.formatters import DisplayFormatter
 
 import screening_nb as sn
 from screening_nb.simulation.running_example import running_example
-from screening_nb.text.vocabulary import for_reviewers, reworded
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 PAST, NEW = running_example(900), running_example(400, seed=1)
@@ -72,31 +71,15 @@ def test_one_patient_is_not_plural(scored, albumin):
     assert scored.select(X).explain().reason.iloc[0] in texts[0]
 
 
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        ("but the history has only 'x'", "but the development data set has only 'x'"),
-        ("no patient in the history was", "no patient in the development data was"),
-        ("The promise holds; 3 were withheld.", "The guarantee holds; 3 got no decision."),
-        (
-            "The history's 'the promise' and the history's",
-            "The development data set's 'the promise' and the development data set's",
-        ),
-        ("""family history is "it's in the history", see read_history""", None),
-        ("a promised-land clinic, the history_id and `is withheld`", None),
-    ],
-)
-def test_the_fields_words(text, expected):
-    assert reworded(text) == (expected or text)
-
-
 def test_a_users_own_words_are_left_alone(tmp_path):
     column, event = "family history", "breach of the promise"
     X = PAST.X.rename(columns={"liver": column, "ecog": "dose was withheld"})
     fitted = screener(event_name=event).fit_calibrate(X, PAST.y)
     selection = fitted.select(X[:50].assign(**{column: [7] + [0] * 49, "dose was withheld": [9] + [1] * 49}))
-    reason = for_reviewers(selection.withheld.iloc[0], fitted.calibrated_rule())
-    assert "dose was withheld is 9, which the development data set" in reason and "family history is 7" in reason
+    reason = selection.withheld.iloc[0]
+    assert (
+        "dose was withheld is 9, which the development data do not have" in reason and "family history is 7" in reason
+    )
     sn.write_report(fitted, tmp_path / "report.html", selection)
     for text in (unescape((tmp_path / "report.html").read_text(encoding="utf-8")), fitted.describe()):
         assert event in text and not re.search("breach of the guarantee|family development|dose got no", text)

@@ -29,6 +29,7 @@ def test_one_replicate_is_as_it_was_stored(name):
 @pytest.mark.parametrize("name", stored_experiments(FOLDER))
 def test_an_experiments_probe_is_a_part_of_its_table(name):
     probe, table = stored_probe(name), pd.read_csv(FOLDER / f"results/{name}.csv.gz")
+    probe, table = probe.astype({"value": float}), table.astype({"value": float})
     part = table.merge(probe[["model", "horizon", "replicate", "value"]].drop_duplicates())
     pd.testing.assert_frame_equal(part, probe[table.columns], check_dtype=False)
 

@@ -204,7 +204,7 @@ def test_one_patient_gets_the_labels_of_the_history(save, first, second):
     text = list(X.select_dtypes(exclude="number"))
     cohort = read_cohort(path, columns=list(X), text_columns=text, history_ids=X.index)
     pd.testing.assert_frame_equal(cohort.X.astype(object), X.head(1).astype(object))
-    assert not said(cohort.warnings, "also in the history") and said(cohort.warnings, "value for 'site'")
+    assert not said(cohort.warnings, "also in the development data") and said(cohort.warnings, "value for 'site'")
 
 
 def test_cohort_checks(save):

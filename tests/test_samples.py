@@ -197,6 +197,15 @@ def test_chances_in_place_of_weights_void_the_promise():
     assert "one over each chance" in sn.Screener(12, **QUICK).fit_calibrate(X, y).select(X).message
 
 
+def test_a_mistyped_weight_is_named_in_the_answer():
+    mistyped = SAMPLE.copy()
+    mistyped.iloc[np.argmin(SAMPLE.marker), -1] = 66667
+    for table, named in ((SAMPLE, False), (mistyped, True)):
+        X, y = read(table, weight="stands_for")
+        message = sn.Screener(12, **QUICK).fit_calibrate(X, y).select(X).message
+        assert ("Check the largest weight, 66667" in message) == named
+
+
 def scanned(every, target="low_risk", seed=0, n=4000):
     study, rng = SampledStudy(str(every), n, target), np.random.default_rng(seed)
     _, (_, X, _), (_, _, y) = study.histories(rng)

@@ -63,7 +63,7 @@ class Reweighting:
         unlike = np.flatnonzero(self.ratio(table) > self.largest_ratio)
         for row, contributions in zip(unlike, self.ratio.contributions(table.iloc[unlike]), strict=True):
             names = dict.fromkeys(one.column.name for one in self.ratio.terms[contributions.argmax()].features)
-            reasons[row] = f"the history has almost nobody like this patient, above all in {listing(names)}"
+            reasons[row] = f"the development data have almost nobody like this patient, above all in {listing(names)}"
         return pd.Series(reasons, dtype=object)
 
 # %% ../../nbs/calibration/population.ipynb #cefda380
@@ -87,14 +87,14 @@ def _largest_ratio(history_ratios: Floats) -> float:
 
 def _refuse_little_overlap(weights: Floats, kept: Bools, effective_size: float, ratio: DensityRatio) -> None:
     if kept.sum() < max(len(kept) / 2, _LEAST_PATIENTS):
-        found = f"the history has almost nobody like {np.sum(~kept):,} of the {len(kept):,} new patients"
+        found = f"the development data have almost nobody like {np.sum(~kept):,} of the {len(kept):,} new patients"
     elif effective_size < min(_LEAST_PATIENTS, len(weights) / 2):
         found = f"weighted to match it, the {len(weights):,} calibration patients are worth {effective_size:.0f}"
     else:
         return
     names = dict.fromkeys(one.column.name for term in ratio.terms for one in term.features)
     raise InputError(
-        f"The population and the history overlap too little: {found}. They differ in {listing(names, 4)}. Check that "
+        f"The two populations overlap too little: {found}. They differ in {listing(names, 4)}. Check that "
         "both record these alike, leave out any that only marks the source (a date, a site), or narrow the population."
     )
 

@@ -20,7 +20,7 @@ def weight_doubts(largest: float, effective_size: float, n_patients: int) -> lis
         return []
     text = (
         f"The censoring weights are extreme: they reach {largest:,.1f}, and make {n_patients:,} calibration "
-        f"patients worth {effective_size:,.0f}. A few patients carry the estimate, so the promise is less "
+        f"patients worth {effective_size:,.0f}. A few patients carry the estimate, so the guarantee is less "
         "sure. A shorter horizon would help."
     )
     return [Doubt(text)]

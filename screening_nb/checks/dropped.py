@@ -86,7 +86,7 @@ def dropped_rows_doubts(X: Any, time: ArrayLike, event: ArrayLike) -> list[Doubt
     for name, values in columns.items():
         if difference := _difference(values, is_dropped, _LEAST_SHARE_FOR_COVARIATE, _LEVEL / len(columns)):
             text = (
-                f"{cause}: {name!r} {difference}, so the history no longer stands for all patients. {remedy}. "
+                f"{cause}: {name!r} {difference}, so those who remain no longer stand for all patients. {remedy}. "
                 f"If the difference has no bearing on the outcome, say so ({how_to_trust(name)})."
             )
             doubts.append(Doubt(text, True, name))

@@ -239,7 +239,7 @@ def leak_doubts(columns: dict[str, Values], outcomes: Outcomes) -> list[Doubt]:
             reason, voids = finding
             text = (
                 f"Column {name!r} may give the outcome away: {reason}. If it was recorded after the patient "
-                f"entered, the promise will not hold for new patients. Leave it out ({how_to_drop(name)}) or, if it "
+                f"entered, the guarantee will not hold for new patients. Leave it out ({how_to_drop(name)}) or, if it "
                 f"was known at entry, say so ({how_to_trust(name)}).{_other_remedy(name, values, outcomes, reason)}"
             )
             doubts.append(Doubt(text, voids, name))

@@ -82,7 +82,7 @@ def _repeated_key(keys: dict[str, Values], levels: dict[str, Ints], outcome: Int
             text = (
                 f"Patients seem to have several rows: {name!r} has {distinct:,} values in {n:,} rows "
                 f"({key.show(commonest.index[0])} appears {commonest.iloc[0]} times)"
-                f"{f', and rows with one value have {shared}' if shared else ''}. The promise counts each row as a "
+                f"{f', and rows with one value have {shared}' if shared else ''}. The guarantee counts each row as a "
                 f"patient. {_REMEDY} or, if they are different patients, say so ({how_to_trust(name)})."
             )
             return Doubt(text, True, name)
@@ -134,7 +134,7 @@ def repeat_doubts(
         return []
     text = (
         f"Patients seem to have several rows: about {surplus:,} of the {len(outcome):,} rows repeat another row's "
-        f"{shared}, far more than chance gives. The promise counts each row as a patient. {_REMEDY} or, if they are "
+        f"{shared}, far more than chance gives. The guarantee counts each row as a patient. {_REMEDY} or, if they are "
         f"different patients, say so ({how_to_trust('rows')})."
     )
     return [Doubt(text, surplus >= _VOIDING_SHARE * len(outcome), "rows")]

@@ -252,7 +252,9 @@ def _compare(options: Namespace) -> int:
     to = _destination(options, ("comparison.csv", "report.html", "summary.json"), not options.no_report)
     rows = {"horizons": options.horizon, "alphas": options.alpha or 0.1, "within": options.within}
     summary, failure = run_compare(rules, _inputs(options), to, options.save, **rows, **_keywords(options))
-    table = pd.DataFrame(summary["rows"]).dropna(axis=1, how="all").drop(columns="guaranteed")
+    table = pd.DataFrame(summary["rows"]).dropna(axis=1, how="all")
+    if table["guaranteed"].all():
+        table = table.drop(columns="guaranteed")
     _show(table.to_string(index=False, na_rep="-", float_format=lambda number: f"{round(number, 3):g}"), sys.stdout)
     return _tell(summary, failure, options.out)
 

@@ -31,5 +31,5 @@ def read_labels(path: Path, columns: Collection[str]) -> tuple[dict[str, str], l
             raise InputError(f"{listing(twice)} has two different labels. Keep one.")
     remarks = list(table.remarks.warnings)
     if len(unknown := pairs["name"][pairs["column"].isna()].unique()):
-        remarks.append(f"The history has no column {listing(unknown, 30)} to label. Check the spelling.")
+        remarks.append(f"The development data have no column {listing(unknown, 30)} to label. Check the spelling.")
     return dict(zip(matched["column"], matched["label"], strict=True)), [f"{path.name}: {text}" for text in remarks]

@@ -277,7 +277,7 @@ def _deal(history: History, seed: int) -> tuple[Ints, Ints, str]:
     sites = None if history.sites is None else split_off_sites(history.X, history.sites)[1]
     if sites is None or len(sites.labels) < _QUARTERS:
         past, new = hold_out_a_quarter(len(history.X), seed)
-        return past, new, f"{counted(len(new))} held out of the history at random."
+        return past, new, f"{counted(len(new))} held out of the development data at random."
     _, held_out = hold_out_a_quarter(len(sites.labels), seed)
     is_new = np.isin(sites.codes, held_out)
     who = (

@@ -102,7 +102,7 @@ class Coverage:
         covariates = [column for condition, column in found if condition.origin in ("covariate", "required")]
         if not self.may_be_empty and len(covariates) == len(self.covariates):
             empty = np.all([column.isna().to_numpy() for column in covariates], axis=0)
-            reasons[empty] = f"every covariate is blank ({listing(self.columns)}), which no patient in the history was"
+            reasons[empty] = f"every covariate is blank ({listing(self.columns)}), which no past patient was"
         for row, by_column in faults.items():
             named, more = list(by_column.values())[:_MOST_NAMED], len(by_column) - _MOST_NAMED
             reasons[row] = "; ".join(named) + (f"; and {counted(more, 'more column')}" if more > 0 else "")

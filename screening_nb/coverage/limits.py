@@ -73,11 +73,11 @@ class Labels:
     def why(self, value: object) -> str:
         """What is wrong with a refused value."""
         if not self.common and not self.rare:
-            return "but it was always blank in the history"
+            return "but it was always blank in the development data"
         known = listing(map(_bare, self.common) if self.numeric else self.common, _MOST_LISTED)
         if len(self.common) == 1 and not self.rare:
-            return f"but the history has only {known}"
-        return f"which the history does not have (it has {known or 'only rare labels'})"
+            return f"but the development data have only {known}"
+        return f"which the development data do not have (they have {known or 'only rare labels'})"
 
 
 def _bare(label: str) -> object:
@@ -123,7 +123,7 @@ class Span:
         """What is wrong with a refused value."""
         (number,) = as_floats(pd.Series([value]))
         if np.isnan(number):
-            return "but the history has numbers"
+            return "but the development data have numbers"
         if self.low <= number <= self.high:
             return "which looks like a code for a missing value (if it is true, add 0.01 to it)"
         if number > self.high:

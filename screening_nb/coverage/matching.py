@@ -72,13 +72,13 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
         raise InputError(f"X has {X.shape[1]} columns, but the history had {len(known.names)}. Pass the same columns.")
     if known.has_names:
         text = (
-            "X is an array, but the history was a DataFrame, so its columns are taken to be "
+            "X is an array, but the rule was made from a DataFrame, so its columns are taken to be "
             f"{listing(known.names)}, in that order. Pass a DataFrame to have them matched by name."
         )
         return pd.DataFrame(X, columns=list(known.names)).infer_objects(), [Doubt(text)]
     if not known.by_name and is_named and not _are_positions(X.columns):
         text = (
-            f"X is a DataFrame, but the history was an array, so the columns {listing(X.columns)} are taken by "
+            f"X is a DataFrame, but the rule was made from an array, so the columns {listing(X.columns)} are taken by "
             "position. Check their order, or calibrate on a DataFrame to have them matched by name."
         )
         return X.to_numpy(), [Doubt(text)]

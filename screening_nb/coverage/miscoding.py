@@ -60,7 +60,7 @@ def _merged(old: Floats, new: Floats) -> bool:
 def _label_slip(old: Floats, new: Floats, least_moved: float, *, are_codes: bool = True) -> str | None:
     moved = _distance(old, new)
     if are_codes and moved > least_moved and _BETTER_FIT * _distance(np.sort(old), np.sort(new)) < moved:
-        return "Its values have the history's shares in another order, as if codes had been exchanged."
+        return "Its values have the past patients' shares in another order, as if codes had been exchanged."
     if _merged(old, new):
         return "One of its values is gone and another has taken its share, as if codes had been merged."
     if are_codes and np.any((new > _MOST_TIMES * old + _SLACK) & (new - old > _LABEL_GAIN)):
@@ -97,7 +97,7 @@ def _displaced(numbers: Floats, median: float, cuts: Floats, below: Floats, if_r
 
 
 def _number_slip(known: Profile, place: int, numbers: Floats) -> str | None:
-    crowded = "Many of its values lie where the history had few, as with another unit or a lost filter."
+    crowded = "Many of its values lie where the development data had few, as with another unit or a lost filter."
     if not known.cuts or not known.cuts[place].size:
         mean, variance = known.moments[place][:, 0]
         return crowded if abs(numbers.mean() - mean) > _FAR * np.sqrt(variance) else None
@@ -108,7 +108,7 @@ def _number_slip(known: Profile, place: int, numbers: Floats) -> str | None:
         return _label_slip(old, new, _COMMON)
     if_restricted = _misfit_if_restricted(numbers, cuts, below)
     if _displaced(numbers, known.columns[place].median, cuts, below, if_restricted):
-        return "Its values are the history's times a factor, or plus a constant, as with another unit."
+        return "Its values are the past patients' times a factor, or plus a constant, as with another unit."
     is_restricted = if_restricted <= min(_CHANCE_MISFIT / np.sqrt(len(numbers)) + _SLACK, _EMPTIED)
     return crowded if _crowded(old, new, len(numbers)) and not is_restricted else None
 
@@ -137,7 +137,7 @@ def _swapped(known: Profile, places: dict[str, int], table: pd.DataFrame) -> dic
 
     means = {name: pd.to_numeric(table[name], errors="coerce").mean() for name in places if _is_number(known, name)}
     return {
-        name: f"It looks like the history's {other!r}, and that like it, as if the two had been swapped."
+        name: f"It looks like the past patients' {other!r}, and that like it, as if the two had been swapped."
         for name, other in permutations(means, 2)
         if _BETTER_FIT * mean_gap(name, other) < mean_gap(name, name) and fits(name, other) and fits(other, name)
     }

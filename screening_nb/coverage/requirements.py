@@ -51,14 +51,16 @@ class Requirement:
 
     def _why(self, value: object) -> str:
         if self.origin == "filter":
-            return f"but the history was limited to patients whose {self.wanted()}"
+            return f"but the development data were limited to patients whose {self.wanted()}"
         if self.origin == "followed":
             return (
-                "and such patients were not followed to the horizon in the history (shorten the horizon or, if the "
-                "column only marks the time of entry, calibrate without it)"
+                "and such patients were not followed to the horizon in the development data (shorten the horizon or, "
+                "if the column only marks the time of entry, calibrate without it)"
             )
         if value is None or self.values is None:
-            return "but the rule needs it" if self.origin == "required" else "which it never was in the history"
+            return (
+                "but the rule needs it" if self.origin == "required" else "which it never was in the development data"
+            )
         return self.values.why(value)
 
     @property

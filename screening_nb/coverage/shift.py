@@ -168,7 +168,7 @@ def differing(text: str, rows: Mapping[str, str], meaning: str) -> str:
 
 
 _SHIFT_REMEDY = (
-    "The promise assumes one population and may not hold under this shift. Check units and coding, or calibrate for "
+    "The guarantee assumes one population and may not hold under this shift. Check units and coding, or calibrate for "
     "these patients (population= in Python, --population on the command line). If the difference has no bearing on the "
     "outcome, say so ({})."
 )

@@ -169,7 +169,7 @@ def unfollowed_doubt(kinds: list[PatientKind], outcomes: Outcomes, horizon: floa
     text = (
         f"Of the {counted(rows.sum(), 'past patient')} whose {column!r} is "
         f"{' or '.join(kind.words for kind in kinds)}, "
-        f"{followed} followed to the horizon. They are left out, and new patients like them are withheld. To cover "
+        f"{followed} followed to the horizon. They are left out, and new patients like them get no decision. To cover "
         f"them, shorten the horizon or wait for more follow-up. {_if_a_calendar(column)}"
     )
     return Doubt(text, column=column)
@@ -180,7 +180,7 @@ def rarely_followed_doubt(kind: PatientKind, outcomes: Outcomes, horizon: float)
     chance = float(kaplan_meier(outcomes[kind.rows], censoring=True).before(horizon))
     text = (
         f"The {counted(kind.rows.sum(), 'past patient')} whose {kind} had a {chance:.0%} chance of being followed to "
-        "the horizon, and the doubt about them weighs on the whole rule. Leave them out of the history, or shorten "
+        "the horizon, and the doubt about them weighs on the whole rule. Leave them out of the data, or shorten "
         f"the horizon. {_if_a_calendar(kind.column)}"
     )
     return Doubt(text, column=kind.column, explains=True)

@@ -35,7 +35,7 @@ from ..rankings.conditions import column_of
 from ..summaries.audit import Audit
 
 WHOLE_COHORT = (
-    "The conformal method needs the whole cohort at once: its promise is about the group, and each decision depends "
+    "The conformal method needs the whole cohort at once: its guarantee is about the group, and each decision depends "
     "on the others. To screen one patient at a time, calibrate with method 'ltt' or 'uniform'."
 )
 _SURE_CHANCE = 0.95  # of another study selecting anyone
@@ -158,7 +158,7 @@ def _conformal_doubts(calibrated: CalibratedRule, audit: Audit, decision: Decisi
     text = (
         f"The conformal method would select anyone in only about {chance:.0%} of studies like this one, and probably "
         "in fewer. Its average counts the others as having no events, so the rate among patients who are in fact "
-        "selected can be well over alpha. Method 'ltt' keeps its promise in the study at hand."
+        "selected can be well over alpha. Method 'ltt' keeps its guarantee in the study at hand."
     )
     return [Doubt(text)]
 
@@ -207,11 +207,12 @@ def _coverage_doubts(reasons: pd.Series, withhold: bool) -> list[Doubt]:
     if outside.empty or (withhold and len(outside) <= _FEW_WITHHELD * len(reasons)):
         return []
     whom = agreeing(len(reasons), "this patient", f"{len(outside):,} of the {counted(len(reasons))}")
-    text, were = f"The rule does not cover {whom}", agreeing(len(outside), "was", "were")
+    text = f"The rule does not cover {whom}"
     first = f"The first reason: {outside.iloc[0].rstrip('.')}."
     if withhold:
-        return [Doubt(f"{text}, who {were} withheld. {first} Check their units, labels and blanks.")]
-    return [Doubt(f"{text}, and was applied to them all the same. {first} Withhold them to keep the promise.", True)]
+        return [Doubt(f"{text}, who got no decision. {first} Check their units, labels and blanks.")]
+    remedy = "Leave them without a decision, as is the default, to keep the guarantee."
+    return [Doubt(f"{text}, and was applied to them all the same. {first} {remedy}", True)]
 
 # %% ../../nbs/pipeline/application.ipynb #8b943473
 def screen_cohort(

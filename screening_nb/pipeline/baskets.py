@@ -27,11 +27,11 @@ def baskets_of(history: Admitted, within: str) -> tuple[str, list[str]]:
     table = named_table(history.X)
     if (column := next((name for name in table if label_key(name) == label_key(within)), None)) is None:
         raise InputError(f"within={within!r} is none of the covariates, {listing(table, 20)}. Name one of them.")
-    labels = list(by_label(table[column]))
-    if not 1 < len(labels) <= (_MOST_NUMBERS if holds_numbers(table[column]) else _MOST_BASKETS):
+    labels, most = list(by_label(table[column])), _MOST_NUMBERS if holds_numbers(table[column]) else _MOST_BASKETS
+    if not 1 < len(labels) <= most:
         raise InputError(
             f"within={within!r} has {len(labels):,} different values. Name a column of labels, such as the kind of "
-            f"cancer, with 2 to {_MOST_BASKETS} of them."
+            f"cancer, with 2 to {most} of them."
         )
     return column, labels
 

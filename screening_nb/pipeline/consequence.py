@@ -30,8 +30,8 @@ _STEPS = 1000  # at which the history's percentiles are read
 _TAIL = 3  # an exponential tail has the mean of a straight one so many percentile steps long
 _LEAST_SHOWN = 0.0005  # a smaller rise would print as 0.0 points
 _ASSUMPTION = (
-    "So the difference does not withdraw the promise, provided that patients have the same risk at the same "
-    "covariates as in the history. Check that units, coding and treatment are the same."
+    "So the difference does not withdraw the guarantee, provided that patients have the same risk at the same "
+    "covariates as in the development data. Check that units, coding and treatment are the same."
 )
 
 
@@ -97,7 +97,7 @@ def _column_rise(portrait: Portrait, groups: list[Subgroup], values: pd.Series) 
     rates = _shrunk(np.array([group.rate.value for group in groups if group.rate]), counts)
     rates = np.append(rates, max(rates.max(), portrait.others.rate.value if portrait.others.rate else 0))
     counts = np.append(counts, max(portrait.selected.n_patients - counts.sum(), 0))
-    members = [in_group(values, group.label) for group in groups]
+    members = [in_group(values, group.label, group.interval) for group in groups]
     pooled = next((place for place, found in enumerate(members) if found is None), len(groups))
     places = np.where(values.isna(), len(groups), pooled)
     for place, found in enumerate(members):
@@ -149,7 +149,7 @@ def expected_rise(calibrated: CalibratedRule, X: Any, selected: Bools, scores: F
     try:
         return _ranked_rise(calibrated, audit, X, selected, scores, differing)
     except (InputError, ValueError):
-        raise _Unjudged("a column holds values of another kind than the history's") from None
+        raise _Unjudged("a column holds values of another kind than in the development data") from None
 
 
 def tolerated_rise(calibrated: CalibratedRule) -> float:

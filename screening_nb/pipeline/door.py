@@ -110,14 +110,27 @@ def _without_weights(X: Any, weight: Any, outcomes: Outcomes) -> tuple[Any, Outc
     return X, replace(outcomes, weight=check_weights(weight, len(outcomes)))
 
 
+_DOMINANT_SHARE, _FEWEST_WEIGHTED = 0.2, 50
+
+
 def _weight_doubts(weight: Floats | None) -> list[Doubt]:
-    if weight is None or weight.max() > 1 or np.isclose(weight.sum(), 1, rtol=0.01):
+    if weight is None:
         return []
-    text = (
-        "No sampling weight is above 1, so they look like the chances of being sampled. Give one over each chance: a "
-        f"patient drawn with a chance of 0.2 stands for 5. If they are weights, say so ({how_to_trust('weight')})."
-    )
-    return [Doubt(text, voids=True, column="weight")]
+    if weight.max() <= 1 and not np.isclose(weight.sum(), 1, rtol=0.01):
+        text = (
+            "No sampling weight is above 1, so they look like the chances of being sampled. Give one over each "
+            "chance: a patient drawn with a chance of 0.2 stands for 5. If they are weights, say so "
+            f"({how_to_trust('weight')})."
+        )
+        return [Doubt(text, voids=True, column="weight")]
+    largest_share = weight.max() / weight.sum()
+    if len(weight) >= _FEWEST_WEIGHTED and largest_share > _DOMINANT_SHARE:
+        text = (
+            f"One patient of {len(weight):,} holds {largest_share:.0%} of the total sampling weight, so that little "
+            f"can be shown of any group that includes them. Check the largest weight, {weight.max():g}."
+        )
+        return [Doubt(text, column="weight", explains=True)]
+    return []
 
 
 def arrive(

@@ -21,17 +21,22 @@ from screening_nb.core.errors import InputError
 from screening_nb.coverage.shift import difference_doubt, shares_differ
 from screening_nb.pipeline.calibrated import CalibratedRule
 from screening_nb.rankings.conditions import numbers_as_written
-from screening_nb.summaries.baseline_table import MISSING, POOLED, BaselineRow
+from screening_nb.summaries.baseline_table import MISSING, POOLED, BaselineRow, Interval
 from screening_nb.summaries.portrait import Portrait
 
 _NEARLY_ALL = 0.95  # a few enrolled patients' values will have been corrected since
 _LEVEL = 1e-3  # for so many to meet the rule by chance, and for a like cohort to differ from the selected
 _QUARTILES = np.array([0.25, 0.5, 0.75])
-_RANGE = re.compile(r"recorded|(over (?P<over>\S+))? ?(up to (?P<up_to>\S+))?")  # a subgroup of a measurement
 _BOOLEANS = {"yes": "1", "no": "0"}  # as the baseline table writes them
 
 # %% ../../nbs/pipeline/enrolled.ipynb #96cac1b7
-def in_group(values: pd.Series, label: str) -> Bools | None:
+def _interval_of_old(label: str) -> Interval | None:
+    """Before format 4, a rule kept the interval of a subgroup in its label alone."""
+    ends = re.fullmatch(r"recorded|(?:over (\S+))? ?(?:up to (\S+))?", label)
+    return None if ends is None else (float(ends[1]) if ends[1] else None, float(ends[2]) if ends[2] else None)
+
+
+def in_group(values: pd.Series, label: str, interval: Interval | None = None) -> Bools | None:
     """Who falls in a line of the baseline table, or in a subgroup; None for one that pools rare values."""
     if label in (POOLED, "Other values"):
         return None
@@ -41,9 +46,10 @@ def in_group(values: pd.Series, label: str) -> Bools | None:
         members: Bools = np.array([label_key(one) in wanted for one in (*labels, MISSING)])[codes]
         return members
     numbers, text = numbers_as_written(values), _BOOLEANS.get(label, label).replace(",", "")
-    if (between := _RANGE.fullmatch(text)) is None:
+    if (interval := interval or _interval_of_old(text)) is None:
         return np.isclose(numbers, float(text))
-    return (numbers > float(between["over"] or "-inf")) & (numbers <= float(between["up_to"] or "inf"))
+    over, up_to = interval
+    return (numbers > (-np.inf if over is None else over)) & (numbers <= (np.inf if up_to is None else up_to))
 
 
 def _differs(row: BaselineRow, n_selected: int, values: pd.Series, z: float) -> bool:
@@ -88,9 +94,9 @@ def allow_for_enrolment(
         return [], {name: found[name] for name in sorted(found, key=lambda name: not differs.get(name))}
     advice = Doubt(
         f"These patients seem to have been enrolled under the rule already: {count:,} of {n:,} meet it, against about "
-        f"{share:.0%} of unscreened patients. A promise made when they were screened is not renewed by screening them "
-        "again, and does not cover a choice among them by prognosis. To see how they fared, pass their follow-up to "
-        "Selection.evaluate. To screen, pass all the candidates, eligible or not."
+        f"{share:.0%} of unscreened patients. A guarantee given when they were screened is not renewed by screening "
+        "them again, and does not cover a choice among them by prognosis. To see how they fared, pass their "
+        "follow-up to Selection.evaluate. To screen, pass all the candidates, eligible or not."
     )
     if calibrated.rule.threshold is None:
         return [advice, *(difference_doubt(name, difference) for name, difference in found.items())], {}

@@ -111,7 +111,7 @@ def refuse_with_sites(settings: Settings) -> None:
         raise InputError(f"bound={settings.bound!r} does not allow for sites. Use bound='binomial', the default.")
 
 
-def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "promise") -> list[str]:
+def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "guarantee") -> list[str]:
     """A note that offers `site`, if a column of `X` looks like one, or a reader has `left_out` some that do."""
     columns = [*(site_columns(named_table(X)) if hasattr(X, "columns") else []), *left_out]
     if not columns:

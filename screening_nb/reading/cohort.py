@@ -76,7 +76,7 @@ class KnownColumns:
             except InputError:
                 if name in (*self.columns, *self.context):
                     raise
-                table.remarks.notes.append(f"Column {own!r} cannot be read as in the history, and was left out.")
+                table.remarks.notes.append(f"Column {own!r} cannot be read as for past patients, and was left out.")
         return pd.DataFrame(read, index=table.cells.index)
 
     def read_alone(self, name: str, column: pd.Series) -> tuple[pd.Series, list[str]]:
@@ -89,7 +89,7 @@ class KnownColumns:
         return values.set_axis(column.index), [*remarks.warnings, *remarks.notes]
 
     def _column(self, table: Table, name: str, own: str, is_numeric: bool) -> pd.Series:
-        remedy = "It did in the history. Correct those cells, or blank them."
+        remedy = "It did in the development data. Correct those cells, or blank them."
         if name not in (*self.columns, *self.spare):
             return as_labels(as_text(table.numbers(own, remedy))) if is_numeric else plain_labels(table, own)
         if name in self.text_columns and not is_numeric:
@@ -117,8 +117,9 @@ def _cohort_warnings(X: pd.DataFrame, history_ids: Iterable[object]) -> list[str
         warnings.append(f"Every covariate is missing for the cohort's {listing(blank)}. Check that these are patients.")
     if both := _overlap(X.index, history_ids):
         warnings.append(
-            f"{len(both):,} of the {len(X):,} cohort patients are also in the history: {listing(both)}. The promise "
-            "is for new patients, and does not cover those whose outcomes shaped the rule. Remove them from one file."
+            f"{len(both):,} of the {len(X):,} cohort patients are also in the development data: {listing(both)}. "
+            "The guarantee is for new patients, and does not cover those whose outcomes shaped the rule. Remove them "
+            "from one file."
         )
     return warnings
 

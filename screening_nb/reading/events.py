@@ -113,7 +113,7 @@ def _warn_of_doubtful_codes(coding: Coding, remarks: Remarks) -> None:
     if len({_spellings(code)[0] for code in coding.censored}) > 1:
         remarks.warnings.append(
             f"The codes {listing(coding.censored)} all count as censoring. If one is a competing event, such as death "
-            "from another cause, name it with --competing-value; otherwise the promise is about the risk as if that "
+            "from another cause, name it with --competing-value; otherwise the guarantee is about the risk as if that "
             "event could not happen. To select patients free of both, give both codes to --event-value."
         )
     if any(_meaning(code, name) is False for code in coding.competing):

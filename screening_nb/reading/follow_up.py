@@ -346,7 +346,7 @@ def account_for_missing(table: Table, known: pd.Series, names: list[str], *, may
         )
     table.remarks.notes.append(citing("Dropped ", rows, " that have no outcome."))
     table.remarks.warnings.append(
-        f"Patients without an outcome were dropped ({(~known).sum():,}). {offer}The promise assumes that they fared "
+        f"Patients without an outcome were dropped ({(~known).sum():,}). {offer}The guarantee assumes that they fared "
         "like the others."
     )
 

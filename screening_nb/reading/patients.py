@@ -217,8 +217,8 @@ def _filters_to_check(
 ) -> dict[str, tuple[str, ...]]:
     if unchecked := [name for name in filters if name in dropped]:
         table.remarks.warnings.append(
-            f"The history was filtered on {listing(unchecked)}, which is also in --drop, so new patients are not "
-            "checked against that filter. The promise is only for patients like those who were kept."
+            f"The data were filtered on {listing(unchecked)}, which is also in --drop, so new patients are not "
+            "checked against that filter. The guarantee is only for patients like those who were kept."
         )
     return {name: values for name, values in filters.items() if name not in dropped and name not in roles}
 
@@ -294,7 +294,7 @@ def _tell_of_the_choice(table: Table, X: pd.DataFrame, roles: _Roles, n_unused: 
     if not roles.listed and X.shape[1] > _WIDE:
         table.remarks.notes.append(
             f"Every column was taken as known at screening: {listing(X, X.shape[1])}. One that was recorded later "
-            f"makes the promise false. Of these {X.shape[1]:,}, name those that were known then with --covariates."
+            f"makes the guarantee false. Of these {X.shape[1]:,}, name those that were known then with --covariates."
         )
 
 # %% ../../nbs/reading/patients.ipynb #e3ab929b

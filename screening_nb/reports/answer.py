@@ -25,7 +25,6 @@ from ..summaries.incidence_curves import Estimate
 from ..text.description import TO_CONFIRM, assumptions, definition_words, method_words, population_words
 from ..text.draft import FOR_THE_DRUG, draft_table
 from ..text.messages import calibration_message, first_sentence, over_the_limit
-from ..text.vocabulary import for_reviewers
 from screening_nb.text.wording import (
     outcome_words,
     own_risk_statement,
@@ -79,8 +78,7 @@ def _rule(calibrated: CalibratedRule) -> str:
 # %% ../../nbs/reports/answer.ipynb #fda2d49c
 def _message(contents: Contents) -> str:
     message = contents.cohort.message if contents.cohort else calibration_message(contents.calibrated)
-    message = message.replace("; see the reasons in `withheld`", "; the flow of patients gives the reasons")
-    return for_reviewers(message, contents.calibrated)
+    return message.replace("; see the reasons in `withheld`", "; the flow of patients gives the reasons")
 
 
 def _decision(contents: Contents) -> str:
@@ -187,10 +185,10 @@ def _held_out_check(contents: Contents) -> str:
 def _remarks(texts: list[str], calibrated: CalibratedRule) -> str:
     """A list, but for the differences between cohorts, which make one table."""
     differing = [text for text in texts if isinstance(text, Differing)]
-    others = [for_reviewers(text, calibrated) for text in texts if not isinstance(text, Differing)]
+    others = [text for text in texts if not isinstance(text, Differing)]
     rows = [Row([calibrated.wording.label(name), how]) for text in differing for name, how in text.rows.items()]
     table = journal_table(["Differs in", "These patients, against the development data"], rows, "text third-first")
-    meanings = dict.fromkeys(for_reviewers(text.meaning, calibrated) for text in differing if text.meaning)
+    meanings = dict.fromkeys(text.meaning for text in differing if text.meaning)
     return (bullets(others) if others else "") + (table + "".join(tag("p", text) for text in meanings) if rows else "")
 
 
@@ -211,7 +209,7 @@ def _doubts(contents: Contents) -> str:
     warnings = [
         text
         for text in dict.fromkeys(with_full_remarks(contents.summary.get("warnings", []), standing))
-        if for_reviewers(text, calibrated) not in message
+        if text not in message
     ]
     groups = {
         "Warnings: read these before acting": warnings,

@@ -58,7 +58,6 @@ from screening_nb.text.explanation import (
     points_words,
     total_range,
 )
-from ..text.vocabulary import for_reviewers
 from ..text.wording import outcome_words, own_risk_statement, promise_of
 
 _OF_THE_POPULATION = ("filter", "constant")  # the origins of a requirement that lists every value that it admits
@@ -472,7 +471,7 @@ def _caution(calibrated: CalibratedRule) -> str:
         return "No guarantee. The method that chose this rule does not control the event rate of eligible patients."
     if not calibrated.guaranteed:
         cause = next(doubt.text for doubt in calibrated.standing if doubt.voids)
-        return f"No guarantee. Ask the trial's statistician before using this rule. {for_reviewers(cause, calibrated)}"
+        return f"No guarantee. Ask the trial's statistician before using this rule. {cause}"
     return ""
 
 
@@ -481,7 +480,7 @@ def _small_print(calibrated: CalibratedRule) -> str:
     if not _caution(calibrated):
         like = "the development data" if calibrated.reweighting is None else "the population that the rule was made for"
         sentences += [
-            for_reviewers(promise_of(calibrated), calibrated),
+            promise_of(calibrated),
             f"The guarantee is approximate. It is for patients like those in {like}, under the protocol's assumptions.",
             own_risk_statement(calibrated),
         ]

@@ -10,7 +10,7 @@ from ..core.plurals import counted
 from ..pipeline.calibrated import CalibratedRule
 from .contents import CohortFacts, Contents
 from .html import Row, box, fold, journal_table, note, section, tag
-from ..text.vocabulary import for_reviewers, with_labels
+from ..text.vocabulary import with_labels
 
 _SHOWN = 10  # withheld patients, before the list is folded
 
@@ -75,7 +75,7 @@ def _cohort_flow(cohort: CohortFacts, counts: dict[str, int | None]) -> list[str
 def _withheld(cohort: CohortFacts, calibrated: CalibratedRule) -> str:
     head, rows = ["Patient", "Reason"], []
     for patient, reason in cohort.withheld:
-        rows.append(Row([patient, with_labels(for_reviewers(reason, calibrated), calibrated.wording)]))
+        rows.append(Row([patient, with_labels(reason, calibrated.wording)]))
     pieces = [
         tag("h3", "Patients with no decision"),
         note("The development data say nothing about such patients. Correct a wrong entry, and screen them again."),

@@ -40,7 +40,6 @@ from screening_nb.text.clinical import (
 from ..text.description import assumptions, justification_words, method_words, origin_words, population_words
 from ..text.follow_up_messages import counted_outcome
 from ..text.messages import void_causes
-from ..text.vocabulary import for_a_protocol, for_reviewers
 from ..text.wording import duration, outcome_words, own_risk_statement, percent, rule_statement
 from ..validation.boundary import boundary_table, check_plan
 
@@ -134,11 +133,8 @@ def _notice(calibrated: CalibratedRule) -> str:
         notices["This rule carries no guarantee."] = causes or untested
     if calibrated.rule.threshold is None:
         notices["This rule has no fixed cut-off."] = "It cannot decide for one patient at a time."
-    warnings = [for_reviewers(doubt.text, calibrated) for doubt in calibrated.standing if doubt.text not in causes]
-    said = (
-        box("p", tag("strong", first), " ", tag("span", for_reviewers(rest, calibrated)))
-        for first, rest in notices.items()
-    )
+    warnings = [doubt.text for doubt in calibrated.standing if doubt.text not in causes]
+    said = (box("p", tag("strong", first), " ", tag("span", rest)) for first, rest in notices.items())
     listed = box("p", tag("strong", "Warnings to resolve before this text is used:")) + bullets(warnings, "")
     return "".join(said) + (listed if warnings else "")
 
@@ -154,7 +150,7 @@ def _card(calibrated: CalibratedRule, card: Card, threshold: float) -> str:
 
 
 def _by_a_model(calibrated: CalibratedRule) -> str:
-    statement = for_a_protocol(rule_statement(calibrated), calibrated)
+    statement = rule_statement(calibrated)
     if calibrated.ranking is not None or not _admits_anyone(calibrated):
         return _paragraphs(statement)
     tool = "the software named below" if why_no_calculator(calibrated) else "the study's eligibility calculator"
@@ -278,8 +274,7 @@ def _justification(calibrated: CalibratedRule) -> str:
     drop_out = ""
     if not voided and tipping is not None and audit is not None and audit.chosen is not None and audit.n_lost:
         drop_out = f"Sensitivity to drop-out. {tipping_words(calibrated, tipping)}"
-    said = justification_words(calibrated, findings=False), method_words(calibrated, name_file=False)
-    justification, method = (for_a_protocol(text, calibrated) for text in said)
+    justification, method = justification_words(calibrated, findings=False), method_words(calibrated, name_file=False)
     if calibrated.adjustment is not None:
         method += " The cut-offs were chosen among nested criteria built around a draft, and the test allows for that."
     claim = _paragraphs(justification, "" if voided else own_risk_statement(calibrated))

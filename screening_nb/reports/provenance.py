@@ -16,7 +16,6 @@ from ..pipeline.request import keywords_of
 from .contents import Contents
 from .html import bullets, facts, note, section, tag
 from ..storage.fingerprint import rule_fingerprint
-from ..text.vocabulary import for_reviewers
 
 _LIBRARIES = ("screening-nb", "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival")
 CITATION = (
@@ -66,9 +65,7 @@ def provenance_section(contents: Contents) -> str:
     if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
     kept = [*calibrated.source.reading, *calibrated.source.notes] if calibrated.source else []
-    notes = dict.fromkeys(
-        for_reviewers(text, calibrated) for text in with_full_remarks(summary.get("notes") or [], kept)
-    )
+    notes = dict.fromkeys(with_full_remarks(summary.get("notes") or [], kept))
     return section(
         "Files and settings",
         facts({name: value for name, value in record.items() if value}),

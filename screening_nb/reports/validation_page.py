@@ -37,7 +37,6 @@ from ..storage.fingerprint import rule_fingerprint
 from ..summaries.incidence_curves import FEWEST, Estimate
 from ..summaries.performance import RiskGroup
 from ..text.follow_up_messages import counted_outcome, tested_statement
-from ..text.vocabulary import for_reviewers
 from ..text.wording import outcome_words, percent
 from ..validation.result import FollowUpResult
 from ..validation.verdict import Validation
@@ -47,7 +46,7 @@ _NONE = "-"  # stands for a figure that the data or the rule file cannot give
 # %% ../../nbs/reports/validation_page.ipynb #e70855b4
 def result_header(result: FollowUpResult, kicker: str, title: str, kind: str, figures: list[tuple[str, str]]) -> str:
     """The title, the answer in a box of this `kind`, the key figures and any warnings."""
-    explanation = tag("p", for_reviewers(result.explanation, result.calibrated)) if result.explanation else ""
+    explanation = tag("p", result.explanation) if result.explanation else ""
     answer = box("div", tag("p", result.headline, "headline"), explanation, note(result.caveats), kind=kind)
     boxes = cautions({"Warnings: read these before acting": result.unsaid_warnings}, result.calibrated, result.notes)
     return box("header", tag("p", kicker, "kicker"), tag("h1", title), answer, tiles(figures), *boxes)

@@ -403,7 +403,7 @@ _EVIDENCE: dict[type, Shape] = {
     ),
     BaselineRow: Shape("column label selected others"),
     Driver: Shape("column best", share=_SHARE, trend=_between(-1, 1)),
-    Subgroup: Shape("column label rate", n_patients=_COUNT, n_selected=_COUNT),
+    Subgroup: Shape("column label rate", n_patients=_COUNT, n_selected=_COUNT, interval=_since(4)),
     RiskGroup: Shape("observed", n_patients=_COUNT, predicted=_SHARE),
 }
 

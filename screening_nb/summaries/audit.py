@@ -126,10 +126,8 @@ def audit_rule(
     sets = SelectedSets(evidence, np.union1d(grid, [own]) if adds_own else grid)
 
     band = upper_band(sets, settings.band, settings.bound, settings.own_delta, rule.seed)
-    if (
-        ranked is not None and ranked.adjustment is not None and rule.level is None
-    ):  # its band is that of the whole chain
-        band = np.maximum(band, ranked.findings.selected.upper if ranked.findings else 0)
+    if ranked is not None and ranked.adjustment is not None and ranked.findings is not None:
+        band = np.maximum(band, ranked.findings.selected.upper)  # which allows for the rest of the chain
     upper = band if rule.level is None else upper_bound(sets, settings.bound, rule.level, rule.seed)
     return Audit(
         n_patients=len(outcomes),

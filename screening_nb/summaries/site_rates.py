@@ -139,8 +139,8 @@ def site_doubts(sites: Sites, anyone_selected: bool) -> list[Doubt]:
             else f"{sites.n_sites} sites, which count as {sites.effective:g} of equal size"
         )
         text = (
-            f"{who} come from {count}. A promise for other sites needs at least {LEAST_SITES} effective sites, since "
-            "fewer may all be of the better kind. Add sites, or leave the site out for a promise about these "
+            f"{who} come from {count}. A guarantee for other sites needs at least {LEAST_SITES} effective sites, since "
+            "fewer may all be of the better kind. Add sites, or leave the site out for a guarantee about these "
             "same hospitals."
         )
         return [Doubt(text, voids=True)]

@@ -17,7 +17,7 @@ from scipy.stats import rankdata
 from ..core.curves import Bools, Floats, Ints
 from ..estimators.bounds import clopper_pearson, site_bound, variance_inflation
 from ..estimators.risk import Evidence, SelectedSets
-from .baseline_table import MISSING, Covariate, Grouping
+from .baseline_table import MISSING, Covariate, Grouping, Interval
 from .incidence_curves import FEWEST, Estimate
 
 _FINE, _COARSE = 8, 3  # the groups into which a measurement is cut, for drivers and for subgroups
@@ -129,6 +129,7 @@ class Subgroup:
     n_patients: int
     n_selected: int | None  # None for one to four
     rate: Estimate | None
+    interval: Interval | None = None  # of a measurement
 
 # %% ../../nbs/summaries/subgroups.ipynb #0effba57
 def find_subgroups(
@@ -145,5 +146,6 @@ def find_subgroups(
         size, chosen = int(shown_in.sum()), int(np.sum(shown_in & selected))
         if size >= FEWEST:
             shown = None if 0 < chosen < FEWEST else chosen
-            subgroups.append(Subgroup(covariate.name, label, size, shown, group_rate(evidence, members & selected)))
+            rate = group_rate(evidence, members & selected)
+            subgroups.append(Subgroup(covariate.name, label, size, shown, rate, grouping.interval(place)))
     return subgroups if len(subgroups) > 1 else []

@@ -15,7 +15,7 @@ from ..pipeline.calibrated import CalibratedRule
 from ..summaries.audit import Audit
 from .draft import moves_in_words
 from .messages import criteria_verdict, void_causes
-from .vocabulary import for_reviewers, with_labels
+from .vocabulary import with_labels
 from screening_nb.text.wording import (
     model_name,
     outcome_words,
@@ -101,8 +101,7 @@ def _needs(calibrated: CalibratedRule) -> str:
 
 def _estimate(calibrated: CalibratedRule, audit: Audit, findings: bool) -> str:
     if findings and calibrated.findings is not None:
-        said = f"{criteria_verdict(calibrated, calibrated.findings)} {moves_in_words(calibrated)}"
-        return for_reviewers(said.strip(), calibrated)
+        return f"{criteria_verdict(calibrated, calibrated.findings)} {moves_in_words(calibrated)}".strip()
     if audit.chosen is None:
         return "No group of patients could be shown to keep the limit."
     share, rate = audit.share[audit.chosen], np.clip(audit.risk[audit.chosen], 0, 1)
@@ -159,7 +158,7 @@ def definition_words(calibrated: CalibratedRule) -> str:
 def describe(calibrated: CalibratedRule) -> str:
     """The rule and its guarantee, as text for a protocol."""
     causes = void_causes(calibrated.standing)
-    warnings = [for_reviewers(doubt.text, calibrated) for doubt in calibrated.standing if doubt.text not in causes]
+    warnings = [doubt.text for doubt in calibrated.standing if doubt.text not in causes]
     own_risk = "" if causes else own_risk_statement(calibrated)
     parts = {
         "Population": f"{population_words(calibrated)} {_needs(calibrated)}",
@@ -170,5 +169,5 @@ def describe(calibrated: CalibratedRule) -> str:
         "Warnings": " ".join(warnings),
         "Source": f"{method_words(calibrated)} The methods follow Sesia and Svetnik, as implemented in screening-nb.",
     }
-    paragraphs = [for_reviewers(causes, calibrated), *(f"{title}. {text}" for title, text in parts.items() if text)]
+    paragraphs = [causes, *(f"{title}. {text}" for title, text in parts.items() if text)]
     return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)

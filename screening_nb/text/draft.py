@@ -53,15 +53,15 @@ def moves_in_words(calibrated: CalibratedRule) -> str:
     if (adjustment := calibrated.adjustment) is None:
         return ""
     if adjustment.chosen is None:
-        return "No tightening of the draft, within its limits, could be shown to keep the promise."
+        return "No tightening of the draft, within its limits, could be shown to keep the limit."
     criteria = _criteria(calibrated, adjustment)
     changes = "; ".join(f"{old} became {new}" for old, new, _ in criteria if old != new)
     shares = f"from {adjustment.share[adjustment.chain.draft_place]:.0%} to {adjustment.share[adjustment.chosen]:.0%}"
     sentences = {
         1: [f"The draft was widened, {shares} of patients: {changes}."],
-        0: ["The draft stands as it is: no wider checklist within its limits could be shown to keep the promise."],
+        0: ["The draft stands as it is: no wider checklist within its limits could be shown to keep the limit."],
         -1: [f"The draft was narrowed, {shares} of patients, since it could not be shown to hold: {changes}."],
     }[adjustment.moved]
     if idle := [new for _, new, is_idle in criteria if is_idle]:
-        sentences.append(f"Given the other criteria, this {IDLE} in the history: {'; '.join(idle)}.")
+        sentences.append(f"Given the other criteria, this {IDLE} in the development data: {'; '.join(idle)}.")
     return " ".join([*sentences, FOR_THE_DRUG] if adjustment.moved > 0 else sentences)

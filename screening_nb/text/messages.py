@@ -43,7 +43,7 @@ def void_causes(doubts: Sequence[Doubt]) -> str:
     if not causes:
         return ""
     others = {1: "", 2: " The warnings give a second cause."}.get(len(causes), " The warnings give more causes.")
-    return f"{causes[0]}{others} As things stand, no promise can be made about the selected patients."
+    return f"{causes[0]}{others} As things stand, no guarantee can be given for the selected patients."
 
 
 def _promised(calibrated: CalibratedRule) -> str:
@@ -54,7 +54,7 @@ def _promised(calibrated: CalibratedRule) -> str:
 # %% ../../nbs/text/messages.ipynb #0168bc70
 def _reason(calibrated: CalibratedRule, audit: Audit, abstained: bool) -> str:
     settings, alpha = calibrated.settings, percent(calibrated.settings.alpha)
-    best = f"The best upper bound reached was {audit.upper.min(initial=1):.1%}."
+    best = f"The best upper confidence limit reached was {audit.upper.min(initial=1):.1%}."
     if abstained:
         return f"The method abstained: some patients passed, but in a slightly different cohort none might. {best}"
     if audit.upper.min(initial=1) > settings.alpha:
@@ -99,9 +99,9 @@ def _advice(calibrated: CalibratedRule, audit: Audit, decision: Decision | None)
 # %% ../../nbs/text/messages.ipynb #59c100dd
 _ADJUST = "To find cut-offs that do, let them move (adjust=True in Criteria, --adjust on the command line)."
 _VERDICTS = {
-    "certified": "The criteria keep the promise",
-    "not shown": "The criteria cannot be shown to keep the promise",
-    "too risky": "The criteria do not keep the promise",
+    "certified": "The criteria keep the limit",
+    "not shown": "The criteria cannot be shown to keep the limit",
+    "too risky": "The criteria do not keep the limit",
 }
 
 
@@ -110,13 +110,13 @@ def criteria_verdict(calibrated: CalibratedRule, findings: Findings) -> str:
     group, settings = findings.selected, calibrated.settings
     instead = f"The survival model would select {f'{findings.model.share:.0%}' if findings.model.share else 'nobody'}."
     if group.rate is None:
-        return f"No patient of the history meets the criteria. {instead}"
+        return f"No patient of the development data meets the criteria. {instead}"
     may_hold = findings.verdict == "too risky" and group.lower is not None and group.lower <= settings.alpha
     verdict = _VERDICTS["not shown" if may_hold else findings.verdict]
     return (
         f"{verdict}: {group.share:.0%} of patients meet them, and an estimated {group.rate:.1%} of "
-        f"those {unwanted_outcome(settings, calibrated.wording)}, with an upper bound of {group.upper:.1%} against "
-        f"the limit of {percent(settings.alpha)}. {instead}"
+        f"those {unwanted_outcome(settings, calibrated.wording)}, with an upper confidence limit of "
+        f"{group.upper:.1%} against the limit of {percent(settings.alpha)}. {instead}"
     )
 
 
@@ -186,9 +186,9 @@ def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:
     if chosen:
         count = f"Selected {chosen:,} of {patients} ({chosen / n:.1%})."
     if n_withheld:
-        were, them = agreeing(n_withheld, "was", "were"), agreeing(n_withheld, "that patient", "them")
+        them = agreeing(n_withheld, "that patient", "them")
         count += (
-            f" {n_withheld:,} {were} withheld, because the rule does not cover {them}; see the reasons in `withheld`."
+            f" {n_withheld:,} got no decision, because the rule does not cover {them}; see the reasons in `withheld`."
         )
     count = _joined(count, _hindrances(screened.doubts))
     if causes := void_causes(screened.doubts):
@@ -209,7 +209,7 @@ def calibration_message(calibrated: CalibratedRule) -> str:
         return _joined(
             causes, "Nobody can be selected.", hindrances, "" if causes else _why_no_rule(calibrated, audit, None)
         )
-    patients = "those of the history" if calibrated.reweighting is None else "the new population's"
+    patients = "those of the development data" if calibrated.reweighting is None else "the new population's"
     share = f"The rule selects about {audit.share[audit.chosen]:.0%} of patients like {patients}."
     return _joined(causes, share, hindrances, rule_statement(calibrated), "" if causes else _passing_rule(calibrated))
 

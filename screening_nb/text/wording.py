@@ -15,7 +15,7 @@ from ..core.plurals import counted
 from ..pipeline.calibrated import PROMISING, CalibratedRule, Wording
 
 _PLAIN = Wording()
-_PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier"}
+_PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier", "ensemble": "combined Cox and random forest"}
 _ON_FOLDS = ("cox", "boosting")  # the models that cross_fit="auto" refits on folds
 _SIMULATED = "This rests on simulation: there is no proof for {}."
 
@@ -57,8 +57,8 @@ def _beyond_the_proof(calibrated: CalibratedRule) -> str | None:
     if kind := calibrated.learned_kind:
         return f"a {kind} that was learned and tested on the same patients"
     if "ensemble" in models:
-        role = "ensemble" if calibrated.ranking is None else "correction for censoring by the ensemble"
-        return f"the cross-fitted {role}"
+        role = "" if calibrated.ranking is None else "correction for censoring by a "
+        return f"the cross-fitted {role}combination of models"
     if not isinstance(design.cross_fit, Integral) and not models <= set(_ON_FOLDS):
         return "cross-fitting without folds"
     if calibrated.settings.method != "ltt":
