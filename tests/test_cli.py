@@ -9,6 +9,7 @@ from browser import opened
 from matplotlib.figure import Figure
 
 from screening_nb.commands.cli import main
+from screening_nb.studies.demo import run_split
 
 FAST = ["--time", "days", "--event", "died", "--horizon", "90", "--model", "cox"]
 
@@ -45,6 +46,8 @@ def test_demo(tmp_path):
     )
     assert summary["guaranteed"] and summary["warnings"] == [] and result["n_selected"] == summary["n_selected"] > 40
     assert summary["evaluation"]["event_rate_ci_lower"] < 0.15 and summary["evaluation"]["event_rate"] < 0.25
+    studied = run_split(None, 0).iloc[0]  # the evidence about the demo is about this run
+    assert (studied.n_selected, studied.rate) == pytest.approx((result["n_selected"], result["rate"]), rel=1e-3)
     for page in ("calculator.html", "protocol.html", "validation.html"):
         assert page in run.stdout and "Positive lymph nodes" in (tmp_path / "screening-demo" / page).read_text()
     with opened(tmp_path / "screening-demo/report.html") as (page, problems):

@@ -11,20 +11,19 @@ import warnings
 import pandas as pd
 
 from ..commands.first_run import demo_screener
-from ..commands.screening import hold_out_a_quarter
+from ..commands.screening import example_history, hold_out_a_quarter
 from ..core.errors import ScreeningWarning
-from ..examples import load_example
 
 SPLITS = range(100)
 
 # %% ../../nbs/studies/demo.ipynb #c14ddb51
 def run_split(_: None, seed: int) -> pd.DataFrame:
     """The demo's result on one split, as one row."""
-    X, y = load_example("gbsg2")
+    X, y = example_history("gbsg2").pair("gbsg2")
     past, new = hold_out_a_quarter(len(X), seed)
     with warnings.catch_warnings(action="ignore", category=ScreeningWarning):
-        screener = demo_screener("gbsg2").fit_calibrate(X.iloc[past], y[past])
-        guaranteed, result = screener.select(X.iloc[new]).guaranteed, screener.validate(X.iloc[new], y[new])
+        screener = demo_screener("gbsg2").fit_calibrate(X.iloc[past], y.iloc[past])
+        guaranteed, result = screener.select(X.iloc[new]).guaranteed, screener.validate(X.iloc[new], y.iloc[new])
     row = {"seed": seed, "n_selected": result.n_selected, "share": result.n_selected / len(new), "rate": result.rate}
     limits = {"lower": result.lower, "upper": result.upper, "verdict": result.verdict}
     return pd.DataFrame([{**row, "guaranteed": guaranteed, **limits}])
