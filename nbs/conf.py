@@ -68,6 +68,7 @@ PATH = {
     "reference/bibliography",
     "contents/internals": "*",
 }
+UNLISTED = "contents/internals"  # its pages are too many for a sidebar that every page carries
 BOOK_CELL = "reading-order"  # the id of the cell that book.py writes; the site has its own navigation
 TYPED_ALONG = ("index", "start/", "guide/")  # pages whose reader types what they see, imports and all
 
@@ -100,10 +101,11 @@ def summary(path: Path) -> str:
 def contents(app: Sphinx, name: str) -> str:
     """The list on a page of contents. The long one, of the internals, has a heading for each folder."""
     pages, lines = place(app.env.found_docs)[name], []
-    for folder, group in groupby(pages, lambda page: page.rpartition("/")[0] if name == "contents/internals" else ""):
+    for folder, group in groupby(pages, lambda page: page.rpartition("/")[0] if name == UNLISTED else ""):
         lines.append(f"\n## {folder.capitalize()}\n" if folder else "")
         lines += [f"- {{doc}}`/{page}`. {summary(Path(app.env.doc2path(page)))}" for page in group]
-    return "\n".join([*lines, "", toctree([f"/{page}" for page in pages])])
+    in_sidebar = [] if name == UNLISTED else pages
+    return "\n".join([*lines, "", toctree([f"/{page}" for page in in_sidebar])])
 
 
 def split_imports(code: str) -> tuple[str, str]:
@@ -159,6 +161,8 @@ def prepare(app: Sphinx, name: str, source: list[str]) -> None:
     elif str(app.env.doc2path(name)).endswith(".ipynb"):
         notebook = nbformat.reads(source[0], 4)
         notebook.cells = shown_cells(notebook.cells, name)
+        if name in place(app.env.found_docs)[UNLISTED]:
+            notebook.metadata["orphan"] = True
         if name == "index":
             pages = place(app.env.found_docs)[name]
             start, manual = matching(pages, "start/*"), matching(pages, "contents/*")
