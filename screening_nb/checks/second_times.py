@@ -139,10 +139,9 @@ def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str,
     agreement = np.full(len(numbers), np.nan)
     agreement[usable] = agree
 
-    at_many_times = _has_values(x[agree], _FEWEST_AGREEING_VALUES)
     among_events = _beyond_chance(agree[event], by_chance[event])
     among_all = _beyond_chance(agree, by_chance)
-    if at_many_times and (among_events or (among_all and protects())):
+    if (among_events or (among_all and protects())) and _has_values(x[agree], _FEWEST_AGREEING_VALUES):
         scale = "" if abs(unit - 1) < UNIT_ERROR else f", times {unit:.3g},"
         return f"it equals the follow-up{scale} for {agree.sum():,} of {len(numbers):,} patients", agreement
     if _fits_inside(clocks) or _bounded(x - clocks.x_step, time + clocks.time_step, clocks.others, _SHARP_FOR_COLUMN):

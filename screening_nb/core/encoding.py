@@ -7,6 +7,7 @@ __all__ = ['check_covariates', 'take_rows', 'named_table', 'holds_numbers', 'lab
            'to_numbers', 'Column', 'learn_column', 'Encoder', 'learn_encoder']
 
 # %% ../../nbs/core/encoding.ipynb #50a9996d
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -100,11 +101,12 @@ def label_codes(values: pd.Series) -> tuple[Ints, list[str]]:
 def label_counts(values: pd.Series) -> pd.Series:
     """How many rows hold each label, under its commonest spelling."""
     codes, labels = label_codes(values)
-    spellings = pd.Series(np.bincount(codes[codes >= 0], minlength=len(labels)), labels).groupby(level=0).sum()
-    commonest: dict[str, str] = {}
-    for spelling in spellings.sort_values(ascending=False, kind="stable").index:
-        commonest.setdefault(label_key(spelling), spelling)
-    return spellings.groupby([commonest[label_key(spelling)] for spelling in spellings.index]).sum()
+    spellings, totals, commonest = Counter[str](), Counter[str](), dict[str, str]()
+    for spelling, count in sorted(zip(labels, np.bincount(codes[codes >= 0]).tolist(), strict=True)):
+        spellings[spelling] += count  # the number 1 and the text "1" are one spelling
+    for spelling, count in spellings.most_common():
+        totals[commonest.setdefault(label_key(spelling), spelling)] += count
+    return pd.Series(dict(sorted(totals.items())), dtype=np.int64)
 
 
 def to_numbers(values: pd.Series) -> Floats:
