@@ -17,8 +17,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import process_time
-from timeit import repeat
 from typing import Any, TypeAlias
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -227,8 +227,28 @@ def _default(n: int) -> Job:
     return job
 
 
+def _share_outside(X: Any, outcomes: Outcomes) -> float:
+    """The share of a default fit that does not go into fitting the two models.
+
+    Both are timed within one fit: a machine's speed drifts, so the difference of two runs is mostly noise.
+    """
+    in_models = 0.0
+
+    def timed(*arguments: Any) -> Any:
+        nonlocal in_models
+        start = process_time()
+        fitted = cross_fit_models(*arguments)
+        in_models += process_time() - start
+        return fitted
+
+    with patch("screening_nb.pipeline.training.cross_fit_models", timed):
+        start = process_time()
+        Screener(3).fit_calibrate(X, outcomes)
+        whole = process_time() - start
+    return 1 - in_models / whole
+
+
 def _outside_the_models(wide: bool, n: int) -> Job:
-    """The share of a default fit that does not go into fitting the two models."""
     rng = np.random.default_rng(0)
     if wide:
         X = pd.DataFrame(rng.normal(size=(n, 1500)).round(3)).add_prefix("gene")
@@ -237,15 +257,7 @@ def _outside_the_models(wide: bool, n: int) -> Job:
     else:
         X, outcomes = simulated_cohort().X[:n], simulated_cohort().draw(rng)[0][:n]
 
-    def seconds(work: Callable[[], object]) -> float:
-        return min(repeat(work, timer=process_time, number=1, repeat=3))
-
-    def job() -> dict[str, float]:
-        whole = seconds(lambda: Screener(3).fit_calibrate(X, outcomes))
-        models = seconds(lambda: cross_fit_models("ensemble", "ensemble", X, outcomes, "auto", 0, 1, 3.0))
-        return {"answer": 1 - models / whole}
-
-    return job
+    return lambda: {"answer": float(np.median([_share_outside(X, outcomes) for _ in range(7)]))}
 
 
 def _bare_arithmetic(n: int) -> Job:
