@@ -1,6 +1,6 @@
 """The settings for which the answers of release 0.3.0, in rule format 3, are frozen in `fixtures/0.3.0`.
 
-Run with that release installed, this file writes the fixtures, and the fingerprints of the rules of every release.
+Run with that release installed, this file writes the fixtures, and the fingerprints of all rules up to it.
 """
 
 import json
@@ -70,6 +70,6 @@ if __name__ == "__main__":
     decisions = {name: screener.select(COHORT).to_frame() for name, screener in screeners.items()}
     pd.concat(decisions, names=["case", "id"]).to_csv(FOLDER / "decisions.csv", float_format="%.12g")
     (FOLDER / "facts.json").write_text(json.dumps({name: facts(screener) for name, screener in screeners.items()}))
-    rules = sorted(FIXTURES.rglob("*.zip"))
+    rules = sorted([*FIXTURES.glob("*.zip"), *FIXTURES.glob("0.[123].0/*.zip")])
     prints = {path.relative_to(FIXTURES).as_posix(): rule_fingerprint(read_rule(path)) for path in rules}
     (FIXTURES / "fingerprints.json").write_text(json.dumps(prints, indent=1) + "\n")

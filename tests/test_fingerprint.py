@@ -10,7 +10,7 @@ from screening_nb.storage.fingerprint import rule_fingerprint
 from screening_nb.storage.rule_file import read_rule, write_rule
 
 FIXTURES = Path(__file__).with_name("fixtures")
-PRINTED = json.loads((FIXTURES / "fingerprints.json").read_text())  # by release 0.3.0, the first to print them
+PRINTED = json.loads((FIXTURES / "fingerprints.json").read_text())  # by their own release, or by 0.3.0 if older
 
 
 def test_every_stored_rule_has_a_fingerprint_of_its_own():

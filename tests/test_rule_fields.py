@@ -22,7 +22,7 @@ from screening_nb.storage.schema import SCHEMA
 
 FIXTURES = Path(__file__).with_name("fixtures")
 RULES = sorted(path.stem for path in (FIXTURES / "0.2.0").glob("*.zip"))
-RULES += sorted(f"0.3.0/{path.stem}" for path in (FIXTURES / "0.3.0").glob("*.zip"))
+RULES += sorted(f"{path.parent.name}/{path.stem}" for path in FIXTURES.glob("0.[34].0/*.zip"))
 
 
 def fixture(name):
