@@ -23,7 +23,7 @@ from screening_nb.moved import MOVED, RENAMED, RESHAPED, RETIRED
 from screening_nb.storage.archive import read_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning", "ignore::DeprecationWarning")
-RELEASES = ("0.1.0", "0.2.0", "0.3.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
 SELECTED = {version: json.loads((FOLDER / f"selected-{version}.json").read_text()) for version in RELEASES}
 X_NEW, Y_NEW = COHORT
 
