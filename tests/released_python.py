@@ -91,7 +91,8 @@ def members(thing):
 
 def write(version):
     modules = ["screening_nb", *(module.name for module in pkgutil.walk_packages(sn.__path__, "screening_nb."))]
-    names = {name: " ".join(getattr(import_module(name), "__all__", [])) for name in modules if "templates" not in name}
+    released = [name for name in modules if "templates" not in name and "_modidx" not in name]  # nbdev's index is local
+    names = {name: " ".join(getattr(import_module(name), "__all__", [])) for name in released}
     (FOLDER / f"names-{version}.json").write_text(json.dumps(names, indent=1) + "\n")
     listed = {(path, name): vars(import_module(path)).get(name) for path in names for name in names[path].split()}
     own = {
