@@ -16,6 +16,7 @@ from ..calibration.settings import Settings
 from ..checks.expected import count_ends
 from ..core.curves import Bools, Floats, Ints
 from ..core.outcomes import Outcomes, cumulative_incidence, kaplan_meier, risk_sets
+from ..estimators.bounds import site_bound
 from ..estimators.dropout import extra_risk
 from ..estimators.risk import unwanted
 from ..estimators.sampling import Sampling, size_biased_mean
@@ -76,7 +77,10 @@ def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, de
     variance = np.sum((weights * (values - rate)) ** 2) / weights.sum() ** 2
     size = rate * (1 - rate) / variance
     events, spared = size * rate - 1, size * (1 - rate)  # sites discount the patients who were seen, not the added one
-    return float(betaincinv(1 + events / design_effect, spared / design_effect, 1 - level))
+    if design_effect == 1:
+        return float(betaincinv(1 + events, spared, 1 - level))
+    seen = np.array([events + spared])
+    return site_bound(events / seen, seen, np.array([design_effect]), np.array([level])).item()
 
 # %% ../../nbs/validation/rate_limits.ipynb #d676d3ff
 def _site_allowance(
