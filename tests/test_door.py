@@ -210,6 +210,19 @@ def test_a_trial_in_another_unit_is_doubted(time_unit):
         for factor in (MONTH, 1 / 12):
             status = rule(time_unit=time_unit).monitor((enrolled.time * factor, enrolled.event))
             assert "Check that time is in" in " ".join(status.warnings)
+            assert status.is_bad_news and status.message.startswith("Alarm" if status.alarm else "Cannot tell")
+
+
+def test_a_trial_that_cannot_be_judged_can_be_once_the_advice_is_followed():
+    enrolled = trial(0, 0.5)[0]
+    enrolled.assign(time=enrolled.time * MONTH).to_csv("trial.csv", index=False)
+    rule().save("rule.zip")
+    look = command("monitor", "rule.zip", "trial.csv", *flags({}), "--enrol", 120)
+    assert look["message"].startswith("Cannot tell") and "time is in months" in look["obstacle"]
+    trusted = command("monitor", "rule.zip", "trial.csv", *flags({}), "--enrol", 120, "--trust", "time")
+    assert trusted["message"].startswith("No alarm") and trusted["obstacle"] is None
+    converted = rule().monitor((enrolled.time, enrolled.event))
+    assert converted.alarm and converted.obstacle is None
 
 
 def test_honest_trials_and_cohorts_hardly_ever_draw_a_warning():
@@ -361,6 +374,7 @@ def test_screen_failures_are_not_silently_counted():
     listed = pd.concat([dosed, pd.DataFrame({"time": 0.0, "event": False}, index=np.linspace(0, 49, 65))]).sort_index()
     status = rule().monitor(listed)
     assert not status.alarm and "Without them the count reaches the boundary" in status.warnings[0]
+    assert status.message.startswith("Cannot tell")
     assert rule().monitor(dosed).alarm and not rule().monitor(dosed).warnings
 
 

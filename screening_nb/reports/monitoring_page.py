@@ -90,7 +90,7 @@ def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]])
         (f"{status.n_lost:,}", "lost or overdue: short of it, though a later patient is not"),
     ]
     title = f"Is the trial within its limit for {outcome_words(calibrated)}?"
-    header = result_header(status, "Monitoring report", title, "decision" + " doubted" * status.alarm, figures)
+    header = result_header(status, "Monitoring report", title, "decision" + " doubted" * status.is_bad_news, figures)
 
     ax = page_axes()
     draw_monitoring(ax, status)

@@ -169,6 +169,8 @@ def _status_headline(status: TrialStatus) -> str:
     if at is not None:
         count = f"{status.counts[at - 1]:,} {outcome}"
         return f"Alarm: the first {at:,} enrolled {include} {count}, which reaches the boundary."
+    if status.obstacle is not None:
+        return "Cannot tell: as they stand, these data could hide an alarm."
     if status.n_enrolled == 0:
         return "No alarm: nobody has been enrolled yet."
     return f"No alarm: the {status.n_enrolled:,} enrolled so far {include} {status.n_events:,} {outcome}."
@@ -178,6 +180,8 @@ def _status_explanation(status: TrialStatus) -> str:
     n, sentences = status.n_enrolled, []
     if n == 0:
         return ""
+    if status.obstacle is not None and not status.alarm:
+        return status.obstacle
     if status.alarm:
         sentences.append(
             "This calls for a review of the cases, the eligibility rule and the treatment; it does not by itself stop "

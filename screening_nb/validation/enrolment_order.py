@@ -94,4 +94,4 @@ def never_followed_doubt(n_rows: int, hides_alarm: bool, name: str) -> Doubt:
         f"{'Without them the count reaches the boundary. ' * hides_alarm}Screen failures, and others who were never "
         f"followed, must be taken out of the table. If these were enrolled, say so ({how_to_trust(name)})."
     )
-    return Doubt(text, column=name)
+    return Doubt(text, voids=hides_alarm, column=name)

@@ -37,6 +37,8 @@ class TrialStatus(FollowUpResult):
     ----------
     alarm : bool
         Whether the count has reached the boundary at any point.
+    obstacle : str or None
+        A fault in the data that could hide an alarm, such as another unit of time. Mend it, and look again.
     message : str
     alarm_at : int or None
         The least number of patients, in the order of enrolment, among whom it has.
@@ -68,6 +70,7 @@ class TrialStatus(FollowUpResult):
     order: str = ROWS
     sites: pd.DataFrame | None = None
     subgroups: pd.DataFrame | None = None
+    obstacle: str | None = None
 
     @property
     def n_enrolled(self) -> int:
@@ -93,7 +96,7 @@ class TrialStatus(FollowUpResult):
     @property
     def is_bad_news(self) -> bool:
         """Whether the answer calls for action."""
-        return self.alarm
+        return self.alarm or self.obstacle is not None
 
     def to_frame(self) -> pd.DataFrame:
         """For each `n_enrolled` so far, the count `observed` among them and the `events` that raise the alarm."""
@@ -109,6 +112,7 @@ class TrialStatus(FollowUpResult):
         return {
             **{name: getattr(self, name) for name in names},
             **chances,
+            "obstacle": self.obstacle,
             "order": self.order,
             **rest,
             **self.common_summary(),
@@ -234,6 +238,7 @@ def monitor_trial(
         false_alarm=false_alarm,
         false_alarm_spent=float(first_alarm_chances(boundary, settings.alpha).sum()),
         order=order,
+        obstacle=next((doubt.text for doubt in standing if doubt.voids), None),
         warnings=tuple(doubt.text for doubt in standing),
         notes=(*notes, *overruled, *lacking),
         **by_group,
