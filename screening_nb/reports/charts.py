@@ -61,11 +61,12 @@ def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
     share, rate, band, upper = (
         values[used] for values in (audit.share, audit.risk.clip(0, 1), audit.band, audit.upper)
     )
-    if len(share) <= _FEW_STEPS:
+    bound_style: dict[str, Any] = {}
+    if 0 < len(share) <= _FEW_STEPS:
         ax.plot(share, rate, "o", ms=4, color=BLUE, label="Estimate")
         ax.vlines(share, rate, band, color=BLUE, alpha=0.25, lw=5, label="Simultaneous band")
         bound_style = {"ls": "", "marker": "_", "ms": 9}
-    else:
+    elif len(share):
         ax.plot(share, rate, color=BLUE, label="Estimate")
         ax.fill_between(share, rate, band, color=BLUE, alpha=0.15, lw=0, label="Simultaneous band")
         bound_style = {"ls": ":", "lw": 1.2}

@@ -44,7 +44,8 @@ def failure_plot(results: pd.DataFrame) -> Any:
     for number, (arm, colour) in enumerate(zip(arms, sns.color_palette("colorblind", len(arms)), strict=True)):
         rows = results[results.arm == arm]
         place = rows.scenario.map(scenarios.index) + 0.6 * (number + 0.5) / len(arms) - 0.3
-        axes.errorbar(rows.fails, place, xerr=2 * rows.fails_se, fmt="os^Dv<>"[number], color=colour, ms=4, label=arm)
+        reach = [np.minimum(2 * rows.fails_se, room) for room in (rows.fails, 1 - rows.fails)]
+        axes.errorbar(rows.fails, place, xerr=reach, fmt="os^Dv<>"[number], color=colour, ms=4, label=arm)
     axes.axvline(_DELTA, color="black", linestyle="--", linewidth=1)
     axes.set_yticks(range(len(scenarios)), scenarios)
     axes.set(xlabel="Chance that the true rate is over the limit", ylim=(len(scenarios) - 0.5, -0.5))
