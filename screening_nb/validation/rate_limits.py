@@ -77,7 +77,7 @@ def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, de
     variance = np.sum((weights * (values - rate)) ** 2) / weights.sum() ** 2
     size = rate * (1 - rate) / variance
     events, spared = size * rate - 1, size * (1 - rate)  # sites discount the patients who were seen, not the added one
-    if design_effect == 1:
+    if design_effect == 1:  # unequal weights can put `events` under 0, which `site_bound` would clip
         return float(betaincinv(1 + events, spared, 1 - level))
     seen = np.array([events + spared])
     return site_bound(events / seen, seen, np.array([design_effect]), np.array([level])).item()
