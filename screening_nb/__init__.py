@@ -1,10 +1,7 @@
 """Select patients who will very likely stay event-free, with a calibrated promise, from censored follow-up"""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from .moved import MOVED, OldNames
 
 if TYPE_CHECKING:
     from .algorithms.conformal import conformal_pvalues
@@ -79,16 +76,11 @@ _HOMES = {
 }
 
 
-sys.meta_path.insert(0, OldNames())
-
-
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("screening-nb")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in MOVED:
-        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -775,13 +775,6 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             setattr(twin, name, clone(self._keywords()[name], safe=False))
         return twin
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**self._keywords(), **state})
-        if "_survival" in state:
-            from screening_nb.legacy.pickles import screener_state
-
-            self.__dict__ = screener_state(self.__dict__)
-
     @classmethod
     def _with_keywords(cls, keywords: dict[str, Any]) -> Self:
         """An instance with these keywords, whichever of them a subclass's `__init__` takes."""

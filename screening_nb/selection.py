@@ -89,13 +89,6 @@ class Selection:
         self.overruled = [doubt.text for doubt in screened.overruled]
         self.notes = [*screened.notes, *(calibrated.source.notes if calibrated.source else ())]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "calibrated" not in state:
-            from screening_nb.legacy.pickles import selection_state
-
-            state = selection_state(state)
-        vars(self).update(state)
-
     @property
     def n_selected(self) -> int:
         """The number of selected patients."""

@@ -8,8 +8,7 @@ import pytest
 
 from screening_nb.core.encoding import Column, learn_encoder
 from screening_nb.coverage.coverage import Coverage, coverage_from_encoding, learn_coverage
-from screening_nb.coverage.shift import Profile, profile, withheld_doubts
-from screening_nb.legacy.warning_lists import shift_doubts
+from screening_nb.coverage.shift import Profile, difference_doubt, differences, profile, withheld_doubts
 from screening_nb.storage.records import from_record, to_record
 
 
@@ -173,6 +172,10 @@ def test_spellings_of_a_label_are_encoded_alike():
     assert encoder(pd.DataFrame({"stage": ["Iv", "iI"]})).tolist() == [[0, 1], [1, 0]]
     released = Column("stage", ("IV", "iv"), 0.0, False, False)
     assert released.positions(pd.Series(["IV", "iv"])).tolist() == [0, 1]
+
+
+def shift_doubts(known, cohort, scores):
+    return [difference_doubt(name, found) for name, found in differences(known, cohort, scores).items()]
 
 
 def shifted(cohort, scores=None):

@@ -13,10 +13,10 @@ import pyreadstat
 import pytest
 import xlsxwriter
 import xlwt
+from reader import read_history
 
 from screening_nb.core.errors import InputError, ScreeningWarning
-from screening_nb.legacy.readers import read_history
-from screening_nb.reading.patients import read_cohort
+from screening_nb.reading.cohort import read_cohort
 from screening_nb.reading.tables import read_table
 
 DAY, NOON = pd.Timestamp("2020-07-01"), pd.Timestamp("2020-07-01 12:30:15")

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from reader import read_history
 
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import site_columns
 from screening_nb.checks.later_names import recorded_later
 from screening_nb.checks.second_times import event_time_doubts
 from screening_nb.core.outcomes import Outcomes
-from screening_nb.legacy.readers import read_history
 
 N = 600
 rng = np.random.default_rng(0)

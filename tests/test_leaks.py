@@ -8,8 +8,13 @@ import pytest
 from sksurv import datasets
 
 from screening_nb.checks.history import check_history
+from screening_nb.checks.leaks import leak_doubts
+from screening_nb.checks.values import read_columns
 from screening_nb.core.outcomes import Outcomes, as_outcomes
-from screening_nb.legacy.warning_lists import leak_warnings
+
+
+def leak_warnings(X, outcomes):
+    return [doubt.text for doubt in leak_doubts(read_columns(X), outcomes)]
 
 
 @pytest.mark.parametrize("name", ["flchain", "gbsg2", "veterans_lung_cancer", "whas500", "aids", "breast_cancer"])

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from reader import read_history
 
 import screening_nb as sn
 from screening_nb.checks.ids import id_columns
 from screening_nb.commands.cli import main
-from screening_nb.legacy.readers import read_history
-from screening_nb.reading.patients import read_cohort
+from screening_nb.reading.cohort import read_cohort
 
 COUNTS = {
     "normal": lambda rng, n: rng.normal(4.5e6, 5e5, n),

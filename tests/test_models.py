@@ -13,7 +13,8 @@ import screening_nb as sn
 from screening_nb.core.encoding import learn_encoder
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.models.adapters import UserModel
-from screening_nb.models.protocol import MODELS, fit_model
+from screening_nb.models.catalogue import MODELS
+from screening_nb.models.protocol import fit_model
 
 TIMES = np.array([0, 0.5, 30, 90, 400, 1e9])
 

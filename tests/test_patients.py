@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from reader import read_history
 
 from screening_nb.core.errors import InputError
-from screening_nb.legacy.readers import read_history
-from screening_nb.reading.patients import read_cohort
+from screening_nb.reading.cohort import read_cohort
 
 BASE = {"time": [5, 8, 3, 9], "event": [1, 0, 1, 0], "age": [61, 58, 70, 45]}
 

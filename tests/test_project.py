@@ -16,7 +16,6 @@ ROOT = Path(__file__).parents[1]
 CORE = {"core"}
 # Each room, from the bottom up, with the rooms that it may import besides itself; None means all the rooms before it.
 ROOMS = [
-    ({"moved"}, set()),
     (CORE, set()),
     ({"estimators"}, CORE),
     ({"algorithms"}, CORE | {"estimators"}),
@@ -37,15 +36,12 @@ ROOMS = [
     ({"experiments"}, None),
     ({"commands"}, None),
     ({"studies"}, None),
-    ({"legacy"}, None),
 ]
 MAY_IMPORT = {
     name: room | (set().union(*(lower for lower, _ in ROOMS[:place])) if allowed is None else allowed)
     for place, (room, allowed) in enumerate(ROOMS)
     for name in room
 }
-for name in ("screener", "selection"):  # to open a pickle of 0.1.0
-    MAY_IMPORT[name] = MAY_IMPORT[name] | {"legacy"}
 MODULES = sorted(path.relative_to(ROOT).with_suffix("") for path in (ROOT / "screening_nb").rglob("[!_]*.py"))
 
 
@@ -84,9 +80,7 @@ def test_no_room_is_crowded_and_no_name_stands_twice():
 
 
 def test_the_public_names_load_without_the_heavy_libraries():
-    heavy = (
-        "{'matplotlib', 'seaborn', 'papermill', 'xgboost', 'distributed', 'nbdev', 'fastcore', 'screening_nb.legacy'}"
-    )
+    heavy = "{'matplotlib', 'seaborn', 'papermill', 'xgboost', 'distributed', 'nbdev', 'fastcore'}"
     code = f"import sys; from screening_nb import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
     assert sorted(sn._HOMES) == sn.__all__
@@ -99,11 +93,11 @@ def test_the_readmes_example_runs():
     assert names["selection"].n_selected > 200 and "Guarantee" in names["selection"].message
 
 
-def test_the_package_alone_loads_only_the_table_of_old_names():
+def test_the_package_alone_loads_nothing():
     code = (
         "import sys, screening_nb; print(*sorted(m for m in sys.modules if m.startswith(('screening_nb.', 'numpy'))))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["screening_nb.moved"]
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 
 
 def test_each_page_of_the_book_leads_to_the_next(monkeypatch):

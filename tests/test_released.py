@@ -10,7 +10,7 @@ import pytest
 from released import CASES, COHORT, FOLDER, refitted
 
 import screening_nb as sn
-from screening_nb.moved import MOVED
+from screening_nb.studies.scenarios import MOVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 DECISIONS = pd.read_csv(FOLDER / "decisions.csv", index_col=["case", "id"])

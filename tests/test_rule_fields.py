@@ -15,9 +15,9 @@ import screening_nb as sn
 from screening_nb.checks.doubts import Doubt
 from screening_nb.core.curves import Floats
 from screening_nb.pipeline.calibrated import CalibratedRule
-from screening_nb.storage import read_rule, write_rule
 from screening_nb.storage.archive import read_record, write_record
 from screening_nb.storage.records import from_record, rule_from_record, to_record
+from screening_nb.storage.rule_file import read_rule, write_rule
 from screening_nb.storage.schema import SCHEMA
 
 FIXTURES = Path(__file__).with_name("fixtures")

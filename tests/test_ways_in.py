@@ -6,7 +6,6 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from conftest import patients
-from released_python import SPLIT, ByAge
 from sklearn.exceptions import NotFittedError
 
 import screening_nb as sn
@@ -19,6 +18,17 @@ TABLES = {
     "arrow": lambda table: pa.Table.from_pandas(table, preserve_index=False),
     "batch": lambda table: pa.RecordBatch.from_pandas(table, preserve_index=False),
 }
+SPLIT = {"horizon": 90, "alpha": 0.2, "survival_model": "cox", "censoring_model": "km", "random_state": 3}
+SPLIT |= {"cross_fit": None, "calibration_share": 0.65}
+
+
+class ByAge:
+    """A user's ready model."""
+
+    rate = 0.0015
+
+    def predict_curves(self, X, times):
+        return np.exp(-np.outer(self.rate * np.exp((X["age"] - 60) / 10), times))
 
 
 def quick(**keywords):

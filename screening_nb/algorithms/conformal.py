@@ -17,15 +17,9 @@ from numpy.typing import ArrayLike
 from ..core.curves import Curves, Floats, check_curves, row_chunks
 from ..core.errors import InputError, check_choice
 from ..core.outcomes import Outcomes, check_horizon, check_outcomes
-from screening_nb.estimators.pseudo_outcomes import (
-    ESTIMATORS,
-    SURVIVAL_FLOOR,
-    WeightGrowth,
-    cap_weights,
-    followed_so_far,
-    pseudo_outcomes,
-)
+from ..estimators.pseudo_outcomes import ESTIMATORS, pseudo_outcomes
 from ..estimators.risk import just_below
+from ..estimators.weights import SURVIVAL_FLOOR, WeightGrowth, cap_weights, followed_so_far
 
 Jumps: TypeAlias = tuple[Floats, Floats]  # the score at which each jump counts, and its size
 _MOST_JUMPS = 2**23

@@ -22,10 +22,11 @@ from ..core.curves import Bools, Curves, Floats, Ints, some_rows
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
 from ..estimators.dropout import allow_for_dropout
-from ..estimators.pseudo_outcomes import Weights, cap_weights, followed_so_far, patient_terms
+from ..estimators.pseudo_outcomes import patient_terms
 from ..estimators.risk import Evidence, Shift, evidence_from, orient, unwanted
 from ..estimators.sampling import Sampling
 from ..estimators.time_grid import read_censoring, read_shifted, read_survival, time_knots
+from ..estimators.weights import Weights, cap_weights, followed_so_far
 
 Source: TypeAlias = Callable[[Ints, Floats], Floats]  # (row numbers, times) -> those patients' curves
 Terms: TypeAlias = tuple[dict[str, Floats], Weights]
@@ -76,9 +77,6 @@ class HeldOut:
     deployed: Source | None = None  # by the model for new patients, if that is not the source of `survival`
     standing: Callable[[Ints, float], Floats] | None = None  # (row numbers, horizon) -> their ranks, out of fold
     _scorings: dict[float, "Scoring"] = field(default_factory=dict, repr=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_scorings": {}, **state})  # a pickle of an earlier release has none
 
     def take(self, rows: Ints | Bools) -> "HeldOut":
         """Some of the patients, with the terms that were computed on all of them."""

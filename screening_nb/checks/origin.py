@@ -52,9 +52,6 @@ class Origin:
     longest: float | None = None  # of the times as they were read
     by_start: tuple[str, ...] = ()  # the row labels, in the order of their start dates
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(Origin()) | state)  # a pickle of an earlier release lacks some
-
     def is_converted(self, times: Floats) -> bool:
         """Whether `times` are no longer in the unit in which they were read."""
         return self.longest is not None and not self.longest / _CONVERTED <= times.max() <= self.longest
@@ -66,9 +63,7 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-def _unpacked(account: str | Origin) -> Origin:
-    if isinstance(account, Origin):  # from a pickle of 0.3.0
-        return account
+def _unpacked(account: str) -> Origin:
     fields = _as_tuples(json.loads(account))
     return Origin(**fields | {"doubts": tuple(Doubt(**doubt) for doubt in fields["doubts"])})
 
@@ -107,7 +102,7 @@ def _pooled_context(parts: Sequence[Origin]) -> Origin:
 def _pooled(tables: Sequence[Any]) -> Origin:
     """One account for the follow-up in several tables, of which some may have none."""
     accounts = {table.attrs[_KEY]: origin_of(table) for table in tables if isinstance(table.attrs.get(_KEY), str)}
-    parts = [*accounts.values(), *(origin_of(table) for table in tables if isinstance(table.attrs.get(_KEY), Origin))]
+    parts = list(accounts.values())
     context, time_names = _pooled_context(parts), _merged([part.time_name] for part in parts)
     clock = time_names[0] if len(time_names) == 1 else None
     followed = {

@@ -7,7 +7,6 @@ __all__ = ['Design', 'Wording', 'Source', 'CalibratedRule', 'plan_table']
 
 # %% ../../nbs/pipeline/calibrated.ipynb #9665da43
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -62,9 +61,6 @@ class Wording:
     time_unit: str | None = None
     labels: dict[str, str] = field(default_factory=dict, hash=False)  # a column's name and unit, as readers see it
     time_origin: str | None = None  # from when time is counted
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"labels": {}, **state})  # a pickle of an earlier release has none
 
     def label(self, column: str) -> str:
         """What to call a column."""

@@ -85,9 +85,6 @@ class Admitted:
             reach=float(f"{np.quantile(self.outcomes.time, 0.95):.2g}"),
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"origin": Origin(), **state})  # a pickle of an earlier release has none
-
     def restrict(self, coverage: Coverage) -> Coverage:
         """The coverage, less the kinds of patient that were filtered or left out of this history."""
         filters = self.origin.filters

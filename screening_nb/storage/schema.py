@@ -28,7 +28,7 @@ from ..coverage.matching import Covariates
 from ..coverage.probe import Probe
 from ..coverage.requirements import Requirement
 from ..coverage.shift import Profile
-from ..estimators.pseudo_outcomes import Weights
+from ..estimators.weights import Weights
 from ..models.additive import Additive
 from ..models.baseline import Baseline
 from ..models.bins import Bins

@@ -22,8 +22,9 @@ from ..core.errors import InputError
 from ..coverage.shift import Profile
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound, variance_inflation
-from ..estimators.pseudo_outcomes import LEAST_RISK, Weights
+from ..estimators.pseudo_outcomes import LEAST_RISK
 from ..estimators.risk import SelectedSets, just_below, quantile_thresholds, unwanted
+from ..estimators.weights import Weights
 
 # %% ../../nbs/summaries/audit.ipynb #f8e95f89
 @dataclass(frozen=True, eq=False)

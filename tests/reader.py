@@ -1,0 +1,15 @@
+"""The reader's own account of a file, with the checks of a history among its warnings."""
+
+from dataclasses import fields
+
+from screening_nb.reading.follow_up import FollowUp
+from screening_nb.reading.patients import Choices, read_past_patients
+
+
+def read_history(path, *, horizon=None, trust=(), check=True, **options):
+    follow_up, choices = (
+        kind(**{one.name: options.pop(one.name) for one in fields(kind) if one.name in options})
+        for kind in (FollowUp, Choices)
+    )
+    history = read_past_patients(path, follow_up, choices, horizon, **options)
+    return history.checked(horizon, trust) if check else history
