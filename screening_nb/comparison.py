@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from .algorithms.planning import patients_needed
-from .calibration.rules import calibrate_rule
+from .calibration.cut_offs import calibrate_cut_off
 from .calibration.search import Refit, calibrate_ranking, learn_ranking, refuse_ranking
 from .core.encoding import label_key
 from .core.errors import InputError, ScreeningWarning, check_fraction, listing
@@ -28,10 +28,10 @@ from .core.plurals import counted
 from .estimators.risk import SelectedSets
 from .pipeline.assembly import assemble
 from .pipeline.baskets import basket, baskets_of
-from .pipeline.calibrated import CalibratedRule
 from .pipeline.hospitals import SiteLabels
 from .pipeline.intake import Admitted, without_unfollowed
 from .pipeline.request import Request, request_of
+from .pipeline.rule import Rule
 from .pipeline.run import checked_history
 from .pipeline.training import Testing, Trained, refit_warnings, train_and_hold_out
 from .screener import Screener, adopted
@@ -159,18 +159,18 @@ def _share_alone(request: Request, fit: _Fit) -> float:
     """What the row would select at the whole of delta."""
     settings, testing, models = replace(request.settings, one_of=1), fit.testing, fit.trained.models
     if request.rank_by is None:
-        view, rule = testing.held_out, calibrate_rule(settings, testing.held_out, models.pilot, fit.trained.seed)
+        view, rule = testing.held_out, calibrate_cut_off(settings, testing.held_out, models.pilot, fit.trained.seed)
     else:
         more = {"model": models.survival, "seed": fit.trained.seed, "learned": testing.learned}
         ranked = calibrate_ranking(request.rank_by, settings, testing.held_out, testing.X, **more)  # type: ignore[arg-type]
-        view, rule = ranked.held_out, ranked.rule
+        view, rule = ranked.held_out, ranked.cut_off
     assert rule.threshold is not None
     return view.outcomes.share(view.evidence(settings).scores >= rule.threshold)
 
 
-def _n_needed(calibrated: CalibratedRule, testing: Testing) -> float:
+def _n_needed(rule: Rule, testing: Testing) -> float:
     """About how many patients might certify a rule: by their outcomes or, where those are too few, by the model."""
-    audit, settings = calibrated.audit, calibrated.settings
+    audit, settings = rule.audit, rule.settings
     assert audit is not None
     limit = settings.alpha, settings.own_delta
     needed = patients_needed(audit.count, audit.risk, audit.inflation, *limit, n_patients=audit.n_patients)
@@ -191,17 +191,17 @@ _OUT_OF_REACH = 100_000  # patients; such a figure says only that the rate is at
 
 def _row(screener: Screener, fit: _Fit, population: Any, n_enrolled: int) -> tuple[Screener | str, dict[str, Any]]:
     request = request_of(screener.get_params(deep=False))
-    calibrated = assemble(request, fit.trained, fit.history, fit.testing, population, fit.sites)
-    audit, figures = calibrated.audit, {"n": len(fit.history.X), "share": 0.0, "guaranteed": calibrated.guaranteed}
+    rule = assemble(request, fit.trained, fit.history, fit.testing, population, fit.sites)
+    audit, figures = rule.audit, {"n": len(fit.history.X), "share": 0.0, "guaranteed": rule.guaranteed}
     assert audit is not None
     if (chosen := audit.chosen) is None:
-        figures["n_needed"] = _n_needed(calibrated, fit.testing)
+        figures["n_needed"] = _n_needed(rule, fit.testing)
     else:
         share, rate, upper = audit.share[chosen], np.clip(audit.risk[chosen], 0, 1), audit.upper[chosen]
         figures |= {"share": share, "rate": rate, "upper": upper, "n_to_screen": ceil(n_enrolled / share)}
     if population is None:
         figures["share_alone"] = figures["share"] if request.settings.one_of == 1 else _share_alone(request, fit)
-    return adopted(screener, fit.trained, calibrated), figures
+    return adopted(screener, fit.trained, rule), figures
 
 
 def _rows(screener: Screener, fit: _Fit, given: dict[str, Any]) -> Iterator[tuple[Screener | str, dict[str, Any]]]:
@@ -311,7 +311,7 @@ def compare(
 
     said = refit_warnings(requests[0])
     for one in screeners:
-        said += [one] if isinstance(one, str) else [doubt.text for doubt in one.calibrated_rule().standing]
+        said += [one] if isinstance(one, str) else [finding.text for finding in one.calibrated_rule().standing]
     for text in dict.fromkeys(said):
         warnings.warn(text, ScreeningWarning, stacklevel=2)
     table, first = pd.DataFrame(records, columns=_COLUMNS.split()), requests[0]

@@ -25,7 +25,6 @@ from .core.jupyter_card import display_card
 from .coverage.matching import Covariates
 from .models.adapters import users_object
 from .pipeline.assembly import uncalibrated
-from .pipeline.calibrated import CalibratedRule, plan_table
 from screening_nb.pipeline.request import (
     Request,
     Stamp,
@@ -39,6 +38,7 @@ from screening_nb.pipeline.request import (
     worded_for,
     wording_of,
 )
+from .pipeline.rule import Rule, plan_table
 from .pipeline.run import fit_only, run
 from .pipeline.training import Trained, ready, refit_warnings
 from .selection import Selection, apply_rule
@@ -163,7 +163,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     """
 
     _trained: Trained | None = None
-    _calibrated: CalibratedRule | None = None
+    _calibrated: Rule | None = None
     _stamp: Stamp | None = None  # of the keywords with which the models and the rule were made
 
     def __init__(
@@ -397,9 +397,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.plan(n_enrolled=120).query("chosen").shape
         (1, 9)
         """
-        calibrated = self.calibrated_rule()
-        _warn(doubt.text for doubt in calibrated.standing if doubt.voids)
-        return plan_table(calibrated, n_enrolled)
+        rule = self.calibrated_rule()
+        _warn(finding.text for finding in rule.standing if finding.voids)
+        return plan_table(rule, n_enrolled)
 
     def sites(self) -> pd.DataFrame:
         """How the rule did at each site of the history, if it was calibrated with `site`.
@@ -448,10 +448,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.fit_calibrate(X, y).draft_table()["draft"].iloc[0]
         'pnodes <= 3'
         """
-        calibrated = self.calibrated_rule()
-        if calibrated.adjustment is None:
+        rule = self.calibrated_rule()
+        if rule.adjustment is None:
             raise InputError("This rule moved no draft. Calibrate with rank_by=Criteria(..., adjust=True).")
-        return draft_table(calibrated, calibrated.adjustment, check_count("n_enrolled", n_enrolled, 1))
+        return draft_table(rule, rule.adjustment, check_count("n_enrolled", n_enrolled, 1))
 
     def subgroup_table(self) -> pd.DataFrame:
         """The declared subgroups among the calibration patients. It is description, and carries no promise.
@@ -471,10 +471,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.fit_calibrate(X, y).subgroup_table()["subgroup"].tolist()
         ['menostat = Post', 'menostat = Pre', 'age > 60']
         """
-        calibrated = self.calibrated_rule()
-        if not calibrated.declared:
+        rule = self.calibrated_rule()
+        if not rule.declared:
             raise InputError("This rule has no declared subgroups. Calibrate with subgroups=[...], or --subgroups.")
-        return subgroup_frame(calibrated.subgroups)
+        return subgroup_frame(rule.subgroups)
 
     def tipping_point(self) -> float:
         """The `dropout_ratio` at which the selected patients' estimated rate reaches `alpha`.
@@ -492,12 +492,12 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> bool(screener.tipping_point() > 1)
         True
         """
-        calibrated = self.calibrated_rule()
-        if calibrated.tipping is None or calibrated.audit is None:
+        rule = self.calibrated_rule()
+        if rule.tipping is None or rule.audit is None:
             raise InputError(
                 "This rule holds no estimates for drop-out: it is in format 1, or uncalibrated. Calibrate it."
             )
-        return np.nan if calibrated.audit.chosen is None else calibrated.tipping.point
+        return np.nan if rule.audit.chosen is None else rule.tipping.point
 
     def validate(
         self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = (), weight: Any = None
@@ -596,8 +596,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.stopping_boundary(n_enrolled=40).set_index("n_enrolled")["events"][[10, 40]].tolist()
         [6, 15]
         """
-        calibrated = self.calibrated_rule()
-        return boundary_table(calibrated.settings.alpha, calibrated.planned_size(n_enrolled), false_alarm)
+        rule = self.calibrated_rule()
+        return boundary_table(rule.settings.alpha, rule.planned_size(n_enrolled), false_alarm)
 
     def monitor(
         self,
@@ -642,9 +642,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.monitor((days_so_far, relapsed), n_enrolled=120).alarm
         False
         """
-        calibrated, later = self.calibrated_rule(), self._trusted_later(trust)
+        rule, later = self.calibrated_rule(), self._trusted_later(trust)
         status = monitor_trial(
-            calibrated, y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, site=site, trust=later, X=X
+            rule, y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, site=site, trust=later, X=X
         )
         _warn(status.warnings)
         return worded(status)
@@ -668,9 +668,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
         >>> screener.save("rule.zip", overwrite=True)
         """
-        calibrated = self.calibrated_rule()
-        write_rule(calibrated, path, overwrite=overwrite)
-        _warn(disclosures(calibrated))
+        rule = self.calibrated_rule()
+        write_rule(rule, path, overwrite=overwrite)
+        _warn(disclosures(rule))
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, survival_model: Any = None) -> Self:
@@ -697,23 +697,23 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> sn.Screener.load("rule.zip").describe() == screener.describe()
         True
         """
-        calibrated, doubts = with_own_model(read_rule(path), survival_model)
-        screener = cls._with_keywords({**keywords_of(calibrated), "random_state": calibrated.rule.seed})
+        rule, findings = with_own_model(read_rule(path), survival_model)
+        screener = cls._with_keywords({**keywords_of(rule), "random_state": rule.cut_off.seed})
         if survival_model is not None:
             screener.survival_model = survival_model
-        if calibrated.model is not None:
-            screener.survival_model_ = users_object(calibrated.model)
-        screener.seed_, screener._calibrated = calibrated.rule.seed, calibrated
+        if rule.model is not None:
+            screener.survival_model_ = users_object(rule.model)
+        screener.seed_, screener._calibrated = rule.cut_off.seed, rule
         screener._stamp = stamp_of(screener._keywords())
-        _warn(doubts)
+        _warn(findings)
         return screener
 
-    def calibrated_rule(self) -> CalibratedRule:
+    def calibrated_rule(self) -> Rule:
         """The rule with its evidence, as one immutable object, after checking that it still fits the keywords.
 
         Returns
         -------
-        CalibratedRule
+        Rule
             What the pages and the rule file are made from.
 
         Examples
@@ -724,21 +724,21 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.calibrated_rule().guaranteed
         True
         """
-        keywords, calibrated, trained = self._keywords(), self._calibrated, self._trained
+        keywords, rule, trained = self._keywords(), self._calibrated, self._trained
         settings = settings_of(keywords)
-        if calibrated is None and settings.method == "model" and trained and trained.history:
-            calibrated = uncalibrated(request_of(keywords), trained, trained.history)
-        if calibrated is None or self._stamp is None:
+        if rule is None and settings.method == "model" and trained and trained.history:
+            rule = uncalibrated(request_of(keywords), trained, trained.history)
+        if rule is None or self._stamp is None:
             raise UnfittedError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
         self._require_same_models()
-        same_subgroups = subgroups_in(keywords) == tuple(one.text for one in calibrated.declared)
-        same_ranking = keywords["rank_by"] == (calibrated.ranking and calibrated.ranking.spec)
-        if settings != calibrated.settings or not (same_ranking and same_subgroups):
+        same_subgroups = subgroups_in(keywords) == tuple(one.text for one in rule.declared)
+        same_ranking = keywords["rank_by"] == (rule.ranking and rule.ranking.spec)
+        if settings != rule.settings or not (same_ranking and same_subgroups):
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
-        wording = worded_for(calibrated, wording_of(keywords))
-        return replace(calibrated, wording=wording, trusted=trusted_in(keywords), n_planned=planned_in(keywords))
+        wording = worded_for(rule, wording_of(keywords))
+        return replace(rule, wording=wording, trusted=trusted_in(keywords), n_planned=planned_in(keywords))
 
     @property
     def n_features_in_(self) -> int:
@@ -825,15 +825,15 @@ class Screener(BaseEstimator):  # type: ignore[misc]
                 "be for the model that you name. Call fit and calibrate, or fit_calibrate, again."
             )
 
-    def _adopt(self, trained: Trained, calibrated: CalibratedRule | None) -> Self:
-        self._trained, self._calibrated, self._stamp = trained, calibrated, stamp_of(self._keywords())
+    def _adopt(self, trained: Trained, rule: Rule | None) -> Self:
+        self._trained, self._calibrated, self._stamp = trained, rule, stamp_of(self._keywords())
         self.survival_model_ = users_object(trained.models.survival)
         self.censoring_model_ = users_object(trained.models.censoring)
         self.seed_ = trained.seed
-        _warn((doubt.text for doubt in calibrated.standing) if calibrated else (), stacklevel=3)
+        _warn((finding.text for finding in rule.standing) if rule else (), stacklevel=3)
         return self
 
 # %% ../nbs/screener.ipynb #9c2c7cda
-def adopted(screener: Screener, trained: Trained, calibrated: CalibratedRule) -> Screener:
+def adopted(screener: Screener, trained: Trained, rule: Rule) -> Screener:
     """The screener with a rule that was made for its keywords, from models that it shares with others."""
-    return screener._adopt(trained, calibrated)
+    return screener._adopt(trained, rule)

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .calibration.rules import Decision
+from .calibration.cut_offs import Decision
 from .core.encoding import label_key
 from .core.errors import InputError, ScreeningWarning, listing
 from .core.jupyter_card import display_card
 from .core.outcomes import require_aligned
 from .pipeline.application import Screened, screen_cohort
-from .pipeline.calibrated import CalibratedRule
 from .pipeline.door import arrive_later
+from .pipeline.rule import Rule
 from .text.explanation import explain_decisions
 from .text.messages import first_sentence, message_parts, selection_message
 from .text.rule_card import aim_figures
@@ -75,19 +75,19 @@ class Selection:
 
     _has_index = True  # False if the cohort came as an array, or as a table without an index
 
-    def __init__(self, calibrated: CalibratedRule, screened: Screened) -> None:
-        decision, settings = screened.decision, calibrated.settings
-        self.calibrated, self.cohort = calibrated, screened.X
+    def __init__(self, rule: Rule, screened: Screened) -> None:
+        decision, settings = screened.decision, rule.settings
+        self.rule, self.cohort = rule, screened.X
         self.selected, self.scores, self.threshold = decision.selected, decision.scores, decision.threshold
         self.p_values, self.abstained = decision.p_values, decision.abstained
         self.horizon, self.alpha = settings.horizon, settings.alpha
         self.method, self.target = settings.method, settings.target
-        self.guaranteed = calibrated.guaranteed and not any(doubt.voids for doubt in screened.doubts)
+        self.guaranteed = rule.guaranteed and not any(finding.voids for finding in screened.findings)
         self.withheld, self._reasons = screened.reasons.dropna(), screened.reasons
-        self.message = selection_message(calibrated, screened)
-        self.warnings = [doubt.text for doubt in screened.doubts]
-        self.overruled = [doubt.text for doubt in screened.overruled]
-        self.notes = [*screened.notes, *(calibrated.source.notes if calibrated.source else ())]
+        self.message = selection_message(rule, screened)
+        self.warnings = [finding.text for finding in screened.findings]
+        self.overruled = [finding.text for finding in screened.overruled]
+        self.notes = [*screened.notes, *(rule.source.notes if rule.source else ())]
 
     @property
     def n_selected(self) -> int:
@@ -145,7 +145,7 @@ class Selection:
         'Not met: age < 70 (is 75).'
         """
         decision = Decision(self.selected, self.scores, self.threshold, self.p_values, self.abstained)
-        return explain_decisions(self.calibrated, self.cohort, decision, self._reasons)
+        return explain_decisions(self.rule, self.cohort, decision, self._reasons)
 
     def risk_curve(self) -> pd.DataFrame:
         """The calibration patients' rate at each threshold.
@@ -164,10 +164,10 @@ class Selection:
         >>> screener.select(X).risk_curve().columns.tolist()
         ['threshold', 'n_selected', 'yield', 'risk', 'upper', 'band']
         """
-        audit = self.calibrated.audit
+        audit = self.rule.audit
         if audit is None:
             raise InputError("This selection was made without calibration patients. Call calibrate first.")
-        counts = {"threshold": self.calibrated.cut_off(audit.thresholds), "n_selected": audit.count.round().astype(int)}
+        counts = {"threshold": self.rule.scale.cut_off(audit.thresholds), "n_selected": audit.count.round().astype(int)}
         bounds = {"risk": audit.risk, "upper": audit.upper, "band": audit.band}
         return pd.DataFrame({**counts, "yield": audit.share, **bounds})[audit.count > 0]
 
@@ -197,7 +197,7 @@ class Selection:
         >>> screener.select(X[1::2]).evaluate(y[1::2])["n_cohort"]
         343
         """
-        outcomes = arrive_later(self.calibrated, None, y, None, ()).outcomes
+        outcomes = arrive_later(self.rule, None, y, None, ()).outcomes
         if self._has_index and len(outcomes) == len(self.selected):
             require_aligned(self._reasons.index, y)
         result = evaluate_selection(self.selected, outcomes, self.horizon)
@@ -216,19 +216,19 @@ class Selection:
     def _repr_html_(self) -> str:
         n_others = len(self.selected) - self.n_selected - len(self.withheld)
         counts = f"{self.n_selected:,} selected, {n_others:,} not selected, {len(self.withheld):,} withheld"
-        figures = {"Patients": counts, **aim_figures(self.calibrated)}
+        figures = {"Patients": counts, **aim_figures(self.rule)}
         if len(self.selected) == 1:
             with suppress(InputError):  # the cohort's table has changed since
                 figures["Reason"] = self.explain()["reason"].iloc[0]
-        headline, text, caveats = message_parts(self.message, self.calibrated)
+        headline, text, caveats = message_parts(self.message, self.rule)
         return display_card(headline, figures, text, self._asides(), caveats, alarming=not self.guaranteed)
 
 
-def apply_rule(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) -> Selection:
+def apply_rule(rule: Rule, X: Any, *, withhold: bool = True) -> Selection:
     """Screen a cohort by a rule."""
     if isinstance(X, Mapping | pd.Series):
-        X = _one_patient(calibrated, X)
-    selection = Selection(calibrated, screen_cohort(calibrated, X, withhold=withhold))
+        X = _one_patient(rule, X)
+    selection = Selection(rule, screen_cohort(rule, X, withhold=withhold))
     selection._has_index = isinstance(X, pd.DataFrame)
     return selection
 
@@ -236,13 +236,13 @@ def apply_rule(calibrated: CalibratedRule, X: Any, *, withhold: bool = True) -> 
 _MISSPELT = 0.8  # difflib's likeness: about one wrong letter in five
 
 
-def _check_keys(calibrated: CalibratedRule, keys: list[str]) -> None:
+def _check_keys(rule: Rule, keys: list[str]) -> None:
     """Refuse a patient who lacks a needed key, or has what looks like a misspelling of one that would be checked."""
-    needed, optional = calibrated.covariates.needed, calibrated.coverage.context_columns
+    needed, optional = rule.covariates.needed, rule.coverage.context_columns
     given = set(map(label_key, keys))
     absent = [name for name in needed if name not in keys]
     unchecked = [name for name in optional if label_key(name) not in given]
-    strangers = {label_key(key): key for key in keys if key not in (*calibrated.covariates.names, *optional)}
+    strangers = {label_key(key): key for key in keys if key not in (*rule.covariates.names, *optional)}
     for name in (*absent, *unchecked):
         if close := get_close_matches(label_key(name), list(strangers), n=1, cutoff=_MISSPELT):
             raise InputError(
@@ -256,7 +256,7 @@ def _check_keys(calibrated: CalibratedRule, keys: list[str]) -> None:
         )
 
 
-def _one_patient(calibrated: CalibratedRule, patient: Any) -> pd.DataFrame:
+def _one_patient(rule: Rule, patient: Any) -> pd.DataFrame:
     """A dict or a Series as a table of one row."""
     is_series = isinstance(patient, pd.Series)
     keys, values = list(patient.keys()), list(patient.array if is_series else patient.values())
@@ -265,8 +265,8 @@ def _one_patient(calibrated: CalibratedRule, patient: Any) -> pd.DataFrame:
             f"A dict or a Series is one patient, but it has several values for {listing(several)}. For a cohort, "
             "pass a DataFrame."
         )
-    if calibrated.covariates.by_name:
-        _check_keys(calibrated, [str(key) for key in keys])
+    if rule.covariates.by_name:
+        _check_keys(rule, [str(key) for key in keys])
     cells = [np.nan if pd.isna(value) or not str(value).strip() else value for value in values]
     name = patient.name if is_series and patient.name is not None else 0
     return pd.DataFrame({place: [cell] for place, cell in enumerate(cells)}, index=[name]).set_axis(keys, axis=1)

@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def calibrate(capsys):
-    def calibrated(table, words=PLAIN, **others):
+    def rule(table, words=PLAIN, **others):
         """The summary, or None; and all that was said."""
         for name, one in {"past": table, **others}.items():
             one.to_csv(f"{name}.csv", index=False)
@@ -35,7 +35,7 @@ def calibrate(capsys):
         said = capsys.readouterr()
         return summary, said.err + said.out
 
-    return calibrated
+    return rule
 
 
 def rate():

@@ -122,7 +122,7 @@ def test_at_the_tipping_point_the_same_patients_are_estimated_at_alpha():
     criteria = sn.Criteria("albumin >= 3.8", "liver = 0")
     point = sn.Screener(3, 0.16, rank_by=criteria, **COX).fit_calibrate(X, y).tipping_point()
     tipped = sn.Screener(3, 0.16, rank_by=criteria, dropout_ratio=point, **COX).fit_calibrate(X, y)
-    assert point > 1 and tipped.calibrated_rule().findings.selected.rate == pytest.approx(0.16)
+    assert point > 1 and tipped.calibrated_rule().certification.selected.rate == pytest.approx(0.16)
 
 
 @pytest.mark.parametrize(

@@ -81,13 +81,13 @@ def test_steps_out_of_order(history, others):
         screener().calibrate(*history)
     with pytest.raises(sn.InputError, match="fit_calibrate"):
         screener(cross_fit=3).fit(*history)
-    calibrated = screener().fit(*history).calibrate(*others)
+    rule = screener().fit(*history).calibrate(*others)
     with pytest.raises(sn.InputError, match="missing the column 'stage'"):
-        calibrated.select(others[0].drop(columns="stage"))
+        rule.select(others[0].drop(columns="stage"))
     with pytest.raises(sn.InputError, match="changed since calibration"):
-        calibrated.set_params(alpha=0.05).select(others[0])
+        rule.set_params(alpha=0.05).select(others[0])
     with pytest.raises(sn.InputError, match="not calibrated"):
-        calibrated.fit(*history).select(others[0])
+        rule.fit(*history).select(others[0])
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, -30)])

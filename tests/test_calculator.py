@@ -13,11 +13,11 @@ from browser import opened, overflowing
 from conftest import patients
 
 import screening_nb as sn
-from screening_nb.checks.doubts import Doubt
+from screening_nb.checks.findings import Finding
 from screening_nb.core.encoding import label_key
 from screening_nb.coverage.limits import Labels, Span, value_key
 from screening_nb.coverage.requirements import Requirement
-from screening_nb.pipeline.calibrated import Wording
+from screening_nb.pipeline.rule import Wording
 from screening_nb.rankings.conditions import Condition
 from screening_nb.rankings.criteria import Checklist
 from screening_nb.rankings.points import Card, Item
@@ -75,8 +75,10 @@ def everything():
 
 def with_ranking(base, ranking, threshold):
     coverage = base.coverage.only(ranking.columns).requiring(ranking.blanks_withheld)
-    covariates, rule = replace(base.covariates, needed=ranking.columns), replace(base.rule, threshold=threshold)
-    return replace(base, ranking=ranking, model=None, audit=None, rule=rule, coverage=coverage, covariates=covariates)
+    covariates, rule = replace(base.covariates, needed=ranking.columns), replace(base.cut_off, threshold=threshold)
+    return replace(
+        base, ranking=ranking, model=None, audit=None, cut_off=rule, coverage=coverage, covariates=covariates
+    )
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +105,7 @@ def awkward_values(rule, name):
     ranking, edges = rule.ranking, [0, 1, 4, 5, -1, 99, 999, 0.5078125, 1.0000001, 1.25001]
     parts = [item.condition for item in getattr(ranking, "items", ())] + [*sum(getattr(ranking, "criteria", ()), ())]
     edges += [operand for part in parts if part.column == name for operand in part.operands] * 4
-    edges += [rule.rule.threshold, -rule.rule.threshold] * 3 * bool(np.isfinite(rule.rule.threshold))
+    edges += [rule.cut_off.threshold, -rule.cut_off.threshold] * 3 * bool(np.isfinite(rule.cut_off.threshold))
     for one in (*rule.coverage.covariates, *rule.coverage.context):
         if one.name == name and isinstance(one.values, Span):
             codes = np.array([*one.values.suspect_codes[:3], *one.values.usual_codes])
@@ -312,11 +314,11 @@ def test_labels_stay_text_on_a_phone_and_on_one_sheet(show, everything):
 
 def test_no_guarantee_stands_at_the_top(show, simple):
     assert "No guarantee" not in show(simple).inner_text("main")
-    pointwise = replace(simple.rule, settings=replace(simple.settings, method="pointwise"))
-    for rule in (replace(simple, doubts=(Doubt("A leak.", True),)), replace(simple, rule=pointwise)):
+    pointwise = replace(simple.cut_off, settings=replace(simple.settings, method="pointwise"))
+    for rule in (replace(simple, findings=(Finding("A leak.", True),)), replace(simple, cut_off=pointwise)):
         text = show(rule).inner_text("main")
         assert text.startswith("No guarantee.") and "confidence" not in text
-        assert ("A leak." in text) == bool(rule.doubts and rule.doubts[0].voids)
+        assert ("A leak." in text) == bool(rule.findings and rule.findings[0].voids)
 
 
 def test_bad_calls_name_the_remedy(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from screening_nb.core.encoding import Column, learn_encoder
 from screening_nb.coverage.coverage import Coverage, coverage_from_encoding, learn_coverage
-from screening_nb.coverage.shift import Profile, difference_doubt, differences, profile, withheld_doubts
+from screening_nb.coverage.shift import Profile, difference_finding, differences, profile, withheld_findings
 from screening_nb.storage.records import from_record, to_record
 
 
@@ -174,12 +174,12 @@ def test_spellings_of_a_label_are_encoded_alike():
     assert released.positions(pd.Series(["IV", "iv"])).tolist() == [0, 1]
 
 
-def shift_doubts(known, cohort, scores):
-    return [difference_doubt(name, found) for name, found in differences(known, cohort, scores).items()]
+def shift_findings(known, cohort, scores):
+    return [difference_finding(name, found) for name, found in differences(known, cohort, scores).items()]
 
 
 def shifted(cohort, scores=None):
-    return [doubt.column for doubt in shift_doubts(PROFILE, cohort, scores) if doubt.voids]
+    return [finding.column for finding in shift_findings(PROFILE, cohort, scores) if finding.voids]
 
 
 @pytest.mark.parametrize(
@@ -211,14 +211,14 @@ def test_what_is_no_shift():
 def test_scores_differ_by_their_mean_and_not_their_spread():
     rng = np.random.default_rng(0)
     known, nothing = profile(HISTORY[[]], rng.normal(0.8, 0.03, 1500)), COHORT[[]]
-    assert shift_doubts(known, nothing, np.full(300, 0.8)) == []
-    (doubt,) = shift_doubts(known, nothing, rng.normal(0.77, 0.03, 300))
-    assert doubt.column == "scores" and "population=" in doubt.text and "--population" in doubt.text
+    assert shift_findings(known, nothing, np.full(300, 0.8)) == []
+    (finding,) = shift_findings(known, nothing, rng.normal(0.77, 0.03, 300))
+    assert finding.column == "scores" and "population=" in finding.text and "--population" in finding.text
 
 
 def test_many_withheld_cast_doubt_on_the_rest():
     def suspect(**values):
-        return [doubt.column for doubt in withheld_doubts(COVERAGE, COHORT.assign(**values))]
+        return [finding.column for finding in withheld_findings(COVERAGE, COHORT.assign(**values))]
 
     assert suspect(weight=COHORT.weight * 2.8) == ["weight"] and suspect(ecog=COHORT.ecog + 1) == ["ecog"]
     assert suspect(albumin=COHORT.albumin * np.where(COHORT.index % 5, 1, 10)) == []  # plainly apart

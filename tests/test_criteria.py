@@ -9,7 +9,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from screening_nb.checks.passing_labels import passing_label_doubts
+from screening_nb.checks.passing_labels import passing_label_findings
 from screening_nb.core.errors import InputError
 from screening_nb.core.round_numbers import plain_number, round_thresholds, roundest
 from screening_nb.rankings.criteria import Criteria, match_criteria
@@ -245,9 +245,9 @@ def test_a_blank_gives_no_value_unless_another_criterion_fails():
     assert checklist.blanks_open == ("age", "stage")
 
 
-def doubts_about(excluded, *others):
+def findings_about(excluded, *others):
     history = pd.DataFrame({"stage": [excluded, *others]})
-    return passing_label_doubts(match_criteria(Criteria(f"stage != '{excluded}'"), history))
+    return passing_label_findings(match_criteria(Criteria(f"stage != '{excluded}'"), history))
 
 
 @pytest.mark.parametrize(
@@ -277,8 +277,8 @@ def doubts_about(excluded, *others):
 )
 def test_a_label_that_slips_past_an_exclusion_is_named(pair):
     excluded, other = pair.split("|")
-    (doubt,) = doubts_about(excluded, other)
-    assert repr(other) in doubt.text and not doubt.voids
+    (finding,) = findings_about(excluded, other)
+    assert repr(other) in finding.text and not finding.voids
 
 
 @pytest.mark.parametrize(
@@ -303,7 +303,7 @@ def test_a_label_that_slips_past_an_exclusion_is_named(pair):
     ],
 )
 def test_another_label_raises_no_doubt(pair):
-    assert doubts_about(*pair.split("|")) == ()
+    assert findings_about(*pair.split("|")) == ()
 
 
 def test_the_text_lists_the_labels_that_pass():

@@ -134,7 +134,7 @@ def test_every_way_to_calibrate(fault):
     for source in ("past.csv", spoil(PAST)):
         screener = sn.Screener(12, time_unit="months", random_state=0, **QUICK)
         made = refused_or(lambda: screener.fit_calibrate(*read(source, **reading)).calibrated_rule())  # noqa: B023
-        answers.append(made and (made.guaranteed, {doubt.text for doubt in made.standing}))
+        answers.append(made and (made.guaranteed, {finding.text for finding in made.standing}))
     summary = command("calibrate", "past.csv", *flags(reading), "--horizon", 12, "--time-unit", "months", *FLAGS)
     answers.append(summary and (summary["guaranteed"], set(summary["warnings"])))
     assert bool(same(answers, words)) == (words == "")

@@ -9,8 +9,8 @@ import screening_nb as sn
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns, site_columns
 from screening_nb.checks.later_names import recorded_later
-from screening_nb.checks.second_times import event_time_doubts
-from screening_nb.checks.times import stretch_doubts
+from screening_nb.checks.second_times import event_time_findings
+from screening_nb.checks.times import stretch_findings
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 from screening_nb.coverage.coverage import learn_coverage
 from screening_nb.coverage.unfollowed import NEVER, thinly_followed
@@ -46,7 +46,7 @@ def load(name):
 
 def voided(X, outcomes):
     horizon = np.median(outcomes.time[outcomes.event])
-    return [doubt.column for doubt in check_history(X, outcomes, horizon) if doubt.voids]
+    return [finding.column for finding in check_history(X, outcomes, horizon) if finding.voids]
 
 
 @cache
@@ -60,9 +60,9 @@ def split(name, seed):
     screener = sn.Screener(np.median(past.time[past.event]), 0.5, survival_model="additive", censoring_model="km")
     rule = screener.fit_calibrate(history, past).calibrated_rule()
     screened = screen_cohort(rule, cohort)
-    doubts = [doubt for doubt in screened.doubts if doubt.voids and doubt not in rule.doubts]
+    findings = [finding for finding in screened.findings if finding.voids and finding not in rule.findings]
     covered = learn_coverage(history).reasons(cohort).isna().to_numpy()
-    found = voided(history, past) + id_columns(history) + [doubt.column for doubt in doubts]
+    found = voided(history, past) + id_columns(history) + [finding.column for finding in findings]
     return found, np.sum(~covered), cut, len(cohort)
 
 
@@ -105,7 +105,7 @@ def test_no_covariate_is_named_like_a_later_record_or_taken_for_the_clock():
         X, outcomes = load(name)
         X = X.rename(columns=lambda column: column.removeprefix("num_").removeprefix("fac_"))
         assert not any(map(recorded_later, X)), name
-        assert event_time_doubts(X.loc[:, ~X.columns.duplicated()], outcomes) == [], name
+        assert event_time_findings(X.loc[:, ~X.columns.duplicated()], outcomes) == [], name
 
 
 def test_the_columns_that_look_like_sites():
@@ -129,10 +129,10 @@ STRETCHES = {
 @pytest.mark.parametrize(("share", "most"), [(0.25, 6), (0.5, 3), (0.75, 1)])
 def test_an_empty_stretch_is_found_only_where_the_design_leaves_one(share, most):
     cohorts = {name: load(name)[1] for name in CLEAN}
-    found = {name for name, y in cohorts.items() if stretch_doubts(y, np.quantile(y.time[y.event], share), "time")}
+    found = {name for name, y in cohorts.items() if stretch_findings(y, np.quantile(y.time[y.event], share), "time")}
     assert found <= set(STRETCHES) and len(found) <= most
 
 
 @pytest.mark.parametrize(("name", "horizon"), [("gbsg2", 365), ("gbsg2", 730), ("support", 30)])
 def test_a_hazard_that_rises_from_zero_is_no_stretch(name, horizon):
-    assert not stretch_doubts(load(f"example {name}")[1], horizon, "time")
+    assert not stretch_findings(load(f"example {name}")[1], horizon, "time")

@@ -209,7 +209,7 @@ def test_a_trial_that_has_just_begun_needs_no_event():
 def test_the_last_contact_taken_for_the_time_of_the_event_voids(table, options):
     table = table.assign(relapsed=RELAPSED * 1)
     rule = rule_of(*sn.read_history(table, time="last", event="relapsed", covariates="marker", **options))
-    assert not rule.guaranteed and any("--event-time" in doubt.text for doubt in rule.standing if doubt.voids)
+    assert not rule.guaranteed and any("--event-time" in finding.text for finding in rule.standing if finding.voids)
 
 
 MESSY = TABLE.assign(
@@ -226,7 +226,11 @@ def test_python_and_the_command_line_make_the_same_rule():
     summary = calibrate(MESSY, *FLAGS, "--where", "study=A", "--entry", "came", "--drop-missing-outcomes")
     screener = sn.Screener(90, **QUICK).fit_calibrate(*sn.read_history("history.csv", **TO_RELAPSE, **TIDYING))
     ours, theirs = screener.calibrated_rule(), sn.Screener.load("rule/rule.zip").calibrated_rule()
-    assert (ours.source, ours.doubts, ours.coverage.context) == (theirs.source, theirs.doubts, theirs.coverage.context)
+    assert (ours.source, ours.findings, ours.coverage.context) == (
+        theirs.source,
+        theirs.findings,
+        theirs.coverage.context,
+    )
     assert screener.describe() == summary["protocol"] and f"Outcome. {summary['outcome']}" in summary["protocol"]
     assert "recorded by the time in 'relapse'" in summary["outcome"] and summary["n_late"] == 90
     assert len(set(summary["notes"])) == len(summary["notes"]) and len(summary["warnings"]) == len(ours.standing) == 1
@@ -256,7 +260,7 @@ def test_the_readers_account_survives_taking_rows(take):
     source = rule.source
     assert (source.n_read, source.n_filtered, source.n_late, source.n_dropped) == (900, 90, 90, N_BLANK)
     assert source.n_held_out == 720 - N_BLANK - len(X) and rule.coverage.context_columns == ("country", "study")
-    assert any("without an outcome" in doubt.text for doubt in rule.standing) and rule.competing
+    assert any("without an outcome" in finding.text for finding in rule.standing) and rule.competing
 
 
 def test_a_rule_quotes_no_cell_of_a_single_patient():
@@ -271,7 +275,7 @@ def test_a_rule_quotes_no_cell_of_a_single_patient():
     summary = calibrate(table, *FLAGS, "--join", "more.csv", "--drop-missing-outcomes")
     rule = sn.Screener.load("rule/rule.zip").calibrated_rule()
     told = " ".join(summary["notes"] + summary["warnings"])
-    kept = " ".join([*rule.source.reading, *(doubt.text for doubt in rule.doubts)])
+    kept = " ".join([*rule.source.reading, *(finding.text for finding in rule.findings)])
     for cell in ("Oslo", "Hill top.", "HILL", "0042", "07000"):
         assert cell in told and cell not in kept
 
@@ -352,7 +356,7 @@ def test_the_tipping_point_and_the_text_follow_the_marks():
     table = X.assign(days=time, status=np.select([RELAPSED, lost], ["relapse", "lost"], "alive"))
     flags = ["--time", "days", "--event", "status", "--horizon", "90", "--model", "cox", "--dropout-ratio", "3"]
     summary = calibrate(table, *flags, "--dropout-value", "lost")
-    assert summary["threshold"] == pytest.approx(marked.calibrated_rule().rule.threshold) and not summary["warnings"]
+    assert summary["threshold"] == pytest.approx(marked.calibrated_rule().cut_off.threshold) and not summary["warnings"]
 
 
 def test_a_misspelt_column_of_y_is_refused():

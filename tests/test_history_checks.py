@@ -8,8 +8,8 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.checks.codes import stray_codes
-from screening_nb.checks.doubts import Doubt, overrule
-from screening_nb.checks.dropped import dropped_rows_doubts
+from screening_nb.checks.dropped import dropped_rows_findings
+from screening_nb.checks.findings import Finding, overrule
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns
 from screening_nb.core.outcomes import Outcomes
@@ -33,9 +33,9 @@ NEW_LAB = rng.normal(3.8, 0.5, len(VISITS)).round(1)
 
 
 def voiding(table=X, time=DAYS, event=DIED, horizon=90):
-    doubts = check_history(table, Outcomes(np.asarray(time, dtype=float), event), horizon, time_name="days")
-    assert not any("Guarantee" in doubt.text for doubt in doubts)
-    return {doubt.column: doubt.text for doubt in doubts if doubt.voids}
+    findings = check_history(table, Outcomes(np.asarray(time, dtype=float), event), horizon, time_name="days")
+    assert not any("Guarantee" in finding.text for finding in findings)
+    return {finding.column: finding.text for finding in findings if finding.voids}
 
 
 def test_a_clean_history_raises_no_doubt():
@@ -136,8 +136,8 @@ def test_groups_of_patients_are_not_one_patient():
 
 def test_a_few_copies_only_warn():
     rows = np.append(ROWS, np.flatnonzero(DIED)[:12])
-    (doubt,) = check_history(visits(rows), Outcomes(DAYS[rows], DIED[rows]), 90)
-    assert not doubt.voids and "several rows" in doubt.text
+    (finding,) = check_history(visits(rows), Outcomes(DAYS[rows], DIED[rows]), 90)
+    assert not finding.voids and "several rows" in finding.text
 
 
 def test_columns_for_a_users_model_are_passed_over():
@@ -191,8 +191,8 @@ def test_ordinary_values_with_the_digits_of_a_code():
 
 
 def test_a_code_in_a_covariate_only_warns():
-    (doubt,) = check_history(X.assign(age=X.age.mask(ROWS < 8, -9)), Outcomes(DAYS, DIED), 90)
-    assert (doubt.column, doubt.voids) == ("age", False) and "-9" in doubt.text
+    (finding,) = check_history(X.assign(age=X.age.mask(ROWS < 8, -9)), Outcomes(DAYS, DIED), 90)
+    assert (finding.column, finding.voids) == ("age", False) and "-9" in finding.text
 
 
 def test_ids():
@@ -221,19 +221,19 @@ def test_ids():
 
 
 def dropping(time=False, event=False):
-    return dropped_rows_doubts(X, np.where(time, np.nan, DAYS), np.where(event, np.nan, DIED))
+    return dropped_rows_findings(X, np.where(time, np.nan, DAYS), np.where(event, np.nan, DIED))
 
 
 def test_dropped_rows_that_differ():
     tenth = ROWS % 10 == 0
-    for doubts, word in (
+    for findings, word in (
         (dropping(time=DIED & tenth), "event"),
         (dropping(time=~DIED & tenth), "event"),
         (dropping(event=(DAYS < 90) & (ROWS % 3 == 0)), "follow-up"),
         (dropping(*[(X.stage == "IV") & (ROWS % 3 == 0)] * 2), "'stage'"),
         (dropping(*[X.albumin < 3.2] * 2), "'albumin'"),
     ):
-        assert doubts[0].voids and word in doubts[0].text
+        assert findings[0].voids and word in findings[0].text
 
 
 def test_dropped_rows_that_do_not_matter():
@@ -244,9 +244,9 @@ def test_dropped_rows_that_do_not_matter():
 
 
 def test_trust_sets_aside_only_the_named_column():
-    doubts = [Doubt("a", True, "OS months"), Doubt("b", True, "OS"), Doubt("c", True)]
-    assert overrule(doubts, ["os Months"]) == (doubts[1:], doubts[:1])
-    assert overrule(doubts, "OS") == ([doubts[0], doubts[2]], [doubts[1]])
+    findings = [Finding("a", True, "OS months"), Finding("b", True, "OS"), Finding("c", True)]
+    assert overrule(findings, ["os Months"]) == (findings[1:], findings[:1])
+    assert overrule(findings, "OS") == ([findings[0], findings[2]], [findings[1]])
 
 
 def test_recurrent_events_without_an_id():
@@ -282,5 +282,5 @@ def test_a_boolean_flag_named_like_censoring_is_judged_by_the_data(name):
 
 
 def test_such_a_flag_gets_a_warning_where_the_data_cannot_tell():
-    doubts = check_history(X[["age", "sex"]], Outcomes(DAYS, ~DIED), 90, censoring_name="alive")
-    assert [(doubt.column, doubt.voids) for doubt in doubts] == [("alive", False)]
+    findings = check_history(X[["age", "sex"]], Outcomes(DAYS, ~DIED), 90, censoring_name="alive")
+    assert [(finding.column, finding.voids) for finding in findings] == [("alive", False)]

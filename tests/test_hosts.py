@@ -36,7 +36,7 @@ def test_forests_grow_alike_under_any_workers(model):
 def test_a_report_is_the_templates_page_and_leaves_the_process_alone(tmp_path, monkeypatch):
     screener = sn.Screener(3, 0.3, survival_model="cox", censoring_model="km").fit_calibrate(PAST.X, PAST.y)
     selection = screener.select(PAST.X.head(50))
-    write_contents(Contents(selection.calibrated, cohort_facts(selection)), tmp_path)
+    write_contents(Contents(selection.rule, cohort_facts(selection)), tmp_path)
     visited = set()
     with monkeypatch.context() as patched:
         patched.setattr(os, "chdir", visited.add)

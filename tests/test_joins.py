@@ -8,14 +8,14 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 
-from screening_nb.checks.doubts import overrule
+from screening_nb.checks.findings import overrule
 from screening_nb.core.errors import InputError
 from screening_nb.core.outcomes import check_outcomes
 from screening_nb.reading.cohort import read_cohort
 from screening_nb.reading.covariates import sort_columns
 from screening_nb.reading.dates import as_dates
 from screening_nb.reading.filters import filter_rows
-from screening_nb.reading.joins import join_tables, unmatched_doubts
+from screening_nb.reading.joins import join_tables, unmatched_findings
 from screening_nb.reading.tables import table_of
 
 PATIENTS = pd.DataFrame({"PATIENT_ID": ["A", "B", "C"], "AGE": [61, 58, 70]})
@@ -137,13 +137,13 @@ def test_unmatched_patients_void_only_if_they_fared_differently():
     kept = first[first.arm == "a"]
     outcomes = check_outcomes(kept.days, np.ones(300))
 
-    def doubts(present):
+    def findings(present):
         joined = join(first, first.loc[present, ["id"]].assign(x=1))
-        return unmatched_doubts(joined, outcomes, filter_rows(joined.table, ["arm=a"])[0].cells.index)
+        return unmatched_findings(joined, outcomes, filter_rows(joined.table, ["arm=a"])[0].cells.index)
 
-    assert doubts(rng.random(600) < 0.8) == doubts(first.arm == "a") == []
-    (doubt,) = doubts(first.days > 60)
-    assert doubt.voids and "table-1" in doubt.text and overrule([doubt], ["table-1"])[0] == []
+    assert findings(rng.random(600) < 0.8) == findings(first.arm == "a") == []
+    (finding,) = findings(first.days > 60)
+    assert finding.voids and "table-1" in finding.text and overrule([finding], ["table-1"])[0] == []
 
 
 def test_a_cohort_is_joined_too():

@@ -52,5 +52,5 @@ def test_the_fits_of_a_run_share_one_encoding(monkeypatch):
 def test_copies_in_a_large_history_are_found_through_a_sample_and_counted_in_full(monkeypatch):
     monkeypatch.setattr(history, "_MOST_SCREENED", 1000)
     rows = np.append(np.arange(6000), np.arange(600))
-    (doubt,) = history.check_history(X.iloc[rows].reset_index(drop=True), Y[rows], 3)
-    assert doubt.voids and "600 of the 6,600" in doubt.text and history.check_history(X, Y, 3) == []
+    (finding,) = history.check_history(X.iloc[rows].reset_index(drop=True), Y[rows], 3)
+    assert finding.voids and "600 of the 6,600" in finding.text and history.check_history(X, Y, 3) == []

@@ -8,7 +8,7 @@ from reader import read_history
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import site_columns
 from screening_nb.checks.later_names import recorded_later
-from screening_nb.checks.second_times import event_time_doubts
+from screening_nb.checks.second_times import event_time_findings
 from screening_nb.core.outcomes import Outcomes
 
 N = 600
@@ -26,7 +26,7 @@ def kept(outcomes, **columns):
 
 
 def dropped(outcomes, **columns):
-    return event_time_doubts(pd.DataFrame(columns), outcomes)
+    return event_time_findings(pd.DataFrame(columns), outcomes)
 
 
 EVENT_TIMES = {
@@ -42,8 +42,8 @@ EVENT_TIMES = {
 @pytest.mark.parametrize("check", [kept, dropped])
 @pytest.mark.parametrize("kind", EVENT_TIMES)
 def test_the_time_of_the_event_beside_the_last_contact(kind, check):
-    (doubt,) = check(LAST_CONTACT, v1=EVENT_TIMES[kind])
-    assert doubt.voids and doubt.column == "v1" and "--event-time v1" in doubt.text
+    (finding,) = check(LAST_CONTACT, v1=EVENT_TIMES[kind])
+    assert finding.voids and finding.column == "v1" and "--event-time v1" in finding.text
 
 
 HARMLESS = {
@@ -68,8 +68,8 @@ def test_dropped_columns_that_leave_the_follow_up_right(name):
 
 
 def test_a_kept_copy_of_the_event_time_is_a_leak():
-    (doubt,) = kept(RIGHT, v1=EVENT_DAY)
-    assert doubt.voids and "--drop v1" in doubt.text and "--event-time v1" in doubt.text
+    (finding,) = kept(RIGHT, v1=EVENT_DAY)
+    assert finding.voids and "--drop v1" in finding.text and "--event-time v1" in finding.text
 
 
 @pytest.mark.parametrize(("check", "name"), [(kept, "v1"), (kept, "entry"), (dropped, "entry"), (dropped, "tstart")])
@@ -77,8 +77,8 @@ def test_late_entry(check, name):
     entry = np.ceil(2000 * LUCK) * (np.arange(N) % 4 > 0)
     seen = entry < DAYS
     table = pd.DataFrame({name: entry})[seen]
-    (doubt,) = check_history(table, RIGHT[seen], 365) if check is kept else event_time_doubts(table, RIGHT[seen])
-    assert doubt.voids and f"--entry {name}" in doubt.text
+    (finding,) = check_history(table, RIGHT[seen], 365) if check is kept else event_time_findings(table, RIGHT[seen])
+    assert finding.voids and f"--entry {name}" in finding.text
 
 
 LATER = """best_response; BestOverallResponse; BOR; BESTRESP; OVRLRESP; Tumor response; responder; response_6m
@@ -105,8 +105,8 @@ def test_standard_names():
 
 def test_a_standard_name_voids_without_help_from_the_data():
     response = np.where(LUCK < 0.3, "PR", "SD")
-    (doubt,) = kept(RIGHT, best_response=response, prior_best_response=response, cause_of_death="none")
-    assert doubt.voids and doubt.column == "best_response" and "--trust best_response" in doubt.text
+    (finding,) = kept(RIGHT, best_response=response, prior_best_response=response, cause_of_death="none")
+    assert finding.voids and finding.column == "best_response" and "--trust best_response" in finding.text
 
 
 # pandas.to_timedelta warns of an overflow, at random, on numbers with blanks.

@@ -8,13 +8,13 @@ import pytest
 from sksurv import datasets
 
 from screening_nb.checks.history import check_history
-from screening_nb.checks.leaks import leak_doubts
+from screening_nb.checks.leaks import leak_findings
 from screening_nb.checks.values import read_columns
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 
 
 def leak_warnings(X, outcomes):
-    return [doubt.text for doubt in leak_doubts(read_columns(X), outcomes)]
+    return [finding.text for finding in leak_findings(read_columns(X), outcomes)]
 
 
 @pytest.mark.parametrize("name", ["flchain", "gbsg2", "veterans_lung_cancer", "whas500", "aids", "breast_cancer"])
@@ -64,8 +64,8 @@ def trial(n, seed):
 
 
 def doubted(p, **columns):
-    doubts = check_history(pd.DataFrame({"z": p.z, **columns}), Outcomes(p.time, p.death <= p.end), 90)
-    return [doubt.column for doubt in doubts if doubt.voids]
+    findings = check_history(pd.DataFrame({"z": p.z, **columns}), Outcomes(p.time, p.death <= p.end), 90)
+    return [finding.column for finding in findings if finding.voids]
 
 
 LATER = {

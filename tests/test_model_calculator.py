@@ -54,7 +54,7 @@ def test_risks_and_decisions_are_pythons(show, name):  # noqa: F811
 
     patient, own = NEW[decided][:1], float(selection.scores[decided][0]) * (-1 if name == "high risk" else 1)
     for threshold, decision in ((own, "eligible"), (own + 1e-9, "ineligible")):
-        at_it = replace(rule, rule=replace(rule.rule, threshold=threshold))
+        at_it = replace(rule, cut_off=replace(rule.cut_off, threshold=threshold))
         assert show(at_it).evaluate(TYPE_ALL, typed(patient)) == [decision]
 
 

@@ -115,7 +115,7 @@ def test_a_card_names_its_items(criteria, high):
     items = (Item(Condition("age", ">=", (60.0,)), 3, "open"), Item(Condition("stage", "in", ("III",)), 1, "open"))
     rule = criteria.calibrated_rule()
     rule = replace(
-        rule, ranking=Card(sn.Points(), items, high), rule=replace(rule.rule, threshold=2.0 if high else -1.0)
+        rule, ranking=Card(sn.Points(), items, high), cut_off=replace(rule.cut_off, threshold=2.0 if high else -1.0)
     )
     table = apply_rule(rule, pd.DataFrame({"age": [50, 65, 50], "stage": ["I", "III", None]})).explain()
     few, many = (

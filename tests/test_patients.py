@@ -254,8 +254,8 @@ def test_a_dropped_column_is_not_checked_and_a_kept_one_stays(history):
 
 
 def test_a_filter_on_the_outcome_is_doubted(history):
-    (doubt,) = history({"event": [1, 0, 2, 0]}, where=["event=0", "event=1"]).doubts
-    assert doubt.voids and doubt.column == "event"
+    (finding,) = history({"event": [1, 0, 2, 0]}, where=["event=0", "event=1"]).findings
+    assert finding.voids and finding.column == "event"
 
 
 def test_the_filter_that_is_suggested_for_repeated_ids_may_be_a_blank(save):
@@ -273,7 +273,7 @@ def test_a_cluster_code_beside_a_unique_id(save, name):
     if name == "case.id":  # matched on age and sex
         rows[["age", "sex"]] = rows.groupby(name)[["age", "sex"]].transform("first")
     past = read(save(rows))
-    assert past.X.index.name == "id" and not past.doubts
+    assert past.X.index.name == "id" and not past.findings
     assert read_cohort(save(rows.assign(**{name: 0})), columns=["age"]).X.index.name == "id"
 
 
@@ -293,10 +293,10 @@ def test_several_rows_for_one_patient(save, name, row_id, visits):
         rows[["time", "albumin"]] = patients(seed=1)[["time", "albumin"]]
     path = save(rows.assign(record_id=range(300)) if row_id else rows)
     past = read(path)
-    assert [(doubt.column, doubt.voids) for doubt in past.doubts] == [(name, True)] and name not in past.X
-    assert past.doubts[0].text in past.warnings and read(path, drop=[name]).doubts
+    assert [(finding.column, finding.voids) for finding in past.findings] == [(name, True)] and name not in past.X
+    assert past.findings[0].text in past.warnings and read(path, drop=[name]).findings
     for options in ({"trust": [name]}, {"check": False}):
-        assert past.doubts[0].text not in read(path, **options).warnings
+        assert past.findings[0].text not in read(path, **options).warnings
 
 
 def test_competing_events(history):
@@ -331,7 +331,7 @@ def test_dropped_rows_are_compared_with_the_rest(save):
     rows = patients(600)
     for lost, voids in (((rows.event == 1) & (rows.index % 3 == 0), True), (rows.index % 10 == 0, False)):
         past = read(save(rows.assign(time=rows.time.mask(lost))), drop_missing_outcomes=True)
-        assert any(doubt.voids for doubt in past.doubts) == voids
+        assert any(finding.voids for finding in past.findings) == voids
 
 
 def test_a_numeric_start_is_subtracted_and_delayed_entry_is_named(history):

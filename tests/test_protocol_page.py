@@ -98,7 +98,7 @@ def test_the_printed_card_decides_as_the_program_does(page, keywords, lists_excl
     criterion, rule = page(screener).split("<h2>")[1], screener.calibrated_rule()
     rows = re.findall("<tr><td[^>]*>(.*?)</td><td[^>]*>(.*?)</td>", criterion)
     assert [name for name, _ in rows] == list(rule.ranking.columns)
-    assert ("none of these" in criterion) == allows_no_item(rule.ranking, rule.rule.threshold) == lists_exclusions
+    assert ("none of these" in criterion) == allows_no_item(rule.ranking, rule.cut_off.threshold) == lists_exclusions
 
     totals = np.zeros(len(PAST.X))
     for name, cell in rows:
@@ -117,7 +117,7 @@ def test_the_printed_card_decides_as_the_program_does(page, keywords, lists_excl
 def test_a_stored_rule(page, path):
     screener = sn.Screener.load(path)
     rule, text = screener.calibrated_rule(), plain(page(screener))
-    top, nobody = text.partition("Eligibility criterion")[0], rule.rule.threshold == np.inf
+    top, nobody = text.partition("Eligibility criterion")[0], rule.cut_off.threshold == np.inf
     assert ("carries no guarantee" in top) == (not rule.guaranteed) and ("No patient is eligible" in top) == nobody
     assert ("Guarantee:" in text) == (rule.guaranteed and not nobody) == ("Guarantee" in screener.describe())
     assert ("Pocock" in text) == (not nobody) and rule_fingerprint(rule) in text and sn.__version__ in text

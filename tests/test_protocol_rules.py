@@ -116,7 +116,7 @@ def test_the_order_of_columns_and_categories_changes_neither_the_folds_nor_the_c
     other = X.iloc[:, ::-1].astype({"ecog": pd.CategoricalDtype(list("cab")), "liver": float})
     assert (_shuffled(X, PAST.outcomes, 0) == _shuffled(other, PAST.outcomes, 0)).all()
     first, second = (calibrated(sn.Points(4), table).calibrated_rule() for table in (X, other))
-    assert first.ranking == second.ranking and first.rule.threshold == second.rule.threshold < np.inf
+    assert first.ranking == second.ranking and first.cut_off.threshold == second.cut_off.threshold < np.inf
 
 
 @pytest.mark.parametrize("rank_by", [None, CRITERIA, sn.Score("albumin", True), sn.Points(4)], ids=repr)

@@ -1,16 +1,11 @@
 """What release 0.1.0 gave, and what was stored with it, must hold in every later release."""
 
-import importlib
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 from released import CASES, COHORT, FOLDER, refitted
 
 import screening_nb as sn
-from screening_nb.studies.scenarios import MOVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 DECISIONS = pd.read_csv(FOLDER / "decisions.csv", index_col=["case", "id"])
@@ -45,16 +40,3 @@ def test_a_stored_rule_withholds_on_what_it_knows():
     selection = sn.Screener.load(FOLDER / "cox-ltt-cross-fit.zip").select(patients)
     assert selection.selected.tolist() == [False, True, False, False]
     assert selection.withheld.str.extract(r"\b(stage|age)\b")[0].tolist() == ["stage", "age", "stage"]
-
-
-@pytest.mark.parametrize(("old", "new"), MOVED.items())
-def test_a_moved_module_imports_under_its_old_name(old, new):
-    sys.modules.pop(f"screening_nb.{old}", None)
-    with pytest.warns(DeprecationWarning, match=f"moved to screening_nb.{new}"):
-        module = importlib.import_module(f"screening_nb.{old}")
-    assert module is importlib.import_module(f"screening_nb.{new}") and module.__name__ == f"screening_nb.{new}"
-
-
-def test_the_studies_still_run_under_their_old_name():
-    command = [sys.executable, "-m", "screening_nb.experiments.studies", "--help"]
-    assert "validity" in subprocess.run(command, capture_output=True, text=True, check=True).stdout

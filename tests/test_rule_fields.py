@@ -12,9 +12,9 @@ import pytest
 from released import COHORT
 
 import screening_nb as sn
-from screening_nb.checks.doubts import Doubt
+from screening_nb.checks.findings import Finding
 from screening_nb.core.curves import Floats
-from screening_nb.pipeline.calibrated import CalibratedRule
+from screening_nb.pipeline.rule import Rule
 from screening_nb.storage.archive import read_record, write_record
 from screening_nb.storage.records import from_record, rule_from_record, to_record
 from screening_nb.storage.rule_file import read_rule, write_rule
@@ -183,7 +183,7 @@ def stored_fields(hint, seen):
 
 
 def test_every_stored_field_has_a_row_and_each_of_format_3_a_frozen_file():
-    found = list(stored_fields(CalibratedRule, set()))
+    found = list(stored_fields(Rule, set()))
     assert [(cls, name) for cls, name, _ in found if name not in SCHEMA.rows[cls].entries] == []
     frozen = {
         path[-1] for name in RULES if "/" in name for _, _, path in places(read_record(fixture(name)), every=True)
@@ -194,11 +194,13 @@ def test_every_stored_field_has_a_row_and_each_of_format_3_a_frozen_file():
 @pytest.mark.parametrize(("grade", "version"), [(0, 2), (1, 4)])
 def test_only_a_rule_that_uses_a_new_field_is_of_format_4(grade, version, tmp_path, monkeypatch):
     @dataclass(frozen=True)
-    class GradedDoubt(Doubt):
+    class GradedFinding(Finding):
         grade: int = 0
 
-    monkeypatch.setitem(SCHEMA.rows, GradedDoubt, SCHEMA.rows[Doubt])
-    write_rule(replace(read_rule(fixture("score")), doubts=(GradedDoubt("Odd.", grade=grade),)), tmp_path / "rule.zip")
+    monkeypatch.setitem(SCHEMA.rows, GradedFinding, SCHEMA.rows[Finding])
+    write_rule(
+        replace(read_rule(fixture("score")), findings=(GradedFinding("Odd.", grade=grade),)), tmp_path / "rule.zip"
+    )
     document = read_record(tmp_path / "rule.zip")
     assert document["format_version"] == version and ("grade" in document["doubts"][0]) == bool(grade)
     if grade:

@@ -64,7 +64,7 @@ def test_a_site_is_no_covariate_and_gives_the_rule_of_python(coded):
     table = PAST.assign(hospital=PAST.hospital.map(coded))
     summary = run("calibrate", table, *ASKED, "--site", "HOSPITAL", "--covariates", *COVARIATES, "hospital")
     expected = sn.Screener(3, 0.15, **COX).fit_calibrate(table.iloc[:, :-2], (PAST.months, PAST.died), site="hospital")
-    assert summary["covariates"] == COVARIATES and summary["threshold"] == expected.calibrated_rule().rule.threshold
+    assert summary["covariates"] == COVARIATES and summary["threshold"] == expected.calibrated_rule().cut_off.threshold
     assert [row["site"] for row in summary["sites"]] == expected.sites()["site"].tolist()
     assert summary["between_sites"]["n_sites"] == 12 and summary["guaranteed"]
     LATER[COVARIATES].to_csv("new.csv")

@@ -12,7 +12,7 @@ from test_door import FLAGS, QUICK, command, flags, read, registry
 
 import screening_nb as sn
 from screening_nb.calibration.settings import Settings
-from screening_nb.checks.times import stretch_doubts
+from screening_nb.checks.times import stretch_findings
 from screening_nb.core.outcomes import Outcomes, cumulative_incidence, risk_sets
 from screening_nb.estimators.bounds import upper_bound
 from screening_nb.estimators.risk import Evidence, SelectedSets
@@ -274,4 +274,4 @@ def test_a_stretch_without_events(name):
 def test_a_hazard_that_rises_from_zero_is_no_stretch(shape):
     rng = np.random.default_rng(shape)
     draws = (rng.weibull(shape, rng.integers(200, 5000)) for _ in range(500))
-    assert np.mean([bool(stretch_doubts(Outcomes(due.clip(max=2), due < 2), 0.6, "time")) for due in draws]) <= 0.02
+    assert np.mean([bool(stretch_findings(Outcomes(due.clip(max=2), due < 2), 0.6, "time")) for due in draws]) <= 0.02

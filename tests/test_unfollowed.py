@@ -49,7 +49,7 @@ def test_the_kind_is_withheld_by_name_and_the_rest_get_their_own_rule(mark, tmp_
     assert selection.n_selected and (selection.selected[~withheld] == alone.select(X[~withheld]).selected).all()
 
     looks_like_a_leak = mark == "a blank"  # it is blank almost only for the censored
-    assert [doubt.column for doubt in selection.calibrated.standing if doubt.voids] == ["mark"] * looks_like_a_leak
+    assert [finding.column for finding in selection.rule.standing if finding.voids] == ["mark"] * looks_like_a_leak
     trusting = sn.Screener(90, trust=["mark"], **QUICK).fit_calibrate(X, Y).select(X)
     assert trusting.guaranteed and not trusting.selected[RECENT].any()
 

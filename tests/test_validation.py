@@ -19,7 +19,7 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks
 import screening_nb as sn
 from screening_nb.calibration.settings import Settings
 from screening_nb.core.outcomes import check_outcomes
-from screening_nb.pipeline.calibrated import Source
+from screening_nb.pipeline.rule import Source
 from screening_nb.simulation.running_example import running_example
 from screening_nb.text.follow_up_messages import worded
 from screening_nb.validation.rate_limits import rate_limits

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from .cut_offs import predict_at
 from .held_out import HeldOut, Source
-from .rules import predict_at
 from .ties import standing
 from ..core.curves import Bools, Floats, Ints, row_chunks
 from ..core.encoding import Encoded, take_rows

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .cut_offs import predict_at
 from .held_out import HeldOut, NewPatients
-from .rules import predict_at
 from .settings import Settings
 from ..core.curves import Bools, Floats
 from ..core.encoding import Column, Encoder, check_covariates, learn_encoder, take_rows

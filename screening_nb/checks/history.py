@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .codes import code_doubts
-from .doubts import Doubt
+from .codes import code_findings
+from .findings import Finding
 from .ids import is_id
-from .leaks import leak_doubts
-from .repeats import repeat_doubts
-from .reversed import reversed_doubts
-from .times import follow_up_doubts
+from .leaks import leak_findings
+from .repeats import repeat_findings
+from .reversed import reversed_findings
+from .times import follow_up_findings
 from .values import Values, read_columns
-from .wrong_clock import clock_doubts
+from .wrong_clock import clock_findings
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/history.ipynb #818a5264
@@ -34,7 +34,7 @@ _MOST_SCREENED = 100_000  # rows; enough to show any repeats that could move a b
 _LEAST_TIMES = 100  # in such a sample; among fewer, the chance of a twin cannot be judged
 
 
-def _repeats(columns: dict[str, Values], outcomes: Outcomes, index: dict[str, Values]) -> list[Doubt]:
+def _repeats(columns: dict[str, Values], outcomes: Outcomes, index: dict[str, Values]) -> list[Finding]:
     """A large history is searched whole only if a sample shows repeats. Copies share a time, so times are sampled."""
     if len(outcomes) > _MOST_SCREENED:
         lots = pd.util.hash_array(outcomes.time)
@@ -42,9 +42,9 @@ def _repeats(columns: dict[str, Values], outcomes: Outcomes, index: dict[str, Va
         some_columns, some_index = (
             {name: values[rows] for name, values in table.items()} for table in (columns, index)
         )
-        if len(np.unique(lots[rows])) >= _LEAST_TIMES and not repeat_doubts(some_columns, outcomes[rows], some_index):
+        if len(np.unique(lots[rows])) >= _LEAST_TIMES and not repeat_findings(some_columns, outcomes[rows], some_index):
             return []
-    return repeat_doubts(columns, outcomes, index)
+    return repeat_findings(columns, outcomes, index)
 
 # %% ../../nbs/checks/history.ipynb #1219f0ae
 def check_history(
@@ -54,7 +54,7 @@ def check_history(
     *,
     time_name: str | None = None,
     censoring_name: str | None = None,
-) -> list[Doubt]:
+) -> list[Finding]:
     """Every doubt about a history, those that void its promise first.
 
     Parameters
@@ -70,17 +70,17 @@ def check_history(
     """
     columns = read_columns(X)
     covariates = {name: values for name, values in columns.items() if not is_id(name, values)}
-    leaks = leak_doubts(covariates, outcomes)
-    clocks = clock_doubts(columns, outcomes)
-    leaking = {doubt.column for doubt in leaks + clocks if doubt.voids}
+    leaks = leak_findings(covariates, outcomes)
+    clocks = clock_findings(columns, outcomes)
+    leaking = {finding.column for finding in leaks + clocks if finding.voids}
     honest = {name: values for name, values in columns.items() if name not in leaking}
     repeats = _repeats(honest, outcomes, _index_columns(X))
-    if leaks and any(doubt.voids for doubt in repeats):
+    if leaks and any(finding.voids for finding in repeats):
         rows = np.flatnonzero(~pd.DataFrame({"time": outcomes.time, "event": outcomes.event}).duplicated())
-        leaks = leak_doubts({name: values[rows] for name, values in covariates.items()}, outcomes[rows])
-    timed = {doubt.column for doubt in clocks}
-    leaks = [doubt for doubt in leaks if doubt.column not in timed]
-    codes = [doubt for doubt in code_doubts(covariates) if doubt.column not in leaking]
-    reversal = reversed_doubts(covariates, outcomes, censoring_name) if censoring_name else []
-    doubts = [*follow_up_doubts(outcomes, horizon, time_name), *reversal, *repeats, *clocks, *leaks, *codes]
-    return sorted(doubts, key=lambda doubt: not doubt.voids)
+        leaks = leak_findings({name: values[rows] for name, values in covariates.items()}, outcomes[rows])
+    timed = {finding.column for finding in clocks}
+    leaks = [finding for finding in leaks if finding.column not in timed]
+    codes = [finding for finding in code_findings(covariates) if finding.column not in leaking]
+    reversal = reversed_findings(covariates, outcomes, censoring_name) if censoring_name else []
+    findings = [*follow_up_findings(outcomes, horizon, time_name), *reversal, *repeats, *clocks, *leaks, *codes]
+    return sorted(findings, key=lambda finding: not finding.voids)

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .doubts import Doubt
-from .times import pooled_unit_doubts
+from .findings import Finding
+from .times import pooled_unit_findings
 from ..core.curves import Floats
 from ..core.encoding import label_key
 from ..core.outcomes import Outcomes
@@ -39,7 +39,7 @@ class Origin:
     definition: str | None = None  # of the outcome, in words
     time_name: str | None = None
     notes: tuple[str, ...] = ()
-    doubts: tuple[Doubt, ...] = ()
+    findings: tuple[Finding, ...] = ()
     filters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     constants: Mapping[str, str | float | None] = field(default_factory=dict)  # left out of `X`, filtered ones too
     declared: tuple[str, ...] = ()  # columns said to be measurements or categories, and so no ids
@@ -65,7 +65,7 @@ def _as_tuples(value: Any) -> Any:
 
 def _unpacked(account: str) -> Origin:
     fields = _as_tuples(json.loads(account))
-    return Origin(**fields | {"doubts": tuple(Doubt(**doubt) for doubt in fields["doubts"])})
+    return Origin(**fields | {"findings": tuple(Finding(**finding) for finding in fields["findings"])})
 
 
 def origin_of(y: Any) -> Origin:
@@ -82,7 +82,7 @@ def _merged(lists: Iterable[Iterable[Any]]) -> tuple[Any, ...]:
 def _pooled_context(parts: Sequence[Origin]) -> Origin:
     """The filters and the constants of several tables together, and a doubt about those that `X` has lost."""
     filters = {name: _merged(part.filters.get(name, ()) for part in parts) for one in parts for name in one.filters}
-    constants, doubts = {}, []
+    constants, findings = {}, []
     for name in _merged(part.constants for part in parts):
         values = [part.constants[name] for part in parts if name in part.constants]
         if len(values) < len(parts) and name not in filters:
@@ -90,13 +90,13 @@ def _pooled_context(parts: Sequence[Origin]) -> Origin:
                 f"Column {name!r} was left out of some of the pooled tables, for having one value there, so it is "
                 "blank for their patients. Pass the tables to read_history as one list."
             )
-            doubts.append(Doubt(text, column=name))
+            findings.append(Finding(text, column=name))
         elif len(set(values)) == 1 and len(values) == len(parts):
             constants[name] = values[0]
         else:
             spelt = ("" if one is None else label_key(one) if isinstance(one, float) else one for one in values)
             filters[name] = _merged([filters.get(name, ()), spelt])
-    return Origin(filters=filters, constants=constants, doubts=tuple(doubts))
+    return Origin(filters=filters, constants=constants, findings=tuple(findings))
 
 
 def _pooled(tables: Sequence[Any]) -> Origin:
@@ -122,8 +122,8 @@ def _pooled(tables: Sequence[Any]) -> Origin:
         definition=" ".join(_merged([part.definition] for part in parts if part.definition)) or None,
         time_name=clock,
         notes=_merged(part.notes for part in parts),
-        doubts=_merged(
-            [*(part.doubts for part in parts), context.doubts, pooled_unit_doubts(followed, clock or "time")]
+        findings=_merged(
+            [*(part.findings for part in parts), context.findings, pooled_unit_findings(followed, clock or "time")]
         ),
         declared=_merged(part.declared for part in parts),
         joined=_merged(part.joined for part in parts),

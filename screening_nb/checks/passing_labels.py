@@ -9,7 +9,7 @@ __all__ = []
 import re
 from difflib import SequenceMatcher
 
-from screening_nb.checks.doubts import Doubt
+from screening_nb.checks.findings import Finding
 from screening_nb.core.errors import listing
 from screening_nb.rankings.criteria import Checklist
 
@@ -44,10 +44,10 @@ def _same_word(one: str, other: str) -> bool:
     return one == other or mistyped
 
 
-def passing_label_doubts(checklist: Checklist) -> tuple[Doubt, ...]:
+def passing_label_findings(checklist: Checklist) -> tuple[Finding, ...]:
     """A doubt for each column in which an exclusion passes labels that it was probably meant to stop."""
     exclusions = [part for criterion in checklist.criteria for part in criterion if part.relation == "not in"]
-    doubts = []
+    findings = []
     for passing in checklist.passing:
         own = [part for part in exclusions if part.column == passing.column]
         excluded = [str(label) for part in own for label in part.operands]
@@ -60,5 +60,5 @@ def passing_label_doubts(checklist: Checklist) -> tuple[Doubt, ...]:
                 f"The criterion {' and '.join(map(str, own))} passes {', and '.join(found)}. Exclude these too after "
                 "'not in', or list the labels that you accept after 'in'."
             )
-            doubts.append(Doubt(text, column=passing.column))
-    return tuple(doubts)
+            findings.append(Finding(text, column=passing.column))
+    return tuple(findings)

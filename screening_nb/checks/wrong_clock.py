@@ -11,7 +11,7 @@ import shlex
 
 import numpy as np
 
-from screening_nb.checks.doubts import Doubt, how_to_trust
+from screening_nb.checks.findings import Finding, how_to_trust
 from screening_nb.checks.values import Values, words_of
 from screening_nb.core.curves import Bools, Floats, sorted_quantile
 from screening_nb.core.outcomes import Outcomes
@@ -98,7 +98,7 @@ def _repeats_follow_up(x: Floats, time: Floats) -> bool:
     return False
 
 
-def _event_time_doubt(name: str, values: Values, outcomes: Outcomes) -> Doubt | None:
+def _event_time_finding(name: str, values: Values, outcomes: Outcomes) -> Finding | None:
     dated = dated_events(name, values, outcomes)
     if dated is None or _repeats_follow_up(values.numbers[dated], outcomes.time[dated]):
         return None
@@ -109,7 +109,7 @@ def _event_time_doubt(name: str, values: Values, outcomes: Outcomes) -> Doubt | 
         f"every risk is too low. Declare it ({how_to_declare('event_time', name)}). If the follow-up does end at the "
         f"event, keep the column out of the covariates and say so ({how_to_trust(name)})."
     )
-    return Doubt(text, voids=True, column=name)
+    return Finding(text, voids=True, column=name)
 
 # %% ../../nbs/checks/wrong_clock.ipynb #4469642a
 _ENTRY_WORD = re.compile(r"entry|enter(ed)?|enroll?(ed|ment)?|trunc(ated|ation)?|referr(al|ed)|recruit(ed|ment)?")
@@ -122,7 +122,7 @@ def named_like_entry(name: str) -> bool:
     return any(map(_ENTRY_WORD.fullmatch, words)) or bool(_ENTRY_NAME.fullmatch("".join(words)))
 
 
-def _late_entry_doubt(name: str, values: Values, outcomes: Outcomes) -> Doubt | None:
+def _late_entry_finding(name: str, values: Values, outcomes: Outcomes) -> Finding | None:
     if values.labels is not None or not named_like_entry(name):
         return None
     late = values.numbers > 0
@@ -135,13 +135,13 @@ def _late_entry_doubt(name: str, values: Values, outcomes: Outcomes) -> Doubt | 
         f"every risk is too low. Declare it ({how_to_declare('entry', name)}). If everyone was observed from time 0, "
         f"keep the column out of the covariates and say so ({how_to_trust(name)})."
     )
-    return Doubt(text, voids=True, column=name)
+    return Finding(text, voids=True, column=name)
 
 
-def clock_doubts(columns: dict[str, Values], outcomes: Outcomes) -> list[Doubt]:
+def clock_findings(columns: dict[str, Values], outcomes: Outcomes) -> list[Finding]:
     """At most one doubt for each column: that it holds the time of the event, or of a late entry."""
     found = (
-        _event_time_doubt(name, values, outcomes) or _late_entry_doubt(name, values, outcomes)
+        _event_time_finding(name, values, outcomes) or _late_entry_finding(name, values, outcomes)
         for name, values in columns.items()
     )
-    return [doubt for doubt in found if doubt]
+    return [finding for finding in found if finding]

@@ -64,7 +64,7 @@ def _tell_files(out: Path, summary: dict[str, Any]) -> None:
             _say(f"{use}: {out / name}")
 
 
-def _tell_doubts(summary: dict[str, Any], answer: str) -> None:
+def _tell_findings(summary: dict[str, Any], answer: str) -> None:
     """The warnings that the `answer` has not given."""
     if summary.get("guaranteed") is False and any(text in answer for text in summary["warnings"]):
         _show("Warning: there is no guarantee; the answer says why.", sys.stderr)
@@ -84,7 +84,7 @@ def _tell(summary: dict[str, Any], failure: Exception | None, out: Path) -> int:
     _say(summary["message"].replace("in `withheld`", "in selection.csv"))
     if (checked := summary.get("evaluation")) and checked["n_selected"]:
         _say(_held_out_rate(checked))
-    _tell_doubts(summary, summary["message"])
+    _tell_findings(summary, summary["message"])
     for line in ("", "Notes:", *(f"- {note}" for note in dict.fromkeys(summary["notes"])), ""):
         _say(line)
     _tell_files(out, summary)
@@ -228,7 +228,7 @@ def _demo(options: Namespace) -> int:
     story, (summary, failure) = run_demo(options.example, _destination(options, OUTPUTS, report=True))
     for line in story:
         _say(line)
-    _tell_doubts(summary, " ".join(story))
+    _tell_findings(summary, " ".join(story))
     return _status(failure)
 
 

@@ -44,10 +44,8 @@ def run_compare(
     names = tuple(dict.fromkeys([*earlier, *saved, *to.names]))
     check_destination(to.folder, names, to.overwrite)
     with staging(to.folder, names, to.overwrite) as draft:
-        for name, calibrated in saved.items():
-            failure = (
-                write_run(run_of(calibrated, inputs), replace(to, folder=draft / name, names=OUTPUTS))[1] or failure
-            )
+        for name, rule in saved.items():
+            failure = write_run(run_of(rule, inputs), replace(to, folder=draft / name, names=OUTPUTS))[1] or failure
         labels = {name: result.table[name].map(spreadsheet_text, na_action="ignore") for name in ("rule", "group")}
         write_text(
             draft / "comparison.csv", result.table.assign(**labels).to_csv(index_label="row", lineterminator="\n")

@@ -16,7 +16,7 @@ from .arguments import DEMOS
 from .outputs import is_our_companion, others_files
 from .screening import Destination, Inputs, Result, example_history, held_out_run, write_run
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..rankings.points import Card, Points
 from ..screener import Screener
 from ..text.follow_up_messages import worded
@@ -50,18 +50,18 @@ def run_demo(example: str, to: Destination) -> tuple[list[str], Result]:
     """Make a card, test it and write the outputs. Returns the story's lines too."""
     history = example_history(example)
     run = held_out_run(demo_screener(example), Inputs(history, example))
-    calibrated, selection = run.calibrated, run.selection
+    rule, selection = run.rule, run.selection
     assert selection is not None
-    result = worded(validate_rule(calibrated, selection.cohort, run.follow_up))
+    result = worded(validate_rule(rule, selection.cohort, run.follow_up))
     written = write_run(replace(run, validation=result, facts={**run.facts, "validation": result.summary()}), to)
 
-    limit, n_past = percent(calibrated.settings.alpha), len(history.X) - result.n_patients
-    stands = calibrated.guaranteed and calibrated.rule.threshold != np.inf and result.verdict != "refuted"
+    limit, n_past = percent(rule.settings.alpha), len(history.X) - result.n_patients
+    stands = rule.guaranteed and rule.cut_off.threshold != np.inf and result.verdict != "refuted"
     story = [
-        f"Whom can a trial enrol, if at most {limit} of them may have {outcome_words(calibrated)}?",
+        f"Whom can a trial enrol, if at most {limit} of them may have {outcome_words(rule)}?",
         f"Of the public {example} cohort, {counted(n_past)} make a rule, and {result.n_patients:,} are kept back at "
         "random to test it.",
-        *("", "1. The card", *_card(calibrated)),
+        *("", "1. The card", *_card(rule)),
         *("", "2. Its test on the patients kept back", result.headline, result.explanation, *_limits_explained(result)),
         *("", "3. What to send on" if stands else "3. The files, though there is no card to use", *_files(to)),
         *("", _CAVEATS),
@@ -81,12 +81,12 @@ _USES = {
 }
 
 
-def _card(calibrated: CalibratedRule) -> list[str]:
-    card, audit, threshold = calibrated.ranking, calibrated.audit, calibrated.rule.threshold
+def _card(rule: Rule) -> list[str]:
+    card, audit, threshold = rule.ranking, rule.audit, rule.cut_off.threshold
     assert isinstance(card, Card) and audit is not None and threshold is not None
-    if audit.chosen is None or not card.items or not calibrated.guaranteed:
-        return [calibration_message(calibrated)]
-    items = card.table(calibrated.wording.labels)
+    if audit.chosen is None or not card.items or not rule.guaranteed:
+        return [calibration_message(rule)]
+    items = card.table(rule.wording.labels)
     share, rate = audit.share[audit.chosen], np.clip(audit.risk[audit.chosen], 0, 1)
     return [
         *(
@@ -95,7 +95,7 @@ def _card(calibrated: CalibratedRule) -> list[str]:
         ),
         f"A patient is eligible if the total is at most {card.cut_off(threshold):g}. That admits {share:.0%} of those "
         f"who made the card, at an estimated rate of {rate:.1%}, against {audit.unscreened:.1%} with no screening.",
-        promise_of(calibrated),
+        promise_of(rule),
     ]
 
 
@@ -103,7 +103,7 @@ def _limits_explained(result: Validation) -> list[str]:
     """What the confidence limits mean for the verdict, if they gave it."""
     if result.obstacle is not None or np.isnan(result.rate):
         return []
-    settings = result.calibrated.settings
+    settings = result.rule.settings
     meanings = {
         "confirmed": "All of that range keeps the limit, so the test confirms the card.",
         "refuted": "All of that range is over the limit, so the test refutes the card. A guarantee at "

@@ -26,7 +26,7 @@ from screening_nb.commands.screening import (
 )
 from .summary import strict_json
 from ..core.errors import InputError, ScreeningWarning
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..reading.cohort import KnownColumns
 from ..reading.follow_up import FollowUp
 from ..reading.patients import Choices, History, name_of, read_past_patients
@@ -54,10 +54,10 @@ class FollowedFile:
         """All the options."""
         return self.follow_up | self.choices | self.formats
 
-    def read(self, calibrated: CalibratedRule, known: KnownColumns) -> History:
+    def read(self, rule: Rule, known: KnownColumns) -> History:
         """The patients, with the `known` columns and those of the rule's subgroups."""
         follow_up = FollowUp(**self.follow_up)
-        choices = Choices(**self.choices, subgroups=[one.text for one in calibrated.declared])
+        choices = Choices(**self.choices, subgroups=[one.text for one in rule.declared])
         return read_past_patients(self.path, follow_up, choices, known=known, **self.formats)
 
 # %% ../../nbs/commands/later_patients.ipynb #d7bc85b1
@@ -83,7 +83,7 @@ def _write(
     files |= {f"joined {n}": {"name": name, "sha256": digest} for n, (name, digest) in enumerate(patients.joined, 1)}
     facts = {
         "trusted": trust,
-        "rule": tested_statement(answer.calibrated),
+        "rule": tested_statement(answer.rule),
         "outcome": patients.definition,
         "flow": {name: getattr(patients, name) for name in ("n_read", "n_filtered", "n_late", "n_dropped")},
         "reading": file.reading,
@@ -101,13 +101,13 @@ def _write(
     return summary, failure
 
 # %% ../../nbs/commands/later_patients.ipynb #d495de22
-def run_validate(rule: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
+def run_validate(path: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
     """Judge a saved rule on the patients of a file, and write the outputs."""
-    calibrated = open_rule(rule, [])
-    patients = file.read(calibrated, known_columns(calibrated))
+    rule = open_rule(path, [])
+    patients = file.read(rule, known_columns(rule))
     X, y = patients.pair(name_of(file.path))
-    result = with_next_step(validate_rule(calibrated, X, y, trust=trust), X, y, trust=trust)
-    return _write(_told(result, patients), rule, file, patients, to, trust)
+    result = with_next_step(validate_rule(rule, X, y, trust=trust), X, y, trust=trust)
+    return _write(_told(result, patients), path, file, patients, to, trust)
 
 
 def run_recalibrate(rule: Path, file: FollowedFile, to: Destination, trust: list[str]) -> Result:
@@ -122,13 +122,13 @@ def run_recalibrate(rule: Path, file: FollowedFile, to: Destination, trust: list
 
 # %% ../../nbs/commands/later_patients.ipynb #44290e99
 def run_monitor(
-    rule: Path, file: FollowedFile, to: Destination, trust: list[str], false_alarm: float, n_enrolled: int | None = None
+    path: Path, file: FollowedFile, to: Destination, trust: list[str], false_alarm: float, n_enrolled: int | None = None
 ) -> Result:
     """Compare the enrolled patients of a file with the boundary for `n_enrolled`, and write the outputs."""
-    calibrated = open_rule(rule, [], to_score=False)
-    if n_enrolled is None and calibrated.n_planned is None:
+    rule = open_rule(path, [], to_score=False)
+    if n_enrolled is None and rule.n_planned is None:
         raise InputError("This rule holds no planned size. Give the trial's, as in the protocol, with --enrol.")
-    patients = file.read(calibrated, KnownColumns())
+    patients = file.read(rule, KnownColumns())
     X, y = patients.pair(name_of(file.path))
-    status = monitor_trial(calibrated, y, n_enrolled, false_alarm, enrolled_on=patients.enrolled_on, trust=trust, X=X)
-    return _write(_told(status, patients), rule, file, patients, to, trust)
+    status = monitor_trial(rule, y, n_enrolled, false_alarm, enrolled_on=patients.enrolled_on, trust=trust, X=X)
+    return _write(_told(status, patients), path, file, patients, to, trust)

@@ -28,8 +28,8 @@ from ..core.outcomes import Outcomes, as_outcomes
 from ..core.plurals import counted
 from ..examples import load_example
 from ..pipeline.as_read import columns_of
-from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.hospitals import split_off_sites
+from ..pipeline.rule import Rule
 from ..pipeline.visits import dated_safely
 from ..reading.cohort import Cohort, KnownColumns, read_cohort
 from ..reading.patients import History
@@ -62,7 +62,7 @@ class Inputs:
 class Run:
     """What a command found."""
 
-    calibrated: CalibratedRule
+    rule: Rule
     selection: Selection | None = None
     follow_up: Outcomes | None = None  # of a cohort that was held out of the history
     warnings: list[str] = field(default_factory=list)  # the readers'
@@ -111,15 +111,15 @@ def _calibrate(screener: Screener, inputs: Inputs, rows: Ints | slice = slice(No
     return run_of(screener.calibrated_rule(), inputs)
 
 # %% ../../nbs/commands/screening.ipynb #84aaaea5
-def run_of(calibrated: CalibratedRule, inputs: Inputs) -> Run:
+def run_of(rule: Rule, inputs: Inputs) -> Run:
     """A rule with what the reader said of its history."""
     history, population = inputs.history, inputs.population
-    assert calibrated.source is not None
+    assert rule.source is not None
 
     run = Run(
-        calibrated,
+        rule,
         warnings=history.warnings,
-        notes=[*history.notes, *calibrated.source.notes],
+        notes=[*history.notes, *rule.source.notes],
         files={"history": {"name": inputs.name, "sha256": history.sha256}},
         facts={
             "n_history": len(history.X),
@@ -147,8 +147,8 @@ def write_summary(summary: dict[str, Any], draft: Path) -> None:
 def _write_companion_pages(run: Run, draft: Path, n_enrolled: int) -> tuple[list[str], NotebookError | None]:
     """The pages that go with a rule. Returns why this rule lacks any, and the error of one that failed."""
     pages: dict[str, Callable[[Path], None]] = {
-        "calculator.html": partial(render_calculator, run.calibrated),
-        "protocol.html": partial(render_protocol, run.calibrated, n_enrolled=n_enrolled),
+        "calculator.html": partial(render_calculator, run.rule),
+        "protocol.html": partial(render_protocol, run.rule, n_enrolled=n_enrolled),
     }
     if run.validation is not None:
         pages["validation.html"] = partial(render_result, run.validation)
@@ -165,7 +165,7 @@ def _write_companion_pages(run: Run, draft: Path, n_enrolled: int) -> tuple[list
 
 def write_run(run: Run, to: Destination) -> Result:
     """Write all that a run found."""
-    calibrated, selection, files, notes = run.calibrated, run.selection, dict(run.files), list(run.notes)
+    rule, selection, files, notes = run.rule, run.selection, dict(run.files), list(run.notes)
     in_the_way = [
         f"{to.folder / name} was not written by a run, so it was left as it is, and does not belong with these "
         "outputs. Move it away and run again, or choose another --out."
@@ -174,17 +174,17 @@ def write_run(run: Run, to: Destination) -> Result:
     failure = None
     with staging(to.folder, to.names, to.overwrite) as draft:
         if "rule.zip" in to.names:
-            write_rule(calibrated, draft / "rule.zip")
+            write_rule(rule, draft / "rule.zip")
             files["rule"] = file_entry(draft / "rule.zip")
             lacking, failure = _write_companion_pages(run, draft, to.n_enrolled) if to.report else ([], None)
-            notes += [*disclosures(calibrated), *lacking]
+            notes += [*disclosures(rule), *lacking]
         summary = summarize_run(
-            calibrated, selection, run.warnings, to.n_enrolled, notes=notes + in_the_way, files=files, **run.facts
+            rule, selection, run.warnings, to.n_enrolled, notes=notes + in_the_way, files=files, **run.facts
         )
         write_summary(summary, draft)
         if to.report:
             try:
-                render_report(calibrated, draft / "report.html", selection, follow_up=run.follow_up, summary=summary)
+                render_report(rule, draft / "report.html", selection, follow_up=run.follow_up, summary=summary)
             except NotebookError as error:
                 failure = error
         if selection is not None:  # last, so that a run that is killed leaves no patients behind
@@ -201,7 +201,7 @@ def run_calibrate(screener: Screener, inputs: Inputs, to: Destination) -> Result
 # %% ../../nbs/commands/screening.ipynb #e6343e67
 def _screen(run: Run, cohort: Cohort, name: str, withhold: bool) -> Run:
     run = run.with_file("cohort", name, cohort)
-    selection = apply_rule(run.calibrated, cohort.X, withhold=withhold)
+    selection = apply_rule(run.rule, cohort.X, withhold=withhold)
     flow = {"cohort_read": cohort.n_read, "cohort_filtered": cohort.n_filtered}
     notes = list(dict.fromkeys([*run.notes, *selection.notes]))
     return replace(run, selection=selection, notes=notes, facts={**run.facts, "flow": flow})
@@ -221,25 +221,25 @@ def run_screen(
         run = _calibrate(screener, inputs)
     else:
         run = _calibrate(screener, inputs)
-        cohort = read(run.calibrated.covariates.needed)
+        cohort = read(run.rule.covariates.needed)
     return write_run(_screen(run, cohort, name, withhold), to)
 
 # %% ../../nbs/commands/screening.ipynb #fd347bc3
-def open_rule(path: Path, trust: list[str], *, to_score: bool = True) -> CalibratedRule:
+def open_rule(path: Path, trust: list[str], *, to_score: bool = True) -> Rule:
     """A saved rule, with the doubts about the columns in `trust` overruled too. Only scoring needs its model."""
-    calibrated = with_own_model(read_rule(path), None)[0] if to_score else read_rule(path)
-    return replace(calibrated, trusted=tuple(dict.fromkeys([*calibrated.trusted, *trust])))
+    rule = with_own_model(read_rule(path), None)[0] if to_score else read_rule(path)
+    return replace(rule, trusted=tuple(dict.fromkeys([*rule.trusted, *trust])))
 
 
-def known_columns(calibrated: CalibratedRule) -> KnownColumns:
+def known_columns(rule: Rule) -> KnownColumns:
     """How the rule's history was read."""
-    if not calibrated.covariates.by_name:
+    if not rule.covariates.by_name:
         raise InputError("This rule was fitted on an array without column names. Use it in Python, with Screener.load.")
-    return columns_of(calibrated)
+    return columns_of(rule)
 
 # %% ../../nbs/commands/screening.ipynb #b7007238
-def _read_for(calibrated: CalibratedRule, path: Path, reading: dict[str, Any]) -> Cohort:
-    known = known_columns(calibrated)
+def _read_for(rule: Rule, path: Path, reading: dict[str, Any]) -> Cohort:
+    known = known_columns(rule)
     return read_cohort(
         path,
         columns=known.columns,
@@ -251,12 +251,12 @@ def _read_for(calibrated: CalibratedRule, path: Path, reading: dict[str, Any]) -
 
 
 def run_apply(
-    rule: Path, cohort_file: Path, reading: dict[str, Any], to: Destination, withhold: bool, trust: list[str]
+    path: Path, cohort_file: Path, reading: dict[str, Any], to: Destination, withhold: bool, trust: list[str]
 ) -> Result:
     """Screen a cohort by a saved rule, and write the outputs."""
-    calibrated = open_rule(rule, trust)
-    cohort = _read_for(calibrated, cohort_file, reading)
-    run = Run(calibrated, files={"rule": file_entry(rule)}, facts={"reading": reading})
+    rule = open_rule(path, trust)
+    cohort = _read_for(rule, cohort_file, reading)
+    run = Run(rule, files={"rule": file_entry(path)}, facts={"reading": reading})
     return write_run(_screen(run, cohort, cohort_file.name, withhold), to)
 
 # %% ../../nbs/commands/screening.ipynb #b2212530
@@ -297,7 +297,7 @@ def held_out_run(screener: Screener, inputs: Inputs, withhold: bool = True) -> R
         )
     past, new, who = _deal(history, screener.random_state)
     run = _calibrate(screener, inputs, past)
-    selection = apply_rule(run.calibrated, history.X.iloc[new], withhold=withhold)
+    selection = apply_rule(run.rule, history.X.iloc[new], withhold=withhold)
     follow_up = dated_safely(history.outcomes[new], screener.horizon, screener.target)
     note = f"Cohort: {who} They are not in the saved rule; `calibrate` makes one from all patients."
     facts = {**run.facts, "evaluation": selection.evaluate(follow_up)}
@@ -318,8 +318,8 @@ def each_quarter_in_turn(screener: Screener, inputs: Inputs) -> str:
     selected = np.zeros(len(history.X), dtype=bool)
     for quarter in range(_QUARTERS):
         past, new = hold_out_a_quarter(len(history.X), screener.random_state, quarter)
-        calibrated = _calibrate(screener, inputs, past).calibrated
-        selected[new] = apply_rule(calibrated, history.X.iloc[new]).selected
+        rule = _calibrate(screener, inputs, past).rule
+        selected[new] = apply_rule(rule, history.X.iloc[new]).selected
     rate = rate_by(history.outcomes[selected], screener.horizon)[0]
     return (
         f"One quarter is a noisy check. With each of the four held out in turn, {selected.mean():.0%} of "

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..checks.origin import with_full_remarks
-from ..pipeline.calibrated import CalibratedRule, plan_table
 from ..pipeline.request import keywords_of
+from ..pipeline.rule import Rule, plan_table
 from ..rankings.score import Scale
 from ..reports.provenance import library_versions
 from ..selection import Selection
@@ -36,7 +36,7 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 # %% ../../nbs/commands/summary.ipynb #22e40f54
-def _answer(calibrated: CalibratedRule, selection: Selection | None) -> dict[str, Any]:
+def _answer(rule: Rule, selection: Selection | None) -> dict[str, Any]:
     if selection is not None:
         return {
             "n_cohort": len(selection.selected),
@@ -46,58 +46,58 @@ def _answer(calibrated: CalibratedRule, selection: Selection | None) -> dict[str
             "warnings": selection.warnings,
             "overruled": selection.overruled,
         }
-    threshold = calibrated.rule.threshold
+    threshold = rule.cut_off.threshold
     return {
         **dict.fromkeys(("n_cohort", "n_selected", "n_withheld"), 0),
-        "guaranteed": calibrated.guaranteed,
-        "message": calibration_message(calibrated),
-        "threshold": None if threshold is None else float(calibrated.cut_off(np.array(threshold))),
+        "guaranteed": rule.guaranteed,
+        "message": calibration_message(rule),
+        "threshold": None if threshold is None else float(rule.scale.cut_off(np.array(threshold))),
         "abstained": False,
-        "warnings": [doubt.text for doubt in calibrated.standing],
-        "overruled": [doubt.text for doubt in calibrated.overruled],
+        "warnings": [finding.text for finding in rule.standing],
+        "overruled": [finding.text for finding in rule.overruled],
     }
 
 
-def _estimates(calibrated: CalibratedRule, audit: Audit, n_enrolled: int) -> dict[str, Any]:
-    chosen, ranking, findings, reweighting = (
+def _estimates(rule: Rule, audit: Audit, n_enrolled: int) -> dict[str, Any]:
+    chosen, ranking, certification, reweighting = (
         audit.chosen,
-        calibrated.ranking,
-        calibrated.findings,
-        calibrated.reweighting,
+        rule.ranking,
+        rule.certification,
+        rule.reweighting,
     )
     counts = {"n_patients": audit.n_patients, "n_events": audit.n_events, "n_lost": audit.n_lost}
     items = None if ranking is None else ranking.table()
     if isinstance(ranking, Scale):
-        items = ranking.table(calibrated.rule.threshold)
+        items = ranking.table(rule.cut_off.threshold)
     return {
         "share_selected": 0.0 if chosen is None else audit.share[chosen],
         "rate": None if chosen is None else np.clip(audit.risk[chosen], 0, 1),
         "rate_limit": None if chosen is None else audit.upper[chosen],
         "rate_unscreened": audit.unscreened,
-        "tipping_point": calibrated.tipping and calibrated.tipping.point,
-        "criteria": findings and {"verdict": findings.verdict, **to_record(findings)},
+        "tipping_point": rule.tipping and rule.tipping.point,
+        "criteria": certification and {"verdict": certification.verdict, **to_record(certification)},
         "items": None if items is None else items.to_dict("records"),
         "population": reweighting and {"n_patients": reweighting.n_new, "effective_size": reweighting.effective_size},
         "n_enrolled": n_enrolled,
-        "plan": plan_table(calibrated, n_enrolled).to_dict("records"),
+        "plan": plan_table(rule, n_enrolled).to_dict("records"),
         "calibration": {**counts, **asdict(audit.weights)},
     }
 
 
-def _adjustment(calibrated: CalibratedRule, n_enrolled: int) -> dict[str, Any] | None:
-    if (adjustment := calibrated.adjustment) is None:
+def _adjustment(rule: Rule, n_enrolled: int) -> dict[str, Any] | None:
+    if (adjustment := rule.adjustment) is None:
         return None
     chain, figures = adjustment.chain, zip(adjustment.share, adjustment.rate, adjustment.upper, strict=True)
     steps = [
         {"criteria": list(chain.checklist(place).table()["criterion"]), "share": share, "rate": rate, "upper": upper}
         for place, (share, rate, upper) in enumerate(figures)
     ]
-    table = draft_table(calibrated, adjustment, n_enrolled).rename_axis("row").reset_index()
+    table = draft_table(rule, adjustment, n_enrolled).rename_axis("row").reset_index()
     return {"draft": chain.draft_place, "chosen": adjustment.chosen, "chain": steps, "table": records_of(table)}
 
 
-def _sites(calibrated: CalibratedRule) -> dict[str, Any]:
-    if (sites := calibrated.sites) is None:
+def _sites(rule: Rule) -> dict[str, Any]:
+    if (sites := rule.sites) is None:
         return {"sites": None, "between_sites": None}
     table = sites.table()
     between = {"column": sites.column, "n_sites": sites.n_sites, **table.attrs}
@@ -105,25 +105,25 @@ def _sites(calibrated: CalibratedRule) -> dict[str, Any]:
 
 
 def summarize_run(
-    calibrated: CalibratedRule, selection: Selection | None, warnings: list[str], n_enrolled: int, **more: Any
+    rule: Rule, selection: Selection | None, warnings: list[str], n_enrolled: int, **more: Any
 ) -> dict[str, Any]:
     """The summary of a rule and, if it met a cohort, of the selection. `warnings` are the readers'."""
-    answer, audit, keywords = _answer(calibrated, selection), calibrated.audit, keywords_of(calibrated)
+    answer, audit, keywords = _answer(rule, selection), rule.audit, keywords_of(rule)
     summary = {
         **answer,
         "warnings": with_full_remarks(warnings, answer["warnings"]),
         "trusted": keywords.pop("trust"),
-        "outcome": calibrated.source and calibrated.source.definition,
-        "rule": rule_statement(calibrated),
-        "protocol": describe(calibrated),
+        "outcome": rule.source and rule.source.definition,
+        "rule": rule_statement(rule),
+        "protocol": describe(rule),
         **more,
-        **({"calibration": None} if audit is None else _estimates(calibrated, audit, n_enrolled)),
-        **_sites(calibrated),
-        "subgroups": records_of(subgroup_frame(calibrated.subgroups)),
-        "adjustment": _adjustment(calibrated, n_enrolled),
-        "parent": calibrated.parent and calibrated.parent.fingerprint,
+        **({"calibration": None} if audit is None else _estimates(rule, audit, n_enrolled)),
+        **_sites(rule),
+        "subgroups": records_of(subgroup_frame(rule.subgroups)),
+        "adjustment": _adjustment(rule, n_enrolled),
+        "parent": rule.parent and rule.parent.fingerprint,
         "settings": {**keywords, "rank_by": keywords["rank_by"] and repr(keywords["rank_by"])},
-        "seed": calibrated.rule.seed,
+        "seed": rule.cut_off.seed,
         "versions": library_versions(),
     }
     return dict(strict_json(summary))

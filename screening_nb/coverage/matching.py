@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..checks.values import Values, read_columns
 from ..core.encoding import holds_numbers, named_table
 from ..core.errors import InputError, listing
@@ -55,7 +55,7 @@ def _are_positions(names: Any) -> bool:
     return [str(name) for name in names] == [str(place) for place in range(len(names))]
 
 
-def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
+def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Finding]]:
     """`X` in the history's form, a DataFrame or an array, and a doubt if its columns were matched by position."""
     is_named = isinstance(X, pd.DataFrame)
     if known.by_name is None:
@@ -75,13 +75,13 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Doubt]]:
             "X is an array, but the rule was made from a DataFrame, so its columns are taken to be "
             f"{listing(known.names)}, in that order. Pass a DataFrame to have them matched by name."
         )
-        return pd.DataFrame(X, columns=list(known.names)).infer_objects(), [Doubt(text)]
+        return pd.DataFrame(X, columns=list(known.names)).infer_objects(), [Finding(text)]
     if not known.by_name and is_named and not _are_positions(X.columns):
         text = (
             f"X is a DataFrame, but the rule was made from an array, so the columns {listing(X.columns)} are taken by "
             "position. Check their order, or calibrate on a DataFrame to have them matched by name."
         )
-        return X.to_numpy(), [Doubt(text)]
+        return X.to_numpy(), [Finding(text)]
     return X, []
 
 # %% ../../nbs/coverage/matching.ipynb #83cbc26c

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import pdtrc
 
 from ..checks.censoring import RARELY_FOLLOWED
-from ..checks.doubts import Doubt, how_to_drop
+from ..checks.findings import Finding, how_to_drop
 from ..checks.values import Values, measurements, read_columns
 from ..core.curves import Bools, Floats, some_rows
 from ..core.encoding import named_table
@@ -161,7 +161,7 @@ def _if_a_calendar(column: str) -> str:
     return f"If the column only marks when a patient entered, as a year of diagnosis does, {how_to_drop(column)}."
 
 
-def unfollowed_doubt(kinds: list[PatientKind], outcomes: Outcomes, horizon: float) -> Doubt:
+def unfollowed_finding(kinds: list[PatientKind], outcomes: Outcomes, horizon: float) -> Finding:
     """The warning that these kinds, all of one column, are left out."""
     column, rows = kinds[0].column, np.any([kind.rows for kind in kinds], axis=0)
     n_followed = int(np.sum(outcomes.time[rows] >= horizon))
@@ -172,10 +172,10 @@ def unfollowed_doubt(kinds: list[PatientKind], outcomes: Outcomes, horizon: floa
         f"{followed} followed to the horizon. They are left out, and new patients like them get no decision. To cover "
         f"them, shorten the horizon or wait for more follow-up. {_if_a_calendar(column)}"
     )
-    return Doubt(text, column=column)
+    return Finding(text, column=column)
 
 
-def rarely_followed_doubt(kind: PatientKind, outcomes: Outcomes, horizon: float) -> Doubt:
+def rarely_followed_finding(kind: PatientKind, outcomes: Outcomes, horizon: float) -> Finding:
     """The warning that a rarely followed kind holds the rule back."""
     chance = float(kaplan_meier(outcomes[kind.rows], censoring=True).before(horizon))
     text = (
@@ -183,4 +183,4 @@ def rarely_followed_doubt(kind: PatientKind, outcomes: Outcomes, horizon: float)
         "the horizon, and the doubt about them weighs on the whole rule. Leave them out of the data, or shorten "
         f"the horizon. {_if_a_calendar(kind.column)}"
     )
-    return Doubt(text, column=kind.column, explains=True)
+    return Finding(text, column=kind.column, explains=True)

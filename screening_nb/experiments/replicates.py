@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.baselines import select_by_mean_risk
+from ..calibration.cut_offs import calibrate_cut_off, decide, predict_at
 from ..calibration.fitting import Direct, Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
-from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import PAPER, SPLIT_SHARE, Settings
 from ..core.curves import Bools, Floats, Ints
 from ..core.errors import InputError
@@ -201,15 +201,15 @@ def _at_horizon(replicate: Replicate, arms: list[Arm], horizon: float) -> Iterat
         settings, model = replace(base, **arm.options), arm.models.survival
         if settings.shifts and settings.gamma == "tune":
             settings = replace(settings, gamma=tuned(arm.models.pilot, settings.estimator))
-        rule = calibrate_rule(settings, arm.calibration, arm.models.pilot, replicate.seed)
+        cut_off = calibrate_cut_off(settings, arm.calibration, arm.models.pilot, replicate.seed)
         selected = replicate.covered.copy() if arm.settings == "default" else np.ones(len(cohort), dtype=bool)
         if selected.any():
-            selected[selected] = decide(rule, model, cohort[selected], scores(model)[selected]).selected
+            selected[selected] = decide(cut_off, model, cohort[selected], scores(model)[selected]).selected
         yield {
             "method": arm.label,
             **{name: getattr(arm, name) for name in ("family", "settings", "variant", "value")},
             "delta": settings.delta if settings.method in ("ltt", "uniform", "pointwise") else np.nan,
-            "gamma": rule.gamma if settings.shifts else np.nan,
+            "gamma": cut_off.gamma if settings.shifts else np.nan,
             **replicate.measure(selected, horizon),
         }
     if replicate.truth is not None:

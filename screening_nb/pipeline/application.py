@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.selection_chance import selection_chance
-from ..calibration.rules import Decision, decide, predict_at
-from ..checks.doubts import Doubt, overrule
+from ..calibration.cut_offs import Decision, decide, predict_at
+from ..checks.findings import Finding, overrule
 from ..checks.origin import restored
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates, take_rows
@@ -24,13 +24,13 @@ from ..core.plurals import agreeing, counted
 from ..coverage.coverage import Coverage
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
-from ..coverage.shift import difference_doubt, differences, sample_rows, withheld_doubts
+from ..coverage.shift import difference_finding, differences, sample_rows, withheld_findings
 from ..estimators.risk import orient
 from ..estimators.sampling import plain_rows
 from .as_read import as_read
-from .calibrated import CalibratedRule
 from .consequence import judge_differences
 from .enrolled import allow_for_enrolment
+from .rule import Rule
 from ..rankings.conditions import column_of
 from ..summaries.audit import Audit
 
@@ -49,59 +49,59 @@ class Screened:
     X: Any
     decision: Decision
     reasons: pd.Series  # under the cohort's index: why each patient was withheld, or None
-    doubts: tuple[Doubt, ...]  # the history's and the cohort's, those that void the promise first
-    overruled: tuple[Doubt, ...]
+    findings: tuple[Finding, ...]  # the history's and the cohort's, those that void the promise first
+    overruled: tuple[Finding, ...]
     notes: tuple[str, ...]
     in_context: Bools | None = None  # who passes the filters and is of a kind that was followed, if there are any such
 
 # %% ../../nbs/pipeline/application.ipynb #90f99cc0
-def _open_columns(calibrated: CalibratedRule) -> tuple[str, ...]:
-    return () if calibrated.ranking is None else calibrated.ranking.blanks_open
+def _open_columns(rule: Rule) -> tuple[str, ...]:
+    return () if rule.ranking is None else rule.ranking.blanks_open
 
 
-def _open_blanks(calibrated: CalibratedRule, X: Any) -> Bools:
+def _open_blanks(rule: Rule, X: Any) -> Bools:
     """For each patient (rows) and each of the open columns, whether it is blank."""
-    columns = [column_of(X, name) for name in _open_columns(calibrated)]
+    columns = [column_of(X, name) for name in _open_columns(rule)]
     blanks = [values.isna() | (values.astype(str).str.strip() == "") for values in columns]
     return np.array(blanks, dtype=bool).reshape(len(columns), len(X)).T
 
 
-def _coverage(calibrated: CalibratedRule) -> Coverage:
+def _coverage(rule: Rule) -> Coverage:
     """The rule's coverage, with the blanks that the ranking weighs let through."""
     conditions = tuple(
-        replace(condition, may_be_blank=True) if condition.name in _open_columns(calibrated) else condition
-        for condition in calibrated.coverage.covariates
+        replace(condition, may_be_blank=True) if condition.name in _open_columns(rule) else condition
+        for condition in rule.coverage.covariates
     )
-    return replace(calibrated.coverage, covariates=conditions)
+    return replace(rule.coverage, covariates=conditions)
 
 # %% ../../nbs/pipeline/application.ipynb #75f28cbc
-def covered_rows(calibrated: CalibratedRule, X: Any) -> tuple[Any, Ints]:
+def covered_rows(rule: Rule, X: Any) -> tuple[Any, Ints]:
     """A table as the rule reads it, and the rows that it covers whatever its cut-off."""
-    X, _ = match_columns(calibrated.covariates, as_read(calibrated, X)[0])
-    return X, np.flatnonzero(_coverage(calibrated).reasons(X).isna())
+    X, _ = match_columns(rule.covariates, as_read(rule, X)[0])
+    return X, np.flatnonzero(_coverage(rule).reasons(X).isna())
 
 # %% ../../nbs/pipeline/application.ipynb #e0c5fece
-def _blank_reasons(calibrated: CalibratedRule, X: Any) -> list[str | None]:
+def _blank_reasons(rule: Rule, X: Any) -> list[str | None]:
     """Why each patient cannot be decided until a blank is filled in, or None."""
-    assert calibrated.ranking is not None and calibrated.rule.threshold is not None
-    names, blanks = np.array(_open_columns(calibrated)), _open_blanks(calibrated, X)
+    assert rule.ranking is not None and rule.cut_off.threshold is not None
+    names, blanks = np.array(_open_columns(rule)), _open_blanks(rule, X)
     reasons: list[str | None] = [None] * len(X)
-    for row in np.flatnonzero(calibrated.ranking.undecided(X, calibrated.rule.threshold)):
+    for row in np.flatnonzero(rule.ranking.undecided(X, rule.cut_off.threshold)):
         verb, them = ("is", "it") if blanks[row].sum() == 1 else ("are", "them")
         reasons[row] = f"{' and '.join(names[blanks[row]])} {verb} blank, but the rule needs {them} to decide"
     return reasons
 
 
-def _reasons(calibrated: CalibratedRule, X: Any) -> pd.Series:
+def _reasons(rule: Rule, X: Any) -> pd.Series:
     """Why each patient is outside the history, lacks a value that decides or, after reweighting, is like nobody."""
-    reasons, covariates = _coverage(calibrated).reasons(X), calibrated.covariates
-    if _open_columns(calibrated) and len(covered := np.flatnonzero(reasons.isna())):
-        reasons.iloc[covered] = np.array(_blank_reasons(calibrated, take_rows(X, covered)), dtype=object)
-    own_columns = calibrated.ranking and {*calibrated.ranking.columns, *calibrated.coverage.followed_columns}
+    reasons, covariates = _coverage(rule).reasons(X), rule.covariates
+    if _open_columns(rule) and len(covered := np.flatnonzero(reasons.isna())):
+        reasons.iloc[covered] = np.array(_blank_reasons(rule, take_rows(X, covered)), dtype=object)
+    own_columns = rule.ranking and {*rule.ranking.columns, *rule.coverage.followed_columns}
     own_columns_only = own_columns == set(covariates.needed)
     covered = np.flatnonzero(reasons.isna())
-    if calibrated.reweighting is not None and not own_columns_only and len(covered):
-        reasons.iloc[covered] = calibrated.reweighting.reasons(take_rows(X, covered)).to_numpy()
+    if rule.reweighting is not None and not own_columns_only and len(covered):
+        reasons.iloc[covered] = rule.reweighting.reasons(take_rows(X, covered)).to_numpy()
     return reasons
 
 
@@ -112,43 +112,43 @@ def _in_context(coverage: Coverage, X: Any) -> Bools | None:
     return passing
 
 
-def _scores(calibrated: CalibratedRule, X: Any) -> Floats:
-    if calibrated.ranking is not None:
-        return calibrated.ranking.values(X)
-    if calibrated.model is None:
+def _scores(rule: Rule, X: Any) -> Floats:
+    if rule.ranking is not None:
+        return rule.ranking.values(X)
+    if rule.model is None:
         raise InputError("This rule needs your own model. Pass it to Screener.load as survival_model.")
-    return predict_at(calibrated.model, X, calibrated.settings.horizon)
+    return predict_at(rule.model, X, rule.settings.horizon)
 
 
-def _decide(calibrated: CalibratedRule, X: Any) -> Decision:
-    scores, threshold = _scores(calibrated, X), calibrated.rule.threshold
-    if calibrated.ranking is None:
-        assert calibrated.model is not None
-        return decide(calibrated.rule, calibrated.model, X, scores)
+def _decide(rule: Rule, X: Any) -> Decision:
+    scores, threshold = _scores(rule, X), rule.cut_off.threshold
+    if rule.ranking is None:
+        assert rule.model is not None
+        return decide(rule.cut_off, rule.model, X, scores)
     assert threshold is not None
-    selected = calibrated.ranking.oriented(scores) >= threshold
-    return Decision(selected, scores, float(calibrated.cut_off(np.array(threshold))))
+    selected = rule.ranking.oriented(scores) >= threshold
+    return Decision(selected, scores, float(rule.scale.cut_off(np.array(threshold))))
 
 
-def _for_everyone(calibrated: CalibratedRule, X: Any, decided: Ints, decision: Decision) -> Decision:
+def _for_everyone(rule: Rule, X: Any, decided: Ints, decision: Decision) -> Decision:
     """A decision about some rows, spread over the cohort. The others are scored if they can be, and not selected."""
     others = np.setdiff1d(np.arange(len(X)), decided)
     selected, scores, p_values = np.zeros(len(X), dtype=bool), np.full(len(X), np.nan), None
     selected[decided], scores[decided] = decision.selected, decision.scores
     with suppress(InputError):
-        scores[others] = _scores(calibrated, take_rows(X, others))
-        scores[others[_open_blanks(calibrated, take_rows(X, others)).any(axis=1)]] = np.nan
+        scores[others] = _scores(rule, take_rows(X, others))
+        scores[others[_open_blanks(rule, take_rows(X, others)).any(axis=1)]] = np.nan
     if decision.p_values is not None:
         p_values = np.full(len(X), np.nan)
         p_values[decided] = decision.p_values
     return Decision(selected, scores, decision.threshold, p_values, decision.abstained)
 
 # %% ../../nbs/pipeline/application.ipynb #d254b72b
-def _conformal_doubts(calibrated: CalibratedRule, audit: Audit, decision: Decision) -> list[Doubt]:
+def _conformal_findings(rule: Rule, audit: Audit, decision: Decision) -> list[Finding]:
     """A doubt if the average promise says little about those who were in fact selected."""
-    settings, m = calibrated.settings, len(decision.selected)
+    settings, m = rule.settings, len(decision.selected)
     if m == 1:
-        return [Doubt(WHOLE_COHORT)]
+        return [Finding(WHOLE_COHORT)]
     if not decision.selected.any():
         return []
     passing = m - np.searchsorted(np.sort(orient(decision.scores, settings.target)), audit.thresholds)
@@ -160,49 +160,49 @@ def _conformal_doubts(calibrated: CalibratedRule, audit: Audit, decision: Decisi
         "in fewer. Its average counts the others as having no events, so the rate among patients who are in fact "
         "selected can be well over alpha. Method 'ltt' keeps its guarantee in the study at hand."
     )
-    return [Doubt(text)]
+    return [Finding(text)]
 
 
 def _compare(
-    calibrated: CalibratedRule, cohort: Any, decided: Ints, decision: Decision, weights: Floats | None
-) -> tuple[list[Doubt], list[str]]:
+    rule: Rule, cohort: Any, decided: Ints, decision: Decision, weights: Floats | None
+) -> tuple[list[Finding], list[str]]:
     """The doubts and the notes about how the `decided` rows of a cohort differ from the calibration patients."""
-    if calibrated.audit is None or len(decided) == 0:
+    if rule.audit is None or len(decided) == 0:
         return [], []
     plain = np.flatnonzero(plain_rows(None if weights is None else weights[decided], decision.scores))
-    known, places = calibrated.audit.profile, plain[sample_rows(len(plain))]
-    blank = _open_blanks(calibrated, take_rows(cohort, decided[places])).any(axis=1)
+    known, places = rule.audit.profile, plain[sample_rows(len(plain))]
+    blank = _open_blanks(rule, take_rows(cohort, decided[places])).any(axis=1)
     places = places[~blank]  # a value not yet measured is no shift
     X, selected, scores = take_rows(cohort, decided[places]), decision.selected[places], decision.scores[places]
-    found = differences(known, X, None if calibrated.ranking else scores)
-    doubts, found = allow_for_enrolment(calibrated, X, selected, found)
+    found = differences(known, X, None if rule.ranking else scores)
+    findings, found = allow_for_enrolment(rule, X, selected, found)
     if not found:
-        return doubts, []
+        return findings, []
 
-    marks = often_uncovered(calibrated.coverage, take_rows(cohort, sample_rows(len(cohort))))
-    read = found if calibrated.ranking is None else [name for name in found if name in calibrated.ranking.columns]
+    marks = often_uncovered(rule.coverage, take_rows(cohort, sample_rows(len(cohort))))
+    read = found if rule.ranking is None else [name for name in found if name in rule.ranking.columns]
     marks |= find_slips(known, X, read)
-    slips = [difference_doubt(name, found[name], marks[name]) for name in found if name in marks]
+    slips = [difference_finding(name, found[name], marks[name]) for name in found if name in marks]
     rest = {name: difference for name, difference in found.items() if name not in marks}
-    if overrule(slips, calibrated.trusted)[0]:  # the predictions are in doubt, and cannot excuse the rest
-        return [*doubts, *slips, *(difference_doubt(name, text) for name, text in rest.items())], []
-    harms, notes = judge_differences(calibrated, X, selected, scores, rest)
-    return [*doubts, *slips, *harms], notes
+    if overrule(slips, rule.trusted)[0]:  # the predictions are in doubt, and cannot excuse the rest
+        return [*findings, *slips, *(difference_finding(name, text) for name, text in rest.items())], []
+    harms, notes = judge_differences(rule, X, selected, scores, rest)
+    return [*findings, *slips, *harms], notes
 
 
-def _decision_doubts(calibrated: CalibratedRule, decision: Decision) -> list[Doubt]:
+def _decision_findings(rule: Rule, decision: Decision) -> list[Finding]:
     """Doubts about the decision itself."""
-    audit, doubts = calibrated.audit, []
+    audit, findings = rule.audit, []
     if audit is None or len(decision.selected) == 0:
         return []
-    if calibrated.rule.threshold is None and decision.selected.any():  # only now is it known whom the rule selects
-        doubts += audit.doubts(int(np.abs(audit.share - decision.selected.mean()).argmin()))
-    if calibrated.settings.method == "conformal":
-        doubts += _conformal_doubts(calibrated, audit, decision)
-    return doubts
+    if rule.cut_off.threshold is None and decision.selected.any():  # only now is it known whom the rule selects
+        findings += audit.findings(int(np.abs(audit.share - decision.selected.mean()).argmin()))
+    if rule.settings.method == "conformal":
+        findings += _conformal_findings(rule, audit, decision)
+    return findings
 
 
-def _coverage_doubts(reasons: pd.Series, withhold: bool) -> list[Doubt]:
+def _coverage_findings(reasons: pd.Series, withhold: bool) -> list[Finding]:
     outside = reasons.dropna()
     if outside.empty or (withhold and len(outside) <= _FEW_WITHHELD * len(reasons)):
         return []
@@ -210,14 +210,12 @@ def _coverage_doubts(reasons: pd.Series, withhold: bool) -> list[Doubt]:
     text = f"The rule does not cover {whom}"
     first = f"The first reason: {outside.iloc[0].rstrip('.')}."
     if withhold:
-        return [Doubt(f"{text}, who got no decision. {first} Check their units, labels and blanks.")]
+        return [Finding(f"{text}, who got no decision. {first} Check their units, labels and blanks.")]
     remedy = "Leave them without a decision, as is the default, to keep the guarantee."
-    return [Doubt(f"{text}, and was applied to them all the same. {first} {remedy}", True)]
+    return [Finding(f"{text}, and was applied to them all the same. {first} {remedy}", True)]
 
 # %% ../../nbs/pipeline/application.ipynb #8b943473
-def screen_cohort(
-    calibrated: CalibratedRule, X: Any, *, withhold: bool = True, weights: Floats | None = None
-) -> Screened:
+def screen_cohort(rule: Rule, X: Any, *, withhold: bool = True, weights: Floats | None = None) -> Screened:
     """Apply a rule to a cohort. Without `withhold`, patients whom it does not cover are decided too.
 
     With sampling `weights`, it is the population behind the cohort that is compared with the history.
@@ -225,29 +223,29 @@ def screen_cohort(
     given = check_covariates(X)
     if len(given) == 0:
         raise InputError("The cohort is empty. Pass at least one patient.")
-    if calibrated.probe and calibrated.model and not calibrated.probe.recognizes(calibrated.model):
+    if rule.probe and rule.model and not rule.probe.recognizes(rule.model):
         raise InputError(
             "The survival model has changed since calibration: it no longer predicts what it did, so the rule's "
             "threshold means nothing for it. Calibrate again, on patients whom the changed model has not seen."
         )
-    tidied, remarks = as_read(calibrated, restored(given, calibrated.covariates.needed))
-    X, doubts = match_columns(calibrated.covariates, tidied)
-    reasons, notes = _reasons(calibrated, X), calibrated.coverage.notes(X)
-    doubts += _coverage_doubts(reasons, withhold) + withheld_doubts(calibrated.coverage, X)
-    in_context = _in_context(calibrated.coverage, X)
+    tidied, remarks = as_read(rule, restored(given, rule.covariates.needed))
+    X, findings = match_columns(rule.covariates, tidied)
+    reasons, notes = _reasons(rule, X), rule.coverage.notes(X)
+    findings += _coverage_findings(reasons, withhold) + withheld_findings(rule.coverage, X)
+    in_context = _in_context(rule.coverage, X)
     if not withhold:
         reasons = pd.Series([None] * len(X), dtype=object)
 
-    X, rows = keep_columns(X, calibrated.covariates.names), np.flatnonzero(reasons.isna())
-    scored = keep_columns(X, calibrated.covariates.needed)
-    decision = _decide(calibrated, scored if len(rows) == len(X) else take_rows(scored, rows))
-    shifts, harmless = _compare(calibrated, X, rows, decision, weights)
-    doubts += shifts + _decision_doubts(calibrated, decision)
+    X, rows = keep_columns(X, rule.covariates.names), np.flatnonzero(reasons.isna())
+    scored = keep_columns(X, rule.covariates.needed)
+    decision = _decide(rule, scored if len(rows) == len(X) else take_rows(scored, rows))
+    shifts, harmless = _compare(rule, X, rows, decision, weights)
+    findings += shifts + _decision_findings(rule, decision)
     if len(rows) < len(X):
-        decision = _for_everyone(calibrated, scored, rows, decision)
+        decision = _for_everyone(rule, scored, rows, decision)
 
-    standing, overruled = overrule(dict.fromkeys([*calibrated.doubts, *doubts]), calibrated.trusted)
-    gravest_first = sorted(standing, key=lambda doubt: not doubt.voids)
+    standing, overruled = overrule(dict.fromkeys([*rule.findings, *findings]), rule.trusted)
+    gravest_first = sorted(standing, key=lambda finding: not finding.voids)
     index = given.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(given))
     reasons = reasons.set_axis(index).rename("withheld")
     return Screened(

@@ -14,16 +14,16 @@ import pandas as pd
 from ..core.encoding import holds_numbers
 from ..core.errors import InputError
 from ..coverage.limits import Labels
-from .calibrated import CalibratedRule
+from .rule import Rule
 from ..reading.cells import find_column
 from ..reading.cohort import KnownColumns
 from ..reading.covariates import tells_of_limits
 
 # %% ../../nbs/pipeline/as_read.ipynb #706831f8
-def columns_of(calibrated: CalibratedRule) -> KnownColumns:
+def columns_of(rule: Rule) -> KnownColumns:
     """What a reader must know of a rule's columns. Of rare labels, the rule can only say which it refuses."""
-    covariates, coverage = calibrated.covariates, calibrated.coverage
-    context, described = coverage.context_columns, calibrated.audit and calibrated.audit.profile.columns
+    covariates, coverage = rule.covariates, rule.coverage
+    context, described = coverage.context_columns, rule.audit and rule.audit.profile.columns
     spare = [column.name for column in described or () if column.name not in (*covariates.needed, *context)]
     labels = {
         condition.name: condition.values.refuses
@@ -40,14 +40,14 @@ def _under_known_names(X: pd.DataFrame, known: KnownColumns) -> pd.DataFrame:
     return X.rename(columns=names) if names else X
 
 
-def as_read(calibrated: CalibratedRule, X: Any) -> tuple[Any, list[str]]:
+def as_read(rule: Rule, X: Any) -> tuple[Any, list[str]]:
     """A cohort with its text read as the history's was, and the reader's remarks."""
-    source = calibrated.source
+    source = rule.source
     if source is None or source.definition is None or not isinstance(X, pd.DataFrame):  # only a reader defines it
         return X, []
-    known, remarks = columns_of(calibrated), []
+    known, remarks = columns_of(rule), []
     X = _under_known_names(X, known)
-    for requirement, column in calibrated.coverage.find(X):
+    for requirement, column in rule.coverage.find(X):
         if holds_numbers(column) or (requirement.values is not None and not requirement.faults(column)):
             continue
         with suppress(InputError):  # the patients at fault are then withheld, each with a reason

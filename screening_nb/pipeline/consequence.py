@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from screening_nb.checks.doubts import Doubt
+from screening_nb.checks.findings import Finding
 from screening_nb.core.curves import Bools, Floats
 from screening_nb.core.errors import InputError, listing
-from screening_nb.coverage.shift import DIFFERS, difference_doubt, differing, profiled_table
+from screening_nb.coverage.shift import DIFFERS, difference_finding, differing, profiled_table
 from screening_nb.estimators.risk import orient, unwanted
-from screening_nb.pipeline.calibrated import CalibratedRule
 from screening_nb.pipeline.enrolled import in_group, unlike_the_selected
+from screening_nb.pipeline.rule import Rule
 from screening_nb.summaries.audit import Audit
 from screening_nb.summaries.portrait import Portrait
 from screening_nb.summaries.subgroups import Subgroup
@@ -59,9 +59,9 @@ def _rise(old: Floats, weights: Floats, new: Floats) -> Rise:
     return Rise(float(new.mean() - mean), float(np.sqrt(variance / weights.sum() + new.var() / len(new))))
 
 # %% ../../nbs/pipeline/consequence.ipynb #e5050025
-def _predicted_rise(calibrated: CalibratedRule, audit: Audit, scores: Floats) -> Rise:
-    settings, known, share = calibrated.settings, audit.profile, float(audit.share[audit.chosen])
-    if calibrated.rule.gamma:  # its selected are not quite the best by this score
+def _predicted_rise(rule: Rule, audit: Audit, scores: Floats) -> Rise:
+    settings, known, share = rule.settings, audit.profile, float(audit.share[audit.chosen])
+    if rule.cut_off.gamma:  # its selected are not quite the best by this score
         share = audit.method_shares.get(settings.method) or share
     percentiles = np.sort(unwanted(1 - known.scores, settings.target))
     percentiles[0] = max(percentiles[0], percentiles[1] - _TAIL * (percentiles[2] - percentiles[1]))
@@ -116,12 +116,10 @@ def _column_rises(portrait: Portrait, selected: pd.DataFrame) -> dict[str, Rise]
     return rises
 
 
-def _ranked_rise(
-    calibrated: CalibratedRule, audit: Audit, X: Any, selected: Bools, scores: Floats, differing: list[str]
-) -> float:
-    ranking, portrait, table = calibrated.ranking, calibrated.portrait, profiled_table(audit.profile, X)
+def _ranked_rise(rule: Rule, audit: Audit, X: Any, selected: Bools, scores: Floats, differing: list[str]) -> float:
+    ranking, portrait, table = rule.ranking, rule.portrait, profiled_table(audit.profile, X)
     assert ranking is not None
-    if portrait is None or calibrated.reweighting is not None:
+    if portrait is None or rule.reweighting is not None:
         raise _Unjudged("the rule holds no rates for the subgroups of its population")
     absent = [column.name for column in audit.profile.columns if column.name not in table]
     if absent and selected.mean() < audit.share[audit.chosen]:
@@ -139,42 +137,42 @@ def _ranked_rise(
     return max(own, _score_rise(audit, ranking.oriented(scores[selected])).clear) + others
 
 # %% ../../nbs/pipeline/consequence.ipynb #694e1da9
-def expected_rise(calibrated: CalibratedRule, X: Any, selected: Bools, scores: Floats, differing: list[str]) -> float:
+def expected_rise(rule: Rule, X: Any, selected: Bools, scores: Floats, differing: list[str]) -> float:
     """The rise in the rate among the selected, or zero if there is none beyond chance."""
-    audit = calibrated.audit
+    audit = rule.audit
     if audit is None or audit.chosen is None or not audit.count[audit.chosen] or selected.sum() < _FEWEST_SELECTED:
         raise _Unjudged("too few are selected")
-    if calibrated.ranking is None:
-        return _predicted_rise(calibrated, audit, scores[selected]).clear
+    if rule.ranking is None:
+        return _predicted_rise(rule, audit, scores[selected]).clear
     try:
-        return _ranked_rise(calibrated, audit, X, selected, scores, differing)
+        return _ranked_rise(rule, audit, X, selected, scores, differing)
     except (InputError, ValueError):
         raise _Unjudged("a column holds values of another kind than in the development data") from None
 
 
-def tolerated_rise(calibrated: CalibratedRule) -> float:
+def tolerated_rise(rule: Rule) -> float:
     """The largest rise under which the promise stands."""
-    audit, alpha = calibrated.audit, calibrated.settings.alpha
+    audit, alpha = rule.audit, rule.settings.alpha
     assert audit is not None
     return _TOLERATED * alpha + max(alpha - float(audit.upper[audit.chosen]), 0) / 2
 
 
 def judge_differences(
-    calibrated: CalibratedRule, X: Any, selected: Bools, scores: Floats, found: dict[str, str]
-) -> tuple[list[Doubt], list[str]]:
+    rule: Rule, X: Any, selected: Bools, scores: Floats, found: dict[str, str]
+) -> tuple[list[Finding], list[str]]:
     """A doubt for each difference `found`, if together they may raise the rate among the selected; else a note."""
     if not found:
         return [], []
     differ = f"{DIFFERS} {', and in '.join(found.values())}."
-    if calibrated.rule.threshold == np.inf:  # it selects nobody of any cohort
+    if rule.cut_off.threshold == np.inf:  # it selects nobody of any cohort
         return [], [differing(differ, found, "")]
     try:
-        rise = expected_rise(calibrated, X, selected, scores, list(found))
+        rise = expected_rise(rule, X, selected, scores, list(found))
     except _Unjudged as reason:
         verdict = f"What that does to the rate among the selected cannot be judged: {reason}."
     else:
         change = f"{100 * rise:.1f} percentage points higher" if rise >= _LEAST_SHOWN else "not clearly higher"
         verdict = f"All columns considered, the rate expected among the selected is {change}."
-        if rise <= tolerated_rise(calibrated):
+        if rise <= tolerated_rise(rule):
             return [], [differing(f"{differ} {verdict} {_ASSUMPTION}", found, f"{verdict} {_ASSUMPTION}")]
-    return [difference_doubt(name, difference, verdict) for name, difference in found.items()], []
+    return [difference_finding(name, difference, verdict) for name, difference in found.items()], []

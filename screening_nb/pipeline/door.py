@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.settings import Settings
-from ..checks.doubts import Doubt, how_to_trust, overrule
+from ..checks.findings import Finding, how_to_trust, overrule
 from ..checks.history import check_history
 from ..checks.origin import Origin, origin_of, restored, site_of, with_site
-from ..checks.times import other_unit_doubt, stretch_doubts
+from ..checks.times import other_unit_finding, stretch_findings
 from ..checks.values import read_columns
-from ..checks.wrong_clock import clock_doubts
+from ..checks.wrong_clock import clock_findings
 from ..core.curves import Floats
 from ..core.encoding import check_covariates, label_key, named_table
 from ..core.errors import InputError
@@ -35,8 +35,8 @@ from screening_nb.core.outcomes import (
 )
 from ..core.time_units import still_in, unit_in
 from ..coverage.matching import keep_columns
-from .calibrated import CalibratedRule
 from .hospitals import SiteLabels, split_off_sites
+from .rule import Rule
 from .visits import dated_safely
 
 # %% ../../nbs/pipeline/door.ipynb #1e3fc5db
@@ -51,11 +51,11 @@ class Arrival:
     clock: str | None  # the name of the follow-up time
     flag: str | None  # the name of the event flag, if it sounds like a flag for censoring
     unit: str | None  # as dates or the clock's name show it
-    doubts: tuple[Doubt, ...]  # the reader's, and those about the unit, the visits and the weights
+    findings: tuple[Finding, ...]  # the reader's, and those about the unit, the visits and the weights
     at_visits: bool = False  # whether the events were dated by the last clear visit
     whole: Any = None  # `X` with the sites, and the columns that are there for the subgroups alone
 
-    def checked(self, X: Any, columns: Collection[str], horizon: float | None) -> list[Doubt]:
+    def checked(self, X: Any, columns: Collection[str], horizon: float | None) -> list[Finding]:
         """All doubts about these patients, whose table is `X`, if its `columns` are to be used.
 
         Any other column may still show that the follow-up is wrong.
@@ -63,7 +63,7 @@ class Arrival:
         used = keep_columns(X, tuple(columns))
         found = check_history(used, self.outcomes, horizon, time_name=self.clock, censoring_name=self.flag)
         others = named_table(X).drop(columns=list(named_table(used))).select_dtypes("number")
-        return list(dict.fromkeys([*self.doubts, *found, *clock_doubts(read_columns(others), self.outcomes)]))
+        return list(dict.fromkeys([*self.findings, *found, *clock_findings(read_columns(others), self.outcomes)]))
 
 # %% ../../nbs/pipeline/door.ipynb #cff948a5
 def _refuse_dates(declared: str | None) -> None:
@@ -113,7 +113,7 @@ def _without_weights(X: Any, weight: Any, outcomes: Outcomes) -> tuple[Any, Outc
 _DOMINANT_SHARE, _FEWEST_WEIGHTED = 0.2, 50
 
 
-def _weight_doubts(weight: Floats | None) -> list[Doubt]:
+def _weight_findings(weight: Floats | None) -> list[Finding]:
     if weight is None:
         return []
     if weight.max() <= 1 and not np.isclose(weight.sum(), 1, rtol=0.01):
@@ -122,14 +122,14 @@ def _weight_doubts(weight: Floats | None) -> list[Doubt]:
             "chance: a patient drawn with a chance of 0.2 stands for 5. If they are weights, say so "
             f"({how_to_trust('weight')})."
         )
-        return [Doubt(text, voids=True, column="weight")]
+        return [Finding(text, voids=True, column="weight")]
     largest_share = weight.max() / weight.sum()
     if len(weight) >= _FEWEST_WEIGHTED and largest_share > _DOMINANT_SHARE:
         text = (
             f"One patient of {len(weight):,} holds {largest_share:.0%} of the total sampling weight, so that little "
             f"can be shown of any group that includes them. Check the largest weight, {weight.max():g}."
         )
-        return [Doubt(text, column="weight", explains=True)]
+        return [Finding(text, column="weight", explains=True)]
     return []
 
 
@@ -181,47 +181,51 @@ def arrive(
         shown = "days"
     else:
         shown = _shown_unit(outcomes, clock, unit)
-    conflict = [other_unit_doubt(clock or "time", shown, unit)] if shown and unit and shown != unit else []
+    conflict = [other_unit_finding(clock or "time", shown, unit)] if shown and unit and shown != unit else []
 
     at_visits = outcomes.last_clear is not None
-    stretch = [] if at_visits or conflict else stretch_doubts(outcomes, settings.horizon, clock or "time")
+    stretch = [] if at_visits or conflict else stretch_findings(outcomes, settings.horizon, clock or "time")
     outcomes = dated_safely(outcomes, settings.horizon, settings.target)
     if pending is not None:  # short of the horizon, whatever their time, and yet enrolled
         short = outcomes.time.clip(np.finfo(float).tiny, np.nextafter(settings.horizon, 0))
         outcomes = replace(outcomes, time=np.where(pending, short, outcomes.time))
     outcomes = outcomes if sites is None else replace(outcomes, site=sites.codes)
-    doubts = (*origin.doubts, *conflict, *stretch, *_weight_doubts(outcomes.weight))
-    return Arrival(X, outcomes, origin, sites, clock, flag, shown, doubts, at_visits, whole)
+    findings = (*origin.findings, *conflict, *stretch, *_weight_findings(outcomes.weight))
+    return Arrival(X, outcomes, origin, sites, clock, flag, shown, findings, at_visits, whole)
 
 # %% ../../nbs/pipeline/door.ipynb #710a50c7
-def arrive_later(calibrated: CalibratedRule, X: Any, y: Any, site: Any, trust: Collection[str], **more: Any) -> Arrival:
+def arrive_later(rule: Rule, X: Any, y: Any, site: Any, trust: Collection[str], **more: Any) -> Arrival:
     """Patients who come after a rule was made; `more` is for `arrive`."""
     arrival = arrive(
         X,
         y,
-        calibrated.settings,
+        rule.settings,
         site=site,
-        declared_unit=calibrated.wording.time_unit,
-        inferred_unit=calibrated.unit,
-        wanted=() if X is None else calibrated.covariates.names,
-        trusted=(*calibrated.trusted, *trust),  # what a flag's name means does not change with the patients
+        declared_unit=rule.wording.time_unit,
+        inferred_unit=rule.unit,
+        wanted=() if X is None else rule.covariates.names,
+        trusted=(*rule.trusted, *trust),  # what a flag's name means does not change with the patients
         **more,
     )
-    if arrival.at_visits or calibrated.source is None or not calibrated.source.at_visits:
+    if arrival.at_visits or rule.source is None or not rule.source.at_visits:
         return arrival
     text = (
         "The rule dated its events by the last clear visit, and this follow-up gives none, so the two rates differ in "
         "meaning. Give it (last_clear= in read_history, --last-clear on the command line). If these times are exact, "
         f"say so ({how_to_trust('last_clear')})."
     )
-    flatters = calibrated.settings.target == "low_risk"
-    return replace(arrival, doubts=(*arrival.doubts, Doubt(text, voids=flatters, column="last_clear")))
+    flatters = rule.settings.target == "low_risk"
+    return replace(arrival, findings=(*arrival.findings, Finding(text, voids=flatters, column="last_clear")))
 
 
-def weigh(calibrated: CalibratedRule, doubts: Iterable[Doubt], trust: Collection[str]) -> tuple[list[Doubt], list[str]]:
+def weigh(rule: Rule, findings: Iterable[Finding], trust: Collection[str]) -> tuple[list[Finding], list[str]]:
     """The doubts about later patients that stand, those that void first; and a note on each that `trust` overrules."""
-    standing, overruled = overrule(dict.fromkeys(doubts), trust)
+    standing, overruled = overrule(dict.fromkeys(findings), trust)
     again = " The rule's own `trust` was for its history: give it again, to validate or monitor."
-    trusted_before = overrule(standing, calibrated.trusted)[1]
-    standing = [replace(doubt, text=doubt.text + again) if doubt in trusted_before else doubt for doubt in standing]
-    return sorted(standing, key=lambda doubt: not doubt.voids), [f"Overruled: {doubt.text}" for doubt in overruled]
+    trusted_before = overrule(standing, rule.trusted)[1]
+    standing = [
+        replace(finding, text=finding.text + again) if finding in trusted_before else finding for finding in standing
+    ]
+    return sorted(standing, key=lambda finding: not finding.voids), [
+        f"Overruled: {finding.text}" for finding in overruled
+    ]

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri
 
-from screening_nb.checks.doubts import Doubt
+from screening_nb.checks.findings import Finding
 from screening_nb.core.curves import Bools
 from screening_nb.core.encoding import holds_numbers, label_codes, label_key, named_table
 from screening_nb.core.errors import InputError
-from screening_nb.coverage.shift import difference_doubt, shares_differ
-from screening_nb.pipeline.calibrated import CalibratedRule
+from screening_nb.coverage.shift import difference_finding, shares_differ
+from screening_nb.pipeline.rule import Rule
 from screening_nb.rankings.conditions import numbers_as_written
 from screening_nb.summaries.baseline_table import MISSING, POOLED, BaselineRow, Interval
 from screening_nb.summaries.portrait import Portrait
@@ -78,27 +78,27 @@ def unlike_the_selected(portrait: Portrait, table: pd.DataFrame) -> dict[str, bo
 
 # %% ../../nbs/pipeline/enrolled.ipynb #e3dec57d
 def allow_for_enrolment(
-    calibrated: CalibratedRule, X: Any, selected: Bools, found: dict[str, str]
-) -> tuple[list[Doubt], dict[str, str]]:
+    rule: Rule, X: Any, selected: Bools, found: dict[str, str]
+) -> tuple[list[Finding], dict[str, str]]:
     """The doubts about a cohort that the rule has selected before, and the differences that are left to judge."""
-    audit, portrait, count, n = calibrated.audit, calibrated.portrait, int(selected.sum()), len(selected)
+    audit, portrait, count, n = rule.audit, rule.portrait, int(selected.sum()), len(selected)
     if not found or audit is None or audit.chosen is None or count < _NEARLY_ALL * n:
         return [], found
     share = min(float(audit.share[audit.chosen]), 1.0)
     if bdtrc(count - 1, n, share) > _LEVEL:
         return [], found
     differs = {}
-    if portrait is not None and portrait.selected.n_patients and calibrated.reweighting is None:
+    if portrait is not None and portrait.selected.n_patients and rule.reweighting is None:
         differs = unlike_the_selected(portrait, named_table(X))
     if any(differs.values()):
         return [], {name: found[name] for name in sorted(found, key=lambda name: not differs.get(name))}
-    advice = Doubt(
+    advice = Finding(
         f"These patients seem to have been enrolled under the rule already: {count:,} of {n:,} meet it, against about "
         f"{share:.0%} of unscreened patients. A guarantee given when they were screened is not renewed by screening "
         "them again, and does not cover a choice among them by prognosis. To see how they fared, pass their "
         "follow-up to Selection.evaluate. To screen, pass all the candidates, eligible or not."
     )
-    if calibrated.rule.threshold is None:
-        return [advice, *(difference_doubt(name, difference) for name, difference in found.items())], {}
+    if rule.cut_off.threshold is None:
+        return [advice, *(difference_finding(name, difference) for name, difference in found.items())], {}
     explained = {*differs, "scores"} if differs else set()
     return [advice], {name: difference for name, difference in found.items() if name not in explained}

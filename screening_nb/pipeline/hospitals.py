@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.settings import Settings
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..checks.ids import site_columns
 from ..checks.origin import site_of, with_site
 from ..core.curves import Ints
@@ -123,7 +123,7 @@ def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "g
     ]
 
 
-def seen_site_doubts(seen: tuple[str, ...], sites: SiteLabels) -> list[Doubt]:
+def seen_site_findings(seen: tuple[str, ...], sites: SiteLabels) -> list[Finding]:
     """Void the promise if the models were fitted on patients of the sites that calibrate."""
     keys = set(map(label_key, seen))
     if not (shared := [label for label in sites.labels if label_key(label) in keys]):
@@ -132,4 +132,4 @@ def seen_site_doubts(seen: tuple[str, ...], sites: SiteLabels) -> list[Doubt]:
         f"The models were fitted on patients of {listing(shared)}, so these sites cannot stand for new ones. "
         "Give fit and calibrate different sites, or call fit_calibrate."
     )
-    return [Doubt(text, voids=True)]
+    return [Finding(text, voids=True)]

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.search import refuse_ranking
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..checks.ids import id_columns
-from ..checks.leaks import leak_doubts
+from ..checks.leaks import leak_findings
 from ..checks.origin import Origin
 from ..checks.values import read_columns
 from ..core.encoding import check_covariates, label_key, named_table, take_rows
@@ -29,12 +29,12 @@ from screening_nb.core.outcomes import (
 from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates, free_text_columns, keep_columns, learn_covariates, match_columns
 from ..coverage.requirements import Requirement
-from ..coverage.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_doubt
+from ..coverage.unfollowed import NEVER, followed_conditions, thinly_followed, unfollowed_finding
 from ..estimators.sampling import kish_size
 from ..models.protocol import is_fixed
-from .calibrated import Source
 from .door import Arrival, arrive
 from .request import Request, refuse_combination, refuse_with_weights
+from .rule import Source
 from ..summaries.declared import Declared, declare, members_of
 
 # %% ../../nbs/pipeline/intake.ipynb #f10ca6f4
@@ -46,7 +46,7 @@ class Admitted:
     outcomes: Outcomes
     covariates: Covariates
     ids: tuple[str, ...]  # and free text: not checked in new patients, even where a user's model gets them
-    doubts: tuple[Doubt, ...]
+    findings: tuple[Finding, ...]
     notes: tuple[str, ...]
     followed: tuple[Requirement, ...] = ()  # that a patient is of no kind that went unfollowed
     everyone: Any = None  # if there are such kinds: `X` with their patients
@@ -101,16 +101,18 @@ def _ids_and_free_text(request: Request, X: Any) -> tuple[list[str], list[str]]:
     return ids, [name for name in free_text_columns(X) if name not in ids and label_key(name) not in ranked_by]
 
 
-def _rescued_doubts(X: Any, rescued: list[str], outcomes: Outcomes) -> list[Doubt]:
+def _rescued_findings(X: Any, rescued: list[str], outcomes: Outcomes) -> list[Finding]:
     """The checks of a history pass over a column that looks like an id. One that is declared a covariate may leak."""
-    return leak_doubts(read_columns(keep_columns(X, tuple(rescued))), outcomes) if rescued else []
+    return leak_findings(read_columns(keep_columns(X, tuple(rescued))), outcomes) if rescued else []
 
 
-def _numbers_as_text(X: Any, free_text: list[str]) -> list[Doubt]:
+def _numbers_as_text(X: Any, free_text: list[str]) -> list[Finding]:
     """A doubt for each column that is left out as free text, but is mostly a measurement."""
     text = "Column {!r} holds numbers written as text, and was left out. Convert it with pandas.to_numeric to use it."
     parsed = {name: pd.to_numeric(named_table(X)[name].dropna(), errors="coerce") for name in free_text}
-    return [Doubt(text.format(name), column=name) for name, numbers in parsed.items() if numbers.notna().mean() > 1 / 2]
+    return [
+        Finding(text.format(name), column=name) for name, numbers in parsed.items() if numbers.notna().mean() > 1 / 2
+    ]
 
 
 def _left_out_notes(covariates: Covariates, free_text: list[str]) -> list[str]:
@@ -126,11 +128,11 @@ def _left_out_notes(covariates: Covariates, free_text: list[str]) -> list[str]:
     return [f"Left out of the covariates: {listing(names, 30)} ({kind})." for kind, names in kinds.items() if names]
 
 
-def _id_doubts(request: Request, ids: list[str]) -> list[Doubt]:
+def _id_findings(request: Request, ids: list[str]) -> list[Finding]:
     if not request.own_model or all(map(is_fixed, request.choices)):
         return []
     text = "Column {!r} looks like an id, and with your own model X is used as it is. Move it to the index of X."
-    return [Doubt(text.format(name), column=name) for name in ids]
+    return [Finding(text.format(name), column=name) for name in ids]
 
 
 def _refuse_blanks_of_r(X: Any) -> None:
@@ -174,7 +176,7 @@ def arrive_for(request: Request, X: Any, y: Any, site: Any, training: Admitted |
 
 def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None, *, population: bool) -> Admitted:
     """`admit`, for patients who have come through the door."""
-    settings, X, outcomes, doubts = request.settings, arrival.X, arrival.outcomes, list[Doubt]()
+    settings, X, outcomes, findings = request.settings, arrival.X, arrival.outcomes, list[Finding]()
     origin, dividing = _less_trusted_filters(arrival.origin, request.trusted)
     _refuse_blanks_of_r(X)
     require_events(outcomes)
@@ -185,7 +187,7 @@ def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None,
         refuse_with_weights(request, population=population)
     known = None if training is None else training.covariates
     if known is not None:
-        X, doubts = match_columns(known, X)
+        X, findings = match_columns(known, X)
     whole, X = X, X if known is None else keep_columns(X, known.names)
 
     ids, free_text = _ids_and_free_text(request, X)
@@ -193,17 +195,19 @@ def admit_arrival(request: Request, arrival: Arrival, training: Admitted | None,
     ids = [name for name in ids if name not in rescued]
     covariates = known or learn_covariates(X, left_out=[] if request.own_model else ids + free_text)
     unused_text = [name for name in free_text if name not in covariates.needed]
-    doubts += arrival.checked(whole, [name for name in covariates.names if name not in unused_text], settings.horizon)
-    doubts += _rescued_doubts(X, rescued, outcomes)
-    doubts += _id_doubts(request, ids) + _numbers_as_text(X, unused_text)
+    findings += arrival.checked(whole, [name for name in covariates.names if name not in unused_text], settings.horizon)
+    findings += _rescued_findings(X, rescued, outcomes)
+    findings += _id_findings(request, ids) + _numbers_as_text(X, unused_text)
     if training is not None:  # a column that gives the outcome away may show more clearly there
-        doubted = {doubt.column for doubt in doubts}
-        doubts += [doubt for doubt in training.doubts if doubt.column in set(training.covariates.needed) - doubted]
+        doubted = {finding.column for finding in findings}
+        findings += [
+            finding for finding in training.findings if finding.column in set(training.covariates.needed) - doubted
+        ]
     if request.rank_by is not None:
         refuse_ranking(request.rank_by, settings, X)
     notes = (*_left_out_notes(covariates, free_text), *dividing)
     used, not_measured = keep_columns(X, covariates.needed), (*ids, *free_text)
-    admitted = Admitted(used, outcomes, covariates, not_measured, tuple(doubts), notes, origin=origin)
+    admitted = Admitted(used, outcomes, covariates, not_measured, tuple(findings), notes, origin=origin)
     admitted = replace(admitted, unit=arrival.unit, at_visits=arrival.at_visits)
     return with_subgroups(admitted, declare(request.subgroups, arrival.whole), arrival.whole)
 
@@ -231,9 +235,9 @@ def without_unfollowed(history: Admitted, horizon: float) -> Admitted:
         return history
     kept = np.flatnonzero(~np.any([kind.rows for kind in kinds], axis=0))
     by_column = groupby(kinds, lambda kind: kind.column)
-    doubts = tuple(unfollowed_doubt(list(group), outcomes, horizon) for _, group in by_column)
+    findings = tuple(unfollowed_finding(list(group), outcomes, horizon) for _, group in by_column)
     if not (outcomes.time[kept] >= horizon).any() or not outcomes.event[kept].any():
-        raise InputError(f"Too few patients are left to calibrate on. {doubts[0].text}")
+        raise InputError(f"Too few patients are left to calibrate on. {findings[0].text}")
     followed = followed_conditions(measured, kinds)
     remaining = replace(history, X=take_rows(X, kept), outcomes=outcomes[kept])
-    return replace(remaining, doubts=(*history.doubts, *doubts), followed=followed, everyone=X)
+    return replace(remaining, findings=(*history.findings, *findings), followed=followed, everyone=X)

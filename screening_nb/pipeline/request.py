@@ -23,7 +23,7 @@ from ..core.errors import InputError, check_count, check_fraction, listing
 from ..models.adapters import UserModel, unfrozen, users_object
 from ..models.catalogue import MODELS
 from ..models.protocol import check_model_choice, is_fixed
-from .calibrated import CalibratedRule, Design, Wording
+from .rule import Design, Rule, Wording
 
 # %% ../../nbs/pipeline/request.ipynb #76d358ae
 def _threads(n_jobs: Any) -> int:
@@ -72,12 +72,12 @@ def wording_of(keywords: dict[str, Any]) -> Wording:
     )
 
 # %% ../../nbs/pipeline/request.ipynb #00ddb273
-def worded_for(calibrated: CalibratedRule, wording: Wording) -> Wording:
+def worded_for(rule: Rule, wording: Wording) -> Wording:
     """`wording`, with labels under the rule's own names for its columns, over those that the rule has."""
-    given = {label_key(column): text for column, text in (calibrated.wording.labels | wording.labels).items()}
-    columns = dict.fromkeys([*calibrated.covariates.names, *calibrated.coverage.context_columns])
+    given = {label_key(column): text for column, text in (rule.wording.labels | wording.labels).items()}
+    columns = dict.fromkeys([*rule.covariates.names, *rule.coverage.context_columns])
     labels = {column: given[label_key(column)] for column in columns if label_key(column) in given}
-    return replace(wording, labels=labels, time_unit=wording.time_unit or calibrated.wording.time_unit)
+    return replace(wording, labels=labels, time_unit=wording.time_unit or rule.wording.time_unit)
 
 
 def subgroups_in(keywords: dict[str, Any]) -> tuple[str, ...]:
@@ -215,13 +215,13 @@ def stamp_of(keywords: dict[str, Any]) -> Stamp:
     return Stamp(choices, tuple(map(_described, choices)))
 
 
-def keywords_of(calibrated: CalibratedRule) -> dict[str, Any]:
+def keywords_of(rule: Rule) -> dict[str, Any]:
     """The keywords, other than the seed and the threads, of the `Screener` that made a rule."""
-    parts = (calibrated.settings, calibrated.design, calibrated.wording)
+    parts = (rule.settings, rule.design, rule.wording)
     keywords = {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
-    rank_by = None if calibrated.ranking is None else calibrated.ranking.spec
-    keywords |= {"n_enrolled": calibrated.n_planned, "subgroups": [one.text for one in calibrated.declared] or None}
-    return {**keywords, "rank_by": rank_by, "trust": calibrated.trusted, "labels": calibrated.wording.labels or None}
+    rank_by = None if rule.ranking is None else rule.ranking.spec
+    keywords |= {"n_enrolled": rule.n_planned, "subgroups": [one.text for one in rule.declared] or None}
+    return {**keywords, "rank_by": rank_by, "trust": rule.trusted, "labels": rule.wording.labels or None}
 
 # %% ../../nbs/pipeline/request.ipynb #a40578bc
 def refuse_with_weights(request: Request, *, population: bool) -> None:

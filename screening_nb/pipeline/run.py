@@ -13,15 +13,15 @@ import numpy as np
 
 from ..core.errors import InputError
 from .assembly import assemble
-from .calibrated import CalibratedRule
 from screening_nb.pipeline.hospitals import (
     SiteLabels,
     refuse_with_sites,
-    seen_site_doubts,
+    seen_site_findings,
     undeclared_site_notes,
 )
 from .intake import Admitted, admit_arrival, arrive_for, without_unfollowed
 from .request import Request
+from .rule import Rule
 from .training import Testing, Trained, train, train_and_hold_out
 
 # %% ../../nbs/pipeline/run.ipynb #b3ff685f
@@ -34,7 +34,7 @@ def run(
     population: Any = None,
     trained: Trained | None = None,
     weight: Any = None,
-) -> tuple[Trained, CalibratedRule]:
+) -> tuple[Trained, Rule]:
     """Make a rule from a history. The models are fitted on it too, unless they come `trained`."""
     history, sites = checked_history(request, X, y, site, trained, reweighted=population is not None, weight=weight)
     history = without_unfollowed(history, request.settings.horizon)
@@ -71,4 +71,6 @@ def checked_history(
         return replace(
             history, notes=(*history.notes, *undeclared_site_notes(arrival.X, arrival.origin.site_like))
         ), None
-    return replace(history, doubts=(*history.doubts, *seen_site_doubts(trained.sites if trained else (), sites))), sites
+    return replace(
+        history, findings=(*history.findings, *seen_site_findings(trained.sites if trained else (), sites))
+    ), sites

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt, how_to_trust, overrule
-from ..checks.dropped import dropped_rows_doubts
+from ..checks.dropped import dropped_rows_findings
+from ..checks.findings import Finding, how_to_trust, overrule
 from ..checks.history import check_history
 from ..checks.ids import site_columns
 from ..checks.origin import Origin, with_constants, with_origin, with_site, without_patients
-from ..checks.second_times import event_time_doubts
-from ..checks.times import pooled_unit_doubts
+from ..checks.second_times import event_time_findings
+from ..checks.times import pooled_unit_findings
 from ..checks.values import columns_named_in
 from ..core.curves import Bools
 from ..core.encoding import label_key
@@ -35,14 +35,14 @@ from .covariates import sort_columns
 from .events import named_codes
 from .filters import filter_rows, plain_labels
 from .follow_up import Followed, FollowUp, read_codes, read_followed, read_moments
-from .joins import Joined, join_tables, pool_tables, stray_event_doubts, unmatched_doubts
+from .joins import Joined, join_tables, pool_tables, stray_event_findings, unmatched_findings
 from .layout import Remarks
 from screening_nb.reading.row_labels import (
     ONE_ROW,
     choose_id,
     clock_columns,
     patient_index,
-    repeated_id_doubts,
+    repeated_id_findings,
     start_and_stop,
 )
 from .tables import Source, naming, table_of
@@ -61,7 +61,7 @@ class History:
     warnings: list[str]
     n_dropped: int  # rows dropped for a missing outcome; those that a filter passed over are not counted
     sha256: str
-    doubts: list[Doubt] = field(default_factory=list)  # what only the file shows, trusted or not
+    findings: list[Finding] = field(default_factory=list)  # what only the file shows, trusted or not
     filters: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the values that passed; "" is a blank
     constants: dict[str, str | float | None] = field(default_factory=dict)  # other columns with one value
     time_name: str | None = None
@@ -86,9 +86,9 @@ class History:
 
     def checked(self, horizon: float | None, trust: list[str]) -> "History":
         """The history with every doubt that stands among its warnings, for a use that makes no rule."""
-        found = self.doubts + check_history(self.X, self.outcomes, horizon, time_name=self.time_name)
+        found = self.findings + check_history(self.X, self.outcomes, horizon, time_name=self.time_name)
         standing, _ = overrule(found, trust)
-        return replace(self, warnings=self.warnings + [doubt.text for doubt in standing])
+        return replace(self, warnings=self.warnings + [finding.text for finding in standing])
 
     def pair(self, name: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`X` and `y` for a `Screener`. With `y` goes the account of how the file `name` was read."""
@@ -100,8 +100,8 @@ class History:
         if self.sites is not None:
             site = find_column(list(X), str(self.sites.name)) or str(self.sites.name)
             X = with_site(X if site in X else X.assign(**{site: self.sites}), site)
-        doubted = {doubt.text for doubt in self.doubts}
-        warnings = [Doubt(without_patients(text)) for text in self.warnings if text not in doubted]
+        doubted = {finding.text for finding in self.findings}
+        warnings = [Finding(without_patients(text)) for text in self.warnings if text not in doubted]
         origin = Origin(
             name=name,
             sha256=self.sha256,
@@ -113,7 +113,7 @@ class History:
             definition=self.definition,
             time_name=self.time_name,
             notes=tuple(map(without_patients, self.notes)),
-            doubts=(*self.doubts, *warnings),
+            findings=(*self.findings, *warnings),
             filters=self.filters,
             constants=constants,
             declared=self.declared,
@@ -132,7 +132,7 @@ class History:
         return X, with_origin(y, origin)
 
 # %% ../../nbs/reading/patients.ipynb #03907650
-def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[Doubt]:
+def _dropped_findings(table: Table, X: pd.DataFrame, followed: Followed) -> list[Finding]:
     """`X` holds the rows that stay, and the other arguments all rows."""
     observed = ~followed.late
     if len(X) == observed.sum():
@@ -149,12 +149,12 @@ def _dropped_doubts(table: Table, X: pd.DataFrame, followed: Followed) -> list[D
         else:
             everyone[name] = table.cells[name].replace([np.inf, -np.inf], np.nan)
     covariates = pd.DataFrame(everyone, index=table.cells.index)
-    return dropped_rows_doubts(covariates[observed], followed.times[observed], followed.events[observed])
+    return dropped_rows_findings(covariates[observed], followed.times[observed], followed.events[observed])
 
 # %% ../../nbs/reading/patients.ipynb #094926df
-def _outcome_filter_doubts(whole: Table, kept: Table, names: Iterable[str]) -> list[Doubt]:
+def _outcome_filter_findings(whole: Table, kept: Table, names: Iterable[str]) -> list[Finding]:
     return [
-        Doubt(
+        Finding(
             f"--where chooses patients by their outcome, column {name!r}, which is not known for new patients. Remove "
             f"that filter; --competing-value names another kind of ending. If the rows left out are not patients, say "
             f"so: {how_to_trust(name)}.",
@@ -174,7 +174,7 @@ def _begin_late(starts: pd.Series, ids: pd.Series, rows: pd.Index) -> bool:
     return bool((starts > first_start)[rows].any())
 
 
-def _other_rows_doubts(whole: Table, kept: Followed, follow_up: FollowUp, id: str | None, name: str) -> list[Doubt]:
+def _other_rows_findings(whole: Table, kept: Followed, follow_up: FollowUp, id: str | None, name: str) -> list[Finding]:
     """`name` is a filtered column, by which the doubt can be overruled."""
     if id is None or (ids := whole.text(id, labelled=False)).is_unique:
         return []
@@ -207,7 +207,7 @@ def _other_rows_doubts(whole: Table, kept: Followed, follow_up: FollowUp, id: st
         )
     else:
         return []
-    return [Doubt(f"{fault}. {remedy}", voids=True, column=name)]
+    return [Finding(f"{fault}. {remedy}", voids=True, column=name)]
 
 # %% ../../nbs/reading/patients.ipynb #b382d1ea
 def _filters_to_check(
@@ -327,18 +327,20 @@ def _read_enrolment(patients: Table, name: str) -> pd.Series:
     return _filled(moments, name, "--enrolled-on", "Fill it in.")
 
 # %% ../../nbs/reading/patients.ipynb #1748c320
-def _file_doubts(joined: Joined, table: Table, X: pd.DataFrame, followed: Followed, left_out: list[str]) -> list[Doubt]:
+def _file_findings(
+    joined: Joined, table: Table, X: pd.DataFrame, followed: Followed, left_out: list[str]
+) -> list[Finding]:
     """`table` holds the rows that passed the filters, and `X` those of them that have an outcome."""
     patients, outcomes = replace(table, cells=table.cells[followed.kept]), followed.outcomes
     return [
-        *repeated_id_doubts(patients, X, outcomes, left_out),
-        *event_time_doubts(followed.on_the_clock(table, left_out), outcomes),
-        *unmatched_doubts(joined, outcomes, patients.cells.index),
-        *_dropped_doubts(table, X, followed),
+        *repeated_id_findings(patients, X, outcomes, left_out),
+        *event_time_findings(followed.on_the_clock(table, left_out), outcomes),
+        *unmatched_findings(joined, outcomes, patients.cells.index),
+        *_dropped_findings(table, X, followed),
     ]
 
 
-def _absent_code_doubts(table: Table, follow_up: FollowUp) -> list[Doubt]:
+def _absent_code_findings(table: Table, follow_up: FollowUp) -> list[Finding]:
     """A history must show each code of the event. Later patients need not, but a misspelt code would hide events."""
     if follow_up.event is None or not follow_up.event_values:
         return []
@@ -355,7 +357,7 @@ def _absent_code_doubts(table: Table, follow_up: FollowUp) -> list[Doubt]:
         f"censoring. It holds {listing(codes.dropna().unique())}. Check --event-value or, if it is right, say so: "
         f"{how_to_trust(follow_up.event)}."
     )
-    return [Doubt(text, voids=True, column=follow_up.event)]
+    return [Finding(text, voids=True, column=follow_up.event)]
 
 
 def _history_of(
@@ -397,17 +399,17 @@ def _history_of(
 
     as_in_file = X.rename(columns=found)
     left_out = [name for name in others if name not in as_in_file]
-    doubts = _absent_code_doubts(table, follow_up) + _file_doubts(joined, table, as_in_file, followed, left_out)
+    findings = _absent_code_findings(table, follow_up) + _file_findings(joined, table, as_in_file, followed, left_out)
     chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
-    doubts += _outcome_filter_doubts(whole, table, chosen_by) + stray_event_doubts(joined)
+    findings += _outcome_filter_findings(whole, table, chosen_by) + stray_event_findings(joined)
     if filters:
         telling = max(
             filters, key=lambda name: roles.id is not None and whole.cells.groupby(roles.id)[name].nunique().sum()
         )
-        doubts += _other_rows_doubts(whole, followed, follow_up, roles.id, telling)
+        findings += _other_rows_findings(whole, followed, follow_up, roles.id, telling)
     if sources is not None:
         source = sources[patients.cells.index].to_numpy()
-        doubts += pooled_unit_doubts({name: outcomes[source == name] for name in pd.unique(source)}, follow_up.time)
+        findings += pooled_unit_findings({name: outcomes[source == name] for name in pd.unique(source)}, follow_up.time)
     aside = _read_aside(patients, choices.subgroups, [*as_in_file, *outcome, *filter(None, [roles.site])])
     return History(
         X,
@@ -416,7 +418,7 @@ def _history_of(
         table.remarks.warnings,
         n_dropped=int((~followed.kept & ~followed.late).sum()),
         sha256=table.sha256,
-        doubts=doubts,
+        findings=findings,
         filters=checked_filters,
         constants={name: value for name, value in constants.items() if name not in filters},
         filtered_to={name: value for name, value in constants.items() if name in filters},

@@ -13,7 +13,7 @@ import numpy as np
 from ..checks.origin import with_full_remarks
 from ..core.plurals import agreeing
 from ..coverage.shift import Differing
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..rankings.card_bands import allows_no_item
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
@@ -36,10 +36,10 @@ from screening_nb.text.wording import (
 )
 
 # %% ../../nbs/reports/answer.ipynb #1f832ca5
-def report_title(calibrated: CalibratedRule) -> str:
+def report_title(rule: Rule) -> str:
     """The question that the rule answers."""
-    side = "low" if calibrated.settings.target == "low_risk" else "high"
-    return f"Who is at {side} risk of {outcome_words(calibrated)}?"
+    side = "low" if rule.settings.target == "low_risk" else "high"
+    return f"Who is at {side} risk of {outcome_words(rule)}?"
 
 
 def with_interval(estimate: Estimate) -> str:
@@ -62,75 +62,73 @@ def _card(card: Card, threshold: float, labels: dict[str, str]) -> str:
     return _titled("The rule.", text) + table
 
 
-def _rule(calibrated: CalibratedRule) -> str:
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+def _rule(rule: Rule) -> str:
+    ranking, threshold = rule.ranking, rule.cut_off.threshold
     if isinstance(ranking, Card) and ranking.items and threshold is not None:
-        return _card(ranking, threshold, calibrated.wording.labels)
+        return _card(ranking, threshold, rule.wording.labels)
     if isinstance(ranking, Checklist):
-        criteria = bullets(ranking.table(calibrated.wording.labels)["criterion"])
+        criteria = bullets(ranking.table(rule.wording.labels)["criterion"])
         if threshold == np.inf:
             return _titled("The criteria that were tested.", "") + criteria
         unless = ", unless another criterion rules them out" if ranking.blanks_open else ""
-        rule = f"A patient is eligible if all of these hold; with a blank they get no decision{unless}."
-        return _titled("The rule.", rule) + criteria
-    return "" if threshold == np.inf else _titled("The rule.", rule_statement(calibrated))
+        lead = f"A patient is eligible if all of these hold; with a blank they get no decision{unless}."
+        return _titled("The rule.", lead) + criteria
+    return "" if threshold == np.inf else _titled("The rule.", rule_statement(rule))
 
 # %% ../../nbs/reports/answer.ipynb #fda2d49c
 def _message(contents: Contents) -> str:
-    message = contents.cohort.message if contents.cohort else calibration_message(contents.calibrated)
+    message = contents.cohort.message if contents.cohort else calibration_message(contents.rule)
     return message.replace("; see the reasons in `withheld`", "; the flow of patients gives the reasons")
 
 
 def _decision(contents: Contents) -> str:
     """The box at the top of the page."""
-    calibrated, cohort, audit = contents.calibrated, contents.cohort, contents.calibrated.audit
+    rule, cohort, audit = contents.rule, contents.cohort, contents.rule.audit
     headline, rest = first_sentence(_message(contents))
     selects = cohort.n_selected > 0 if cohort else audit is None or audit.chosen is not None
     if contents.voided or not selects:
-        explanation, marker, advice = rest.replace(rule_statement(calibrated), "").partition("Planning advice")
+        explanation, marker, advice = rest.replace(rule_statement(rule), "").partition("Planning advice")
         paragraphs = (tag("p", text) for text in (explanation, marker + advice) if text.strip())
         kind = "decision doubted" if contents.voided else "decision nobody"
-        return box("div", tag("p", headline, "headline"), *paragraphs, _rule(calibrated), kind=kind)
+        return box("div", tag("p", headline, "headline"), *paragraphs, _rule(rule), kind=kind)
 
     withheld = tag("p", first_sentence(rest)[0].rstrip(".") + ".") if cohort and cohort.n_withheld else ""
-    pieces = [tag("p", headline, "headline"), withheld, _rule(calibrated)]
+    pieces = [tag("p", headline, "headline"), withheld, _rule(rule)]
 
-    if over := over_the_limit(calibrated.subgroups):
+    if over := over_the_limit(rule.subgroups):
         pieces.append(tag("p", over))
-    standing = standing_of(calibrated)  # goes into the small print, under the figures
-    kind, colon, promised = promise_of(calibrated).replace(f" {standing}" if standing else "", "").partition(":")
+    standing = standing_of(rule)  # goes into the small print, under the figures
+    kind, colon, promised = promise_of(rule).replace(f" {standing}" if standing else "", "").partition(":")
     pieces.append(_titled(kind + colon, promised.strip()))
-    pieces.append(tag("p", own_risk_statement(calibrated)))
+    pieces.append(tag("p", own_risk_statement(rule)))
 
-    return box("div", *pieces, kind="decision" if calibrated.guaranteed else "decision doubted")
+    return box("div", *pieces, kind="decision" if rule.guaranteed else "decision doubted")
 
 # %% ../../nbs/reports/answer.ipynb #b4e8dda3
 def _small_print(contents: Contents) -> str:
-    calibrated = contents.calibrated
-    if contents.voided or not calibrated.guaranteed or calibrated.rule.threshold == np.inf:
+    rule = contents.rule
+    if contents.voided or not rule.guaranteed or rule.cut_off.threshold == np.inf:
         return ""
-    _, assumed = first_sentence(small_print(calibrated.settings, calibrated.reweighting is not None))  # said above
-    return note(assumed.replace("It is", "The guarantee is", 1), standing_of(calibrated))
+    _, assumed = first_sentence(small_print(rule.settings, rule.reweighting is not None))  # said above
+    return note(assumed.replace("It is", "The guarantee is", 1), standing_of(rule))
 
 
 def _draft(contents: Contents) -> str:
-    calibrated = contents.calibrated
-    if calibrated.adjustment is None:
+    rule = contents.rule
+    if rule.adjustment is None:
         return ""
-    table = draft_table(
-        calibrated, calibrated.adjustment, contents.summary.get("n_enrolled") or calibrated.n_planned or 100
-    )
+    table = draft_table(rule, rule.adjustment, contents.summary.get("n_enrolled") or rule.n_planned or 100)
     rows = [Row(list(row), "marked" * (not row[0].startswith("Criterion"))) for row in table.itertuples()]
     return journal_table(["", "The draft", "The result"], rows, "text") + note(FOR_THE_DRUG)
 
 
 def _key_figures(contents: Contents) -> str:
-    calibrated, audit, findings = contents.calibrated, contents.calibrated.audit, contents.calibrated.findings
+    rule, audit, certification = contents.rule, contents.rule.audit, contents.rule.certification
     if audit is None:
         return note(f"There are no estimates: {contents.lacking}")
-    limit, rate = percent(calibrated.settings.alpha), rate_words(calibrated)
-    patients = "patients in the development data" if calibrated.reweighting is None else "the new population"
-    patients = "the sampled population" if calibrated.is_weighted else patients
+    limit, rate = percent(rule.settings.alpha), rate_words(rule)
+    patients = "patients in the development data" if rule.reweighting is None else "the new population"
+    patients = "the sampled population" if rule.is_weighted else patients
     if audit.chosen is not None:
         share, estimate, bound = audit.share[audit.chosen], audit.risk[audit.chosen], audit.upper[audit.chosen]
         bounded = "in doubt" if contents.voided else f"upper confidence limit {bound:.1%}"
@@ -138,8 +136,8 @@ def _key_figures(contents: Contents) -> str:
             (f"{share:.0%}", f"of {patients} would be eligible"),
             (f"{np.clip(estimate, 0, 1):.1%}", f"estimated {rate} among them ({bounded}; your limit is {limit})"),
         ]
-    elif findings is not None and findings.selected.rate is not None:
-        met = findings.selected
+    elif certification is not None and certification.selected.rate is not None:
+        met = certification.selected
         bounded = f"upper confidence limit {met.upper:.1%}"
         figures = [
             (f"{met.share:.0%}", f"of {patients} meet the criteria"),
@@ -149,10 +147,10 @@ def _key_figures(contents: Contents) -> str:
         figures = [(limit, f"your limit on the {rate}")]
     figures.append((f"{audit.unscreened:.1%}", "the rate with no screening"))
 
-    competing = calibrated.portrait and calibrated.portrait.selected.competing_rate
+    competing = rule.portrait and rule.portrait.selected.competing_rate
     if competing:
         interval = f"95% interval {competing.lower:.1%} to {competing.upper:.1%}"
-        unweighted = "; not reweighted" if calibrated.reweighting else ""
+        unweighted = "; not reweighted" if rule.reweighting else ""
         figures.append(
             (f"{competing.value:.1%}", f"of the eligible have a competing event first ({interval}{unweighted})")
         )
@@ -170,7 +168,7 @@ def _held_out_check(contents: Contents) -> str:
         found = f"was {with_interval(estimate)}"
     text = (
         "The screened patients were kept out of the development data, and their follow-up is known. Among the "
-        f"{checked['n_selected']:,} eligible, the rate of {outcome_words(contents.calibrated)} {found}. {verdict}"
+        f"{checked['n_selected']:,} eligible, the rate of {outcome_words(contents.rule)} {found}. {verdict}"
     )
     lost = f"{checked['n_lost']:,} {agreeing(checked['n_lost'], 'was', 'were')} lost before the horizon"
     counts = f"Of these, {checked['n_events']:,} had the event and {lost}."
@@ -182,30 +180,28 @@ def _held_out_check(contents: Contents) -> str:
     return _titled("A check.", text) + note(counts, competing, extremes if checked["n_lost"] else "")
 
 # %% ../../nbs/reports/answer.ipynb #5ac53953
-def _remarks(texts: list[str], calibrated: CalibratedRule) -> str:
+def _remarks(texts: list[str], rule: Rule) -> str:
     """A list, but for the differences between cohorts, which make one table."""
     differing = [text for text in texts if isinstance(text, Differing)]
     others = [text for text in texts if not isinstance(text, Differing)]
-    rows = [Row([calibrated.wording.label(name), how]) for text in differing for name, how in text.rows.items()]
+    rows = [Row([rule.wording.label(name), how]) for text in differing for name, how in text.rows.items()]
     table = journal_table(["Differs in", "These patients, against the development data"], rows, "text third-first")
     meanings = dict.fromkeys(text.meaning for text in differing if text.meaning)
     return (bullets(others) if others else "") + (table + "".join(tag("p", text) for text in meanings) if rows else "")
 
 
-def cautions(groups: dict[str, list[str]], calibrated: CalibratedRule, notes: Sequence[str] = ()) -> list[str]:
+def cautions(groups: dict[str, list[str]], rule: Rule, notes: Sequence[str] = ()) -> list[str]:
     """A box for each group of warnings that is not empty, and a quiet fold for `notes`, in the field's words."""
     boxes = [
-        box("div", tag("h3", title), _remarks(texts, calibrated), kind="caution")
-        for title, texts in groups.items()
-        if texts
+        box("div", tag("h3", title), _remarks(texts, rule), kind="caution") for title, texts in groups.items() if texts
     ]
-    return [*boxes, fold("Notes on these patients", _remarks(list(notes), calibrated), kind="note")] if notes else boxes
+    return [*boxes, fold("Notes on these patients", _remarks(list(notes), rule), kind="note")] if notes else boxes
 
 # %% ../../nbs/reports/answer.ipynb #bb4d812f
-def _doubts(contents: Contents) -> str:
-    calibrated, cohort, message = contents.calibrated, contents.cohort, _message(contents)
-    standing = cohort.warnings if cohort else [doubt.text for doubt in calibrated.standing]
-    overruled = cohort.overruled if cohort else [doubt.text for doubt in calibrated.overruled]
+def _findings(contents: Contents) -> str:
+    rule, cohort, message = contents.rule, contents.cohort, _message(contents)
+    standing = cohort.warnings if cohort else [finding.text for finding in rule.standing]
+    overruled = cohort.overruled if cohort else [finding.text for finding in rule.overruled]
     warnings = [
         text
         for text in dict.fromkeys(with_full_remarks(contents.summary.get("warnings", []), standing))
@@ -215,23 +211,23 @@ def _doubts(contents: Contents) -> str:
         "Warnings: read these before acting": warnings,
         "Doubts that you overruled": overruled,
     }
-    boxes = cautions(groups, calibrated, cohort.notes if cohort else ())
+    boxes = cautions(groups, rule, cohort.notes if cohort else ())
     if boxes or standing or contents.voided:
         return "".join(boxes)
-    return "" if calibrated.portrait is None else note("The program's checks raised no warning.")
+    return "" if rule.portrait is None else note("The program's checks raised no warning.")
 
 
 def _drop_out(contents: Contents) -> str:
-    calibrated, audit = contents.calibrated, contents.calibrated.audit
-    if contents.voided or calibrated.tipping is None or audit is None or audit.chosen is None or not audit.n_lost:
+    rule, audit = contents.rule, contents.rule.audit
+    if contents.voided or rule.tipping is None or audit is None or audit.chosen is None or not audit.n_lost:
         return ""
-    whom = "sampled patients" if calibrated.is_weighted else "patients"
+    whom = "sampled patients" if rule.is_weighted else "patients"
     lost = f"{audit.n_lost / audit.n_patients:.1%} of the {whom} were censored before the horizon."
-    return note(lost, tipping_words(calibrated, calibrated.tipping))
+    return note(lost, tipping_words(rule, rule.tipping))
 
 # %% ../../nbs/reports/answer.ipynb #24f24cb6
 def _to_confirm(contents: Contents) -> str:
-    if contents.voided or not contents.calibrated.guaranteed or contents.calibrated.rule.threshold == np.inf:
+    if contents.voided or not contents.rule.guaranteed or contents.rule.cut_off.threshold == np.inf:
         return ""
     items = bullets(f"{subject}. {claim}" for subject, claim in TO_CONFIRM.items())
     return tag("h3", "For you to confirm: no file shows these") + items
@@ -239,13 +235,13 @@ def _to_confirm(contents: Contents) -> str:
 
 def answer_section(contents: Contents) -> str:
     """The title and the answer."""
-    calibrated = contents.calibrated
-    unit = "" if calibrated.wording.time_unit else note("Times are in the unit of the development data's follow-up.")
-    heading = tag("p", "Screening report", "kicker") + tag("h1", report_title(calibrated))
+    rule = contents.rule
+    unit = "" if rule.wording.time_unit else note("Times are in the unit of the development data's follow-up.")
+    heading = tag("p", "Screening report", "kicker") + tag("h1", report_title(rule))
     parts = (
         _decision(contents),
         _draft(contents) or _key_figures(contents),
-        _doubts(contents),
+        _findings(contents),
         _held_out_check(contents),
         _small_print(contents),
         _drop_out(contents),
@@ -257,7 +253,7 @@ def answer_section(contents: Contents) -> str:
 # %% ../../nbs/reports/answer.ipynb #6e389170
 def assumptions_section(contents: Contents) -> str:
     """For whom the rule is, what it assumes, and how it was made."""
-    calibrated = contents.calibrated
+    rule = contents.rule
     said = {"Population.": population_words, "Outcome.": definition_words, "Source.": method_words}
-    paragraphs = (_titled(title, text) for title, words in said.items() if (text := words(calibrated)))
-    return section("Assumptions and method", bullets(assumptions(calibrated)), *paragraphs)
+    paragraphs = (_titled(title, text) for title, words in said.items() if (text := words(rule)))
+    return section("Assumptions and method", bullets(assumptions(rule)), *paragraphs)

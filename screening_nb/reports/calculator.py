@@ -30,7 +30,7 @@ from ..core.files import write_text
 from ..core.round_numbers import plain_number
 from ..coverage.limits import Labels, Span, value_key
 from ..coverage.requirements import Requirement
-from ..pipeline.calibrated import PROMISING, CalibratedRule
+from ..pipeline.rule import PROMISING, Rule
 from ..rankings.card_bands import blank_points
 from ..rankings.conditions import Condition, telling_values
 from ..rankings.points import Card
@@ -101,19 +101,19 @@ def write_calculator(screener: Screener, path: str | PathLike[str]) -> None:
     render_calculator(screener.calibrated_rule(), path)
 
 # %% ../../nbs/reports/calculator.ipynb #a37f0183
-def why_no_calculator(calibrated: CalibratedRule) -> str | None:
+def why_no_calculator(rule: Rule) -> str | None:
     """Why a page cannot decide as this rule does, or None if it can."""
-    if calibrated.rule.threshold is None:
+    if rule.cut_off.threshold is None:
         return "There is no calculator for a method that screens a cohort as a whole. Calibrate by method 'ltt'."
-    if calibrated.ranking is None:
-        if runs_in_a_browser(calibrated.model):
+    if rule.ranking is None:
+        if runs_in_a_browser(rule.model):
             return None
         return (
             "There is no calculator for this model's score, which needs Python to compute. Use the default model or, "
             "for a rule that a site can apply by hand, calibrate a points card: --points 6, or rank_by=Points(6)."
         )
-    own_columns = {*calibrated.ranking.columns, *calibrated.coverage.followed_columns}
-    if calibrated.reweighting is not None and own_columns != set(calibrated.covariates.needed):
+    own_columns = {*rule.ranking.columns, *rule.coverage.followed_columns}
+    if rule.reweighting is not None and own_columns != set(rule.covariates.needed):
         return (
             "There is no calculator for this reweighted rule: it gives no decision for patients who are unlike the "
             "development data, which a model judges from all the covariates. Apply it with select or `apply`, or "
@@ -122,11 +122,11 @@ def why_no_calculator(calibrated: CalibratedRule) -> str | None:
     return None
 
 
-def render_calculator(calibrated: CalibratedRule, path: str | PathLike[str]) -> None:
+def render_calculator(rule: Rule, path: str | PathLike[str]) -> None:
     """Write a rule's calculator, or raise an InputError that says why it has none."""
-    if reason := why_no_calculator(calibrated):
+    if reason := why_no_calculator(rule):
         raise InputError(reason)
-    write_text(Path(path), _page(calibrated))
+    write_text(Path(path), _page(rule))
 
 # %% ../../nbs/reports/calculator.ipynb #25e31cdc
 @dataclass(frozen=True)
@@ -167,13 +167,13 @@ class _Field:
         return not self.holds_numbers and closed and bool(self.options)
 
 
-def _fields(calibrated: CalibratedRule) -> list[_Field]:
-    ranking, coverage = calibrated.ranking, calibrated.coverage
-    deciding, blanks_open = (ranking.columns, ranking.blanks_open) if ranking else (calibrated.covariates.needed, ())
+def _fields(rule: Rule) -> list[_Field]:
+    ranking, coverage = rule.ranking, rule.coverage
+    deciding, blanks_open = (ranking.columns, ranking.blanks_open) if ranking else (rule.covariates.needed, ())
     own = [replace(one, may_be_blank=True) if one.name in blanks_open else one for one in coverage.covariates]
     demanding = [one for one in (*coverage.context, *own) if one.values is not None or not one.may_be_blank]
     demanding.sort(key=lambda one: one.origin == "followed")  # a slip of the pen is named first
-    conditions = [part for line in criteria_of(calibrated) for part in line]
+    conditions = [part for line in criteria_of(rule) for part in line]
     conditions += [item.condition for item in ranking.items] if isinstance(ranking, Card) else []
 
     fields = []
@@ -182,10 +182,10 @@ def _fields(calibrated: CalibratedRule) -> list[_Field]:
         decides = name in deciding
         stages = ranking.labels if isinstance(ranking, Scale) and decides else ()
         measured = decides or any(one.origin not in _OF_THE_POPULATION for one in requirements)
-        holds_numbers = measured and not stages and name not in calibrated.covariates.labelled
+        holds_numbers = measured and not stages and name not in rule.covariates.labelled
         asked = tuple(part for part in conditions if part.column == name)
         flag = holds_numbers and any(is_flag(one.values) for one in requirements)
-        usual = usual_range(calibrated, name)
+        usual = usual_range(rule, name)
         fields.append(_Field(name, decides, holds_numbers, requirements, asked, stages, usual, flag))
     return fields
 
@@ -214,9 +214,9 @@ def _fault(requirement: Requirement, value: Any) -> str:
     return "which the development data do not cover"
 
 
-def _contributions(calibrated: CalibratedRule, field: _Field, X: pd.DataFrame) -> tuple[Floats, Floats]:
+def _contributions(rule: Rule, field: _Field, X: pd.DataFrame) -> tuple[Floats, Floats]:
     """The worst and the best that each value of one column adds to the oriented total."""
-    ranking = calibrated.ranking
+    ranking = rule.ranking
     if isinstance(ranking, Card):
         lowest, highest = total_range(replace(ranking, items=tuple(ranking.items_on(field.name))), X)
         worst, best = (lowest, highest) if ranking.highest_first else (-highest, -lowest)
@@ -225,16 +225,16 @@ def _contributions(calibrated: CalibratedRule, field: _Field, X: pd.DataFrame) -
     return (answers == 1).all(axis=0) - 1.0, (answers != 0).all(axis=0) - 1.0
 
 
-def _answers(calibrated: CalibratedRule, field: _Field, X: pd.DataFrame) -> dict[int, Floats]:
+def _answers(rule: Rule, field: _Field, X: pd.DataFrame) -> dict[int, Floats]:
     """For each line that asks about the column, 1, 0 or NaN for each value."""
     answers = {}
-    for place, line in enumerate(criteria_of(calibrated)):
+    for place, line in enumerate(criteria_of(rule)):
         if parts := [part for part in line if part.column == field.name]:
             answers[place] = np.prod([one.answers(X) for one in parts], axis=0)
     return answers
 
 
-def _cells(calibrated: CalibratedRule, field: _Field, values: Any, *, check_lists: bool = True) -> list[Record]:
+def _cells(rule: Rule, field: _Field, values: Any, *, check_lists: bool = True) -> list[Record]:
     """What the rule makes of each of these values of one column."""
     column = pd.Series(values, dtype=float if field.holds_numbers else object, name=field.name)
     faults: dict[int, str] = {}
@@ -243,8 +243,8 @@ def _cells(calibrated: CalibratedRule, field: _Field, values: Any, *, check_list
             for row in requirement.faults(column):
                 faults.setdefault(row, _fault(requirement, column[row]))
 
-    worst, best = _contributions(calibrated, field, column.to_frame())
-    answers = _answers(calibrated, field, column.to_frame())
+    worst, best = _contributions(rule, field, column.to_frame())
+    answers = _answers(rule, field, column.to_frame())
     cells = []
     for row in range(len(column)):
         own = [(line, None if np.isnan(answer[row]) else int(answer[row])) for line, answer in answers.items()]
@@ -253,7 +253,7 @@ def _cells(calibrated: CalibratedRule, field: _Field, values: Any, *, check_list
     return cells
 
 
-def _steps(calibrated: CalibratedRule, field: _Field) -> list[Record]:
+def _steps(rule: Rule, field: _Field) -> list[Record]:
     """The cells of a number. One that looks like a code also has the cell that it gets `ifTrue`."""
     trusting = tuple(
         replace(one, values=replace(one.values, suspect_codes=())) if isinstance(one.values, Span) else one
@@ -261,7 +261,7 @@ def _steps(calibrated: CalibratedRule, field: _Field) -> list[Record]:
     )
     starts = _starts(field)
     cells, if_true = (
-        _cells(calibrated, one, starts, check_lists=False) for one in (field, replace(field, requirements=trusting))
+        _cells(rule, one, starts, check_lists=False) for one in (field, replace(field, requirements=trusting))
     )
     cells = [
         cell | {"ifTrue": true} if cell["fault"] and not true["fault"] else cell
@@ -271,16 +271,16 @@ def _steps(calibrated: CalibratedRule, field: _Field) -> list[Record]:
     return [{"from": starts[place], "cell": cells[place]} for place in changes]
 
 
-def _trials(calibrated: CalibratedRule, field: _Field) -> list[Any]:
+def _trials(rule: Rule, field: _Field) -> list[Any]:
     """Values to put in a blank's place, to see whether it matters."""
     if not field.holds_numbers:
         return field.options
     codes = [float(code) for labels in field.lists for code in labels.common]
     cut_offs = [one for part in field.conditions for one in telling_values([part])]
-    return [*codes, *map(float, cut_offs), *usual_values(calibrated, field.name)]
+    return [*codes, *map(float, cut_offs), *usual_values(rule, field.name)]
 
 
-def _field_record(calibrated: CalibratedRule, field: _Field) -> Record:
+def _field_record(rule: Rule, field: _Field) -> Record:
     lists = [
         {
             "common": [value_key(label, one.values.numeric) for label in one.values.common],
@@ -290,15 +290,15 @@ def _field_record(calibrated: CalibratedRule, field: _Field) -> Record:
         for one in field.requirements
         if isinstance(one.values, Labels)
     ]
-    (blank,) = _cells(calibrated, field, [np.nan])
-    record: Record = {"label": calibrated.wording.label(field.name), "blank": blank, "lists": lists}
-    record |= {"decides": field.decides, "trials": _trials(calibrated, field)}
+    (blank,) = _cells(rule, field, [np.nan])
+    record: Record = {"label": rule.wording.label(field.name), "blank": blank, "lists": lists}
+    record |= {"decides": field.decides, "trials": _trials(rule, field)}
     if field.holds_numbers:
-        return record | {"steps": _steps(calibrated, field), "usual": field.usual}
+        return record | {"steps": _steps(rule, field), "usual": field.usual}
 
-    cells = _cells(calibrated, field, field.options) if field.options else []
+    cells = _cells(rule, field, field.options) if field.options else []
     options = [{"key": label_key(label), "cell": cell} for label, cell in zip(field.options, cells, strict=True)]
-    (other,) = _cells(calibrated, field, [f"none of {field.options}"], check_lists=False)
+    (other,) = _cells(rule, field, [f"none of {field.options}"], check_lists=False)
     return record | {"options": options, "other": other}
 
 # %% ../../nbs/reports/calculator.ipynb #e62eb002
@@ -309,28 +309,28 @@ def _folds() -> dict[str, str]:
     return {one: label_key(one) for one in letters if one.isspace() or one.casefold() != one.lower()}
 
 
-def _model_verdicts(calibrated: CalibratedRule, names: list[str], threshold: float) -> Record:
-    assert calibrated.model is not None
-    is_low = calibrated.settings.target == "low_risk"
+def _model_verdicts(rule: Rule, names: list[str], threshold: float) -> Record:
+    assert rule.model is not None
+    is_low = rule.settings.target == "low_risk"
     return {
-        "model": model_record(calibrated.model, np.array([calibrated.settings.horizon]), names),
+        "model": model_record(rule.model, np.array([rule.settings.horizon]), names),
         "sign": 1 if is_low else -1,
         "needed": threshold,
-        "cutOff": 1 - float(calibrated.cut_off(np.array(threshold))),
-        "riskOf": f"The predicted risk of {outcome_words(calibrated)} is",
+        "cutOff": 1 - float(rule.scale.cut_off(np.array(threshold))),
+        "riskOf": f"The predicted risk of {outcome_words(rule)} is",
         "passes": "within the cut-off" if is_low else "at least the cut-off",
         "fails": "above the cut-off" if is_low else "below the cut-off",
     }
 
 
-def _verdicts(calibrated: CalibratedRule, names: list[str]) -> Record:
+def _verdicts(rule: Rule, names: list[str]) -> Record:
     """What a patient needs, and the words for passing and failing."""
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+    ranking, threshold = rule.ranking, rule.cut_off.threshold
     assert threshold is not None
     if threshold == np.inf:
         return {"needed": None, "fails": NOBODY}
     if ranking is None:
-        return _model_verdicts(calibrated, names, threshold)
+        return _model_verdicts(rule, names, threshold)
     if not isinstance(ranking, Card):
         passes = "The score meets the cut-off." if isinstance(ranking, Scale) else "Every criterion is met."
         return {"needed": 0, "passes": passes, "fails": "Not met"}
@@ -344,12 +344,12 @@ def _verdicts(calibrated: CalibratedRule, names: list[str]) -> Record:
     return {"isCard": True, "needed": threshold, "passes": f"{words[0]} of {limit}", "fails": f"{words[1]} of {limit}"}
 
 
-def _rule_record(calibrated: CalibratedRule, fields: list[_Field]) -> Record:
+def _rule_record(rule: Rule, fields: list[_Field]) -> Record:
     """All that the page's script knows."""
-    names, reweighting = [field.name for field in fields], calibrated.reweighting
+    names, reweighting = [field.name for field in fields], rule.reweighting
     criteria = [
-        {"place": place, "text": criterion_words(calibrated, line), "fields": [names.index(one.column) for one in line]}
-        for place, line in enumerate(criteria_of(calibrated))
+        {"place": place, "text": criterion_words(rule, line), "fields": [names.index(one.column) for one in line]}
+        for place, line in enumerate(criteria_of(rule))
     ]
     spellings = {
         "folds": _folds(),
@@ -358,13 +358,13 @@ def _rule_record(calibrated: CalibratedRule, fields: list[_Field]) -> Record:
         "eitherWay": EITHER_WAY % ".,",
     }
     return {
-        "fields": [_field_record(calibrated, field) for field in fields],
+        "fields": [_field_record(rule, field) for field in fields],
         "lines": criteria,
         "says": {"1": "Met", "0": "Not met", "null": "Not known"},
-        "needsOne": not calibrated.coverage.may_be_empty,
-        "ratio": ratio_record(reweighting, names) if reweighting and calibrated.ranking is None else None,
+        "needsOne": not rule.coverage.may_be_empty,
+        "ratio": ratio_record(reweighting, names) if reweighting and rule.ranking is None else None,
         **spellings,
-        **_verdicts(calibrated, names),
+        **_verdicts(rule, names),
     }
 
 # %% ../../nbs/reports/calculator.ipynb #7c1dfae1
@@ -406,12 +406,12 @@ def _control(field: _Field, place: int) -> str:
     return f'<input {shared} type="text" list="options-{place}" spellcheck="false">{suggestions}{choices}'
 
 
-def _form(calibrated: CalibratedRule, fields: list[_Field]) -> str:
+def _form(rule: Rule, fields: list[_Field]) -> str:
     groups: dict[str, list[str]] = {}
     for place, field in enumerate(fields):
         optional = not field.decides and all(one.may_be_blank for one in field.requirements)
         pieces = [
-            f'<label for="field-{place}">{escape(calibrated.wording.label(field.name))}</label>',
+            f'<label for="field-{place}">{escape(rule.wording.label(field.name))}</label>',
             _control(field, place),
             f'<p class="hint" id="hint-{place}">{"Optional. " * optional}{escape(_hint(field))}</p>',
             f'<p class="reading" id="note-{place}"></p>',
@@ -424,30 +424,28 @@ def _form(calibrated: CalibratedRule, fields: list[_Field]) -> str:
     return "".join(sections) + (note(unlisted) if any(field.is_menu for field in fields) else "")
 
 
-def _card_rows(calibrated: CalibratedRule, card: Card) -> list[str]:
+def _card_rows(rule: Rule, card: Card) -> list[str]:
     """The protocol's bands. A card's columns are the page's first fields."""
     rows = []
     for place, column in enumerate(card.columns):
-        bands = list(map(band_words, stated_bands(calibrated, card, column)))
+        bands = list(map(band_words, stated_bands(rule, card, column)))
         if (points := blank_points(card, column)) is not None:
             bands.append(f"{points_words(points)} if blank")
-        rows.append(
-            tag("td", calibrated.wording.label(column)) + tag("td", lines(bands)) + f'<td id="points-{place}"></td>'
-        )
+        rows.append(tag("td", rule.wording.label(column)) + tag("td", lines(bands)) + f'<td id="points-{place}"></td>')
     return rows
 
 
-def _worksheet(calibrated: CalibratedRule) -> str:
+def _worksheet(rule: Rule) -> str:
     """The rule's lines or bands, with a place for each one's result and, on paper, for the decision."""
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+    ranking, threshold = rule.ranking, rule.cut_off.threshold
     if ranking is None or threshold is None or threshold == np.inf:
         return ""
     if isinstance(ranking, Card):
-        how, head, rows = card_instruction(ranking, threshold), ["Covariate", "Points"], _card_rows(calibrated, ranking)
+        how, head, rows = card_instruction(ranking, threshold), ["Covariate", "Points"], _card_rows(rule, ranking)
         foot = '<tfoot><tr><th colspan="2">Total</th><td id="total"></td></tr></tfoot>'
     else:
         how, head, foot = "A patient is eligible if every line is met.", ["Criterion"], ""
-        texts = (criterion_words(calibrated, line) for line in criteria_of(calibrated))
+        texts = (criterion_words(rule, line) for line in criteria_of(rule))
         rows = [tag("td", text) + f'<td id="line-{place}"></td>' for place, text in enumerate(texts)]
 
     header = box("thead", box("tr", *(tag("th", name) for name in [*head, "This patient"])))
@@ -463,34 +461,34 @@ def _worksheet(calibrated: CalibratedRule) -> str:
     return tag("h2", "The rule") + tag("p", how) + table + blanks + ticks
 
 # %% ../../nbs/reports/calculator.ipynb #04e7e800
-def _caution(calibrated: CalibratedRule) -> str:
+def _caution(rule: Rule) -> str:
     """Why the rule has no guarantee, or "" if it has one."""
-    if calibrated.rule.threshold == np.inf:
+    if rule.cut_off.threshold == np.inf:
         return f"No guarantee. {NOBODY} The development data did not show that the limit would be kept."
-    if calibrated.settings.method not in PROMISING:
+    if rule.settings.method not in PROMISING:
         return "No guarantee. The method that chose this rule does not control the event rate of eligible patients."
-    if not calibrated.guaranteed:
-        cause = next(doubt.text for doubt in calibrated.standing if doubt.voids)
+    if not rule.guaranteed:
+        cause = next(finding.text for finding in rule.standing if finding.voids)
         return f"No guarantee. Ask the trial's statistician before using this rule. {cause}"
     return ""
 
 
-def _small_print(calibrated: CalibratedRule) -> str:
+def _small_print(rule: Rule) -> str:
     sentences = []
-    if not _caution(calibrated):
-        like = "the development data" if calibrated.reweighting is None else "the population that the rule was made for"
+    if not _caution(rule):
+        like = "the development data" if rule.reweighting is None else "the population that the rule was made for"
         sentences += [
-            promise_of(calibrated),
+            promise_of(rule),
             f"The guarantee is approximate. It is for patients like those in {like}, under the protocol's assumptions.",
-            own_risk_statement(calibrated),
+            own_risk_statement(rule),
         ]
 
-        if doubted := dict.fromkeys(calibrated.wording.label(str(one.column)) for one in calibrated.overruled):
+        if doubted := dict.fromkeys(rule.wording.label(str(one.column)) for one in rule.overruled):
             sentences.append(f"The software's doubts about {', '.join(doubted)} were overruled.")
-    if calibrated.ranking is None:
+    if rule.ranking is None:
         sentences += [
             "This page holds a model fitted to patient data, and no patient's record.",
-            *disclosures(calibrated),
+            *disclosures(rule),
         ]
     return note(*sentences) + note(
         "No decision means that the rule does not make this patient eligible. This software is not a medical device."
@@ -502,7 +500,7 @@ def _admitted(text: str) -> str:
     return f"'sha256-{b64encode(sha256(text.encode()).digest()).decode()}'"
 
 
-def _page(calibrated: CalibratedRule) -> str:
+def _page(rule: Rule) -> str:
     templates = files("screening_nb.templates")
     style, *scripts = (
         (templates / name).read_text(encoding="utf-8") for name in ("calculator.css", "models.js", "calculator.js")
@@ -512,22 +510,22 @@ def _page(calibrated: CalibratedRule) -> str:
         f"default-src 'none'; script-src {_admitted(script)}; style-src {_admitted(style)}; base-uri 'none'; "
         "form-action 'none'"
     )
-    fields, caution = _fields(calibrated), _caution(calibrated)
-    rule = json.dumps(_rule_record(calibrated, fields), allow_nan=False).replace("<", r"\u003c")
-    risk = "low" if calibrated.settings.target == "low_risk" else "high"
-    title = f"Eligibility: {risk} risk of {outcome_words(calibrated)}"
+    fields, caution = _fields(rule), _caution(rule)
+    record = json.dumps(_rule_record(rule, fields), allow_nan=False).replace("<", r"\u003c")
+    risk = "low" if rule.settings.target == "low_risk" else "high"
+    title = f"Eligibility: {risk} risk of {outcome_words(rule)}"
     body = [
         tag("p", caution, "caution") if caution else "",
         tag("h1", title),
-        note(f"Rule fingerprint {rule_fingerprint(calibrated)} · screening-nb version {version('screening-nb')}"),
+        note(f"Rule fingerprint {rule_fingerprint(rule)} · screening-nb version {version('screening-nb')}"),
         box("div", tag("span", "Patient's study number"), tag("span", "Site"), tag("span", "Date"), kind="paper"),
-        _form(calibrated, fields),
+        _form(rule, fields),
         '<div id="decision" data-decision="withheld" role="status"><strong id="headline">No decision</strong>',
         '<p id="reason">This page needs JavaScript. Open it in a web browser, and not in a preview.</p></div>',
-        _worksheet(calibrated),
+        _worksheet(rule),
         '<button id="print" type="button">Print</button><button id="clear" type="button">Next patient</button>',
         box("div", tag("span", "Completed by"), tag("span", "Signature"), kind="paper"),
-        box("footer", _small_print(calibrated), tag("p", "Nothing typed here is sent or stored.", "note screen")),
+        box("footer", _small_print(rule), tag("p", "Nothing typed here is sent or stored.", "note screen")),
     ]
     head = [
         '<meta charset="utf-8">',
@@ -536,6 +534,6 @@ def _page(calibrated: CalibratedRule) -> str:
         tag("title", title),
         box("style", style),
     ]
-    data = f'<script type="application/json" id="rule">{rule}</script><script>{script}</script>'
-    page = box("body", box("main", *body), data, kind="by-hand" * bool(_worksheet(calibrated)))
+    data = f'<script type="application/json" id="rule">{record}</script><script>{script}</script>'
+    page = box("body", box("main", *body), data, kind="by-hand" * bool(_worksheet(rule)))
     return f'<!doctype html>\n<html lang="en">{box("head", *head)}{page}</html>\n'

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..algorithms.fdr import bh_line
 from ..calibration.adjusting import Adjustment
-from ..calibration.search import Findings
+from ..calibration.search import Certification
 from ..core.curves import Floats
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .style import BLUE, GREY, ORANGE, in_percent, label, legend_above, rate_label
 from ..summaries.audit import Audit
 from ..summaries.performance import RiskGroup
@@ -29,17 +29,17 @@ def _draw_limit(ax: Any, alpha: float) -> None:
     ax.axhline(alpha, color=ORANGE, ls="--", label=f"Limit, {percent(alpha)}")
 
 
-def _draw_alternatives(ax: Any, findings: Findings) -> None:
-    fewer = [(group.share, group.rate) for group in findings.without.values() if group.rate is not None]
-    if len(findings.without) > 1 and fewer:
+def _draw_alternatives(ax: Any, certification: Certification) -> None:
+    fewer = [(group.share, group.rate) for group in certification.without.values() if group.rate is not None]
+    if len(certification.without) > 1 and fewer:
         ax.plot(*np.transpose(fewer), "o", mfc="white", color=BLUE, clip_on=False, label="One criterion less")
-    if findings.model.share and findings.model.rate is not None:
-        ax.plot(findings.model.share, findings.model.rate, "^", color=GREY, label="The model instead")
+    if certification.model.share and certification.model.rate is not None:
+        ax.plot(certification.model.share, certification.model.rate, "^", color=GREY, label="The model instead")
 
 
-def _draw_chain(ax: Any, calibrated: CalibratedRule, adjustment: Adjustment) -> None:
+def _draw_chain(ax: Any, rule: Rule, adjustment: Adjustment) -> None:
     share, rate, upper = (np.array(values) for values in (adjustment.share, adjustment.rate, adjustment.upper))
-    draft, alpha = adjustment.chain.draft_place, calibrated.settings.alpha
+    draft, alpha = adjustment.chain.draft_place, rule.settings.alpha
     ax.plot(share[share > 0], rate[share > 0], "o-", ms=2.5, color=BLUE, label="The chain of criteria")
     ax.plot(share[share > 0], upper[share > 0], ":", lw=1.2, color=BLUE, label="Upper confidence limit")
     _draw_limit(ax, alpha)
@@ -47,17 +47,17 @@ def _draw_chain(ax: Any, calibrated: CalibratedRule, adjustment: Adjustment) -> 
     if adjustment.chosen is not None:
         ax.plot(share[adjustment.chosen], rate[adjustment.chosen], "o", ms=8, color="black", label="This rule")
     highest = min(1, max(2 * alpha, 1.15 * rate[draft:].max()))
-    ax.set(xlabel="Share of patients eligible", ylabel=rate_label(calibrated), xlim=(0, 1), ylim=(0, highest))
+    ax.set(xlabel="Share of patients eligible", ylabel=rate_label(rule), xlim=(0, 1), ylim=(0, highest))
     in_percent(ax.xaxis, ax.yaxis)
     legend_above(ax)
 
 
-def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
+def draw_risk_yield(ax: Any, rule: Rule, audit: Audit) -> None:
     """The estimated rate against the share selected, with its bounds and the rule's own point."""
-    if calibrated.adjustment is not None:
-        _draw_chain(ax, calibrated, calibrated.adjustment)
+    if rule.adjustment is not None:
+        _draw_chain(ax, rule, rule.adjustment)
         return
-    used, alpha = audit.count > 0, calibrated.settings.alpha
+    used, alpha = audit.count > 0, rule.settings.alpha
     share, rate, band, upper = (
         values[used] for values in (audit.share, audit.risk.clip(0, 1), audit.band, audit.upper)
     )
@@ -70,8 +70,8 @@ def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
         ax.plot(share, rate, color=BLUE, label="Estimate")
         ax.fill_between(share, rate, band, color=BLUE, alpha=0.15, lw=0, label="Simultaneous band")
         bound_style = {"ls": ":", "lw": 1.2}
-    if calibrated.findings is not None:
-        _draw_alternatives(ax, calibrated.findings)
+    if rule.certification is not None:
+        _draw_alternatives(ax, rule.certification)
     elif not np.array_equal(upper, band):
         ax.plot(share, upper, color=BLUE, label="Upper confidence limit", **bound_style)
     _draw_limit(ax, alpha)
@@ -80,14 +80,14 @@ def draw_risk_yield(ax: Any, calibrated: CalibratedRule, audit: Audit) -> None:
         own_rate = np.clip(audit.risk[audit.chosen], 0, 1)
         ax.plot(audit.share[audit.chosen], own_rate, "o", ms=8, color="black", clip_on=False, label="This rule")
     highest = max(2 * alpha, 1.15 * max(audit.unscreened, ax.dataLim.y1 if len(share) == 1 else 0, *band[:1]))
-    ax.set(xlabel="Share of patients eligible", ylabel=rate_label(calibrated), xlim=(0, 1), ylim=(0, min(1, highest)))
+    ax.set(xlabel="Share of patients eligible", ylabel=rate_label(rule), xlim=(0, 1), ylim=(0, min(1, highest)))
     in_percent(ax.xaxis, ax.yaxis)
     legend_above(ax)
 
 # %% ../../nbs/reports/charts.ipynb #513fdfdd
-def draw_tipping(ax: Any, calibrated: CalibratedRule, tipping: Tipping) -> None:
+def draw_tipping(ax: Any, rule: Rule, tipping: Tipping) -> None:
     """The estimated rate against the drop-out ratio, and where it reaches the limit."""
-    allowed, point = calibrated.settings.dropout_ratio, tipping.point
+    allowed, point = rule.settings.dropout_ratio, tipping.point
     widest = min(max(1.25 * point if 1 < point < 50 else 10, 5, 1.1 * allowed), tipping.ratios[-1])
     ax.plot(tipping.ratios, tipping.rates.clip(0, 1), color=BLUE, label="Estimate")
     _draw_limit(ax, tipping.alpha)
@@ -96,14 +96,14 @@ def draw_tipping(ax: Any, calibrated: CalibratedRule, tipping: Tipping) -> None:
     if allowed > 1:
         ax.axvline(allowed, color=GREY, ls=":", label=f"Allowed for, {allowed:g}")
     highest = 1.25 * max(tipping.alpha, float(np.interp(widest, tipping.ratios, tipping.rates)))
-    change = "multiplied" if calibrated.settings.target == "low_risk" else "divided"
+    change = "multiplied" if rule.settings.target == "low_risk" else "divided"
     ax.set(xlabel=f"Hazard of those lost, {change} by", xlim=(1, widest), ylim=(0, min(1, highest)))
-    ax.set(ylabel=rate_label(calibrated), xticks=[1, *(tick for tick in ax.get_xticks() if 1 < tick <= widest)])
+    ax.set(ylabel=rate_label(rule), xticks=[1, *(tick for tick in ax.get_xticks() if 1 < tick <= widest)])
     in_percent(ax.yaxis)
     legend_above(ax)
 
 # %% ../../nbs/reports/charts.ipynb #2b972d05
-def draw_calibration(ax: Any, calibrated: CalibratedRule, groups: Sequence[RiskGroup]) -> None:
+def draw_calibration(ax: Any, rule: Rule, groups: Sequence[RiskGroup]) -> None:
     """Each risk group's observed rate, with its interval, against its mean prediction."""
     predicted = np.array([group.predicted for group in groups])
     observed, lower, upper = np.array([(g.observed.value, g.observed.lower, g.observed.upper) for g in groups]).T
@@ -111,7 +111,7 @@ def draw_calibration(ax: Any, calibrated: CalibratedRule, groups: Sequence[RiskG
     ax.plot([0, highest], [0, highest], color=GREY, ls="--", lw=1, label="Perfect agreement")
     ax.vlines(predicted, lower, upper, color=BLUE, lw=1.2)
     ax.plot(predicted, observed, "o", ms=5, color=BLUE, clip_on=False, label="Group of patients")
-    outcome = label(f"Observed rate of {outcome_words(calibrated)}", "Observed rate")
+    outcome = label(f"Observed rate of {outcome_words(rule)}", "Observed rate")
     ax.set(xlabel="Predicted risk", ylabel=outcome, xlim=(0, highest), ylim=(0, highest))
     in_percent(ax.xaxis, ax.yaxis)
     legend_above(ax)

@@ -10,15 +10,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..screener import Screener
 from ..text.wording import percent
 
 # %% ../../nbs/reports/comparisons.ipynb #34ad49bf
-def compare_methods(screener: Screener | CalibratedRule, X: Any = None) -> pd.DataFrame:
+def compare_methods(screener: Screener | Rule, X: Any = None) -> pd.DataFrame:
     """The share of the calibration patients that each method selects and, given a cohort, how many of it that makes."""
-    calibrated = screener.calibrated_rule() if isinstance(screener, Screener) else screener
-    settings, shares = calibrated.settings, calibrated.audit.method_shares if calibrated.audit else {}
+    rule = screener.calibrated_rule() if isinstance(screener, Screener) else screener
+    settings, shares = rule.settings, rule.audit.method_shares if rule.audit else {}
     confident = f"With {percent(1 - settings.delta)} confidence"
     descriptions = {
         "ltt": ("Learn-then-Test", confident),

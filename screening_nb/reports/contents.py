@@ -13,11 +13,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..core.curves import Record
 from ..core.encoding import named_table
 from ..core.outcomes import Outcomes
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..selection import Selection
 from ..storage.records import from_record
 from ..storage.rule_file import read_rule, write_rule
@@ -64,7 +64,7 @@ class CohortFacts:
 # %% ../../nbs/reports/contents.ipynb #fee414bd
 def _baseline(selection: Selection) -> list[BaselineRow]:
     """The cohort's table, for the covariates that the history's has."""
-    table, portrait = named_table(selection.cohort), selection.calibrated.portrait
+    table, portrait = named_table(selection.cohort), selection.rule.portrait
     described = table.columns[:MOST_COLUMNS] if portrait is None else [row.column for row in portrait.baseline]
     columns = [name for name in dict.fromkeys(described) if name in table.columns]
     decisions = selection.to_frame()
@@ -74,9 +74,9 @@ def _baseline(selection: Selection) -> list[BaselineRow]:
 
 
 def _verdict(selection: Selection, follow_up: Outcomes) -> str:
-    if selection.calibrated.rule.threshold is None or not selection.n_selected:
+    if selection.rule.cut_off.threshold is None or not selection.n_selected:
         return ""
-    result = worded(validate_rule(selection.calibrated, selection.cohort, follow_up))
+    result = worded(validate_rule(selection.rule, selection.cohort, follow_up))
     return result.headline + " So do not rely on this rule until you know why." * result.is_bad_news
 
 
@@ -107,35 +107,35 @@ def cohort_facts(selection: Selection, follow_up: Outcomes | None = None) -> Coh
 class Contents:
     """Everything that a report shows."""
 
-    calibrated: CalibratedRule
+    rule: Rule
     cohort: CohortFacts | None = None
     summary: dict[str, Any] = field(default_factory=dict)  # of a run from the command line
 
     @property
-    def as_applied(self) -> CalibratedRule:
+    def as_applied(self) -> Rule:
         """The rule, with the doubt by which this cohort voids its promise."""
-        cause, doubts = self.cohort and self.cohort.cause, self.calibrated.doubts
+        cause, findings = self.cohort and self.cohort.cause, self.rule.findings
         if not cause:
-            return self.calibrated
-        others = (doubt for doubt in doubts if doubt.text != cause)
-        return replace(self.calibrated, doubts=(Doubt(cause, voids=True), *others))
+            return self.rule
+        others = (finding for finding in findings if finding.text != cause)
+        return replace(self.rule, findings=(Finding(cause, voids=True), *others))
 
     @property
     def voided(self) -> bool:
         """Whether a doubt about the history or the cohort voids the promise."""
-        return any(doubt.voids for doubt in self.as_applied.standing)
+        return any(finding.voids for finding in self.as_applied.standing)
 
     @property
     def lacking(self) -> str:
         """Why a part of the report cannot be given."""
-        if self.calibrated.audit is None:
+        if self.rule.audit is None:
             return "the rule was made without calibration patients."
         return "the rule was saved by an earlier release, which did not keep it. Calibrate again to get it."
 
 # %% ../../nbs/reports/contents.ipynb #0588d1fd
 def write_contents(contents: Contents, folder: Path) -> None:
     """Write the two files that a report's notebook reads."""
-    write_rule(replace(contents.calibrated, model=None), folder / "rule.zip")
+    write_rule(replace(contents.rule, model=None), folder / "rule.zip")
     record = {"cohort": contents.cohort and asdict(contents.cohort), "summary": contents.summary}
     (folder / "run.json").write_text(json.dumps(record, default=str), encoding="utf-8")
 

@@ -7,7 +7,7 @@ __all__ = ['flow_section']
 
 # %% ../../nbs/reports/flow.ipynb #278d0d2f
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .contents import CohortFacts, Contents
 from .html import Row, box, fold, journal_table, note, section, tag
 from ..text.vocabulary import with_labels
@@ -27,8 +27,8 @@ def _loss(count: int, text: str) -> str:
     return tag("p", f"{count:,} {text}", "loss")
 
 
-def _history_flow(calibrated: CalibratedRule) -> list[str]:
-    source, audit, portrait = calibrated.source, calibrated.audit, calibrated.portrait
+def _history_flow(rule: Rule) -> list[str]:
+    source, audit, portrait = rule.source, rule.audit, rule.portrait
     steps = []
     if source is not None and source.n_read is not None:
         steps.append(_head_count(source.n_read, "row", "read"))
@@ -52,7 +52,7 @@ def _history_flow(calibrated: CalibratedRule) -> list[str]:
         steps.append(_stage(audit.n_patients, "patients calibrate the rule"))
     if portrait is not None:
         if (described := portrait.selected.n_patients + portrait.others.n_patients) < audit.n_patients:
-            drawn = "in proportion to their weights" if calibrated.is_weighted else "at random"
+            drawn = "in proportion to their weights" if rule.is_weighted else "at random"
             steps.append(_stage(described, f"of them, drawn {drawn}, are described"))
         steps.append(_loss(portrait.others.n_patients, "would not be eligible"))
         steps.append(_stage(portrait.selected.n_patients, "would be eligible"))
@@ -72,10 +72,10 @@ def _cohort_flow(cohort: CohortFacts, counts: dict[str, int | None]) -> list[str
     ]
 
 
-def _withheld(cohort: CohortFacts, calibrated: CalibratedRule) -> str:
+def _withheld(cohort: CohortFacts, rule: Rule) -> str:
     head, rows = ["Patient", "Reason"], []
     for patient, reason in cohort.withheld:
-        rows.append(Row([patient, with_labels(reason, calibrated.wording)]))
+        rows.append(Row([patient, with_labels(reason, rule.wording)]))
     pieces = [
         tag("h3", "Patients with no decision"),
         note("The development data say nothing about such patients. Correct a wrong entry, and screen them again."),
@@ -89,7 +89,7 @@ def _withheld(cohort: CohortFacts, calibrated: CalibratedRule) -> str:
 # %% ../../nbs/reports/flow.ipynb #1db52fff
 def flow_section(contents: Contents) -> str:
     """The flow of the history and, if there is one, of the cohort."""
-    cohort, flows = contents.cohort, {"Development data": _history_flow(contents.calibrated)}
+    cohort, flows = contents.cohort, {"Development data": _history_flow(contents.rule)}
     if cohort is not None:
         flows["New patients"] = _cohort_flow(cohort, contents.summary.get("flow") or {})
     columns = (box("div", tag("h3", title), *steps) for title, steps in flows.items() if steps)
@@ -98,8 +98,8 @@ def flow_section(contents: Contents) -> str:
         "tested are the calibration patients."
     )
     pieces = [box("div", *columns, kind="flows"), terms]
-    if contents.calibrated.source is None:
+    if contents.rule.source is None:
         pieces.append(note(f"How the development data were read is missing: {contents.lacking}"))
     if cohort is not None and cohort.withheld:
-        pieces.append(_withheld(cohort, contents.calibrated))
+        pieces.append(_withheld(cohort, contents.rule))
     return section("Flow of patients", *pieces)

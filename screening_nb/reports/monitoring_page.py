@@ -36,7 +36,7 @@ def draw_monitoring(ax: Any, status: TrialStatus) -> None:
     ax.step(np.arange(len(so_far)), so_far, where="post", color=BLUE, clip_on=False, label="Count so far")
     if status.alarm_at is not None:
         ax.plot(status.alarm_at, so_far[status.alarm_at], "o", ms=7, color="black", label="Alarm")
-    ylabel = label(f"Patients {counted_outcome(status.calibrated)}", "Patients counted")
+    ylabel = label(f"Patients {counted_outcome(status.rule)}", "Patients counted")
     ax.set(xlabel="Patients, in the order of enrolment", ylabel=ylabel, xlim=(0, enrolled[-1]), ylim=(0, top))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
@@ -74,7 +74,7 @@ def _by_group(status: TrialStatus) -> Iterator[str]:
     for counts in (status.sites, status.subgroups):
         if counts is not None:
             rows = [Row([name, f"{n:,}", f"{n_events:,}"]) for name, n, n_events in counts.itertuples()]
-            head = [counts.index.name.capitalize(), "Enrolled", f"Patients {counted_outcome(status.calibrated)}"]
+            head = [counts.index.name.capitalize(), "Enrolled", f"Patients {counted_outcome(status.rule)}"]
             yield section(
                 f"By {counts.index.name}", journal_table(head, rows), note("The boundary is for all together.")
             )
@@ -82,14 +82,14 @@ def _by_group(status: TrialStatus) -> Iterator[str]:
 
 def monitoring_body(status: TrialStatus, files: Mapping[str, Mapping[str, str]]) -> str:
     """The answer, the links and the sections, as HTML."""
-    calibrated, alpha = status.calibrated, status.calibrated.settings.alpha
+    rule, alpha = status.rule, status.rule.settings.alpha
     figures = [
         (f"{status.n_enrolled:,}", f"enrolled, of {status.n_planned:,} planned"),
-        (f"{status.n_events:,}", counted_outcome(calibrated)),
+        (f"{status.n_events:,}", counted_outcome(rule)),
         (f"{status.n_pending:,}", "pending: still short of the horizon"),
         (f"{status.n_lost:,}", "lost or overdue: short of it, though a later patient is not"),
     ]
-    title = f"Is the trial within its limit for {outcome_words(calibrated)}?"
+    title = f"Is the trial within its limit for {outcome_words(rule)}?"
     header = result_header(status, "Monitoring report", title, "decision" + " doubted" * status.is_bad_news, figures)
 
     ax = page_axes()

@@ -15,7 +15,7 @@ from typing import Any
 from ..comparison import Comparison
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .answer import answer_section, assumptions_section, report_title
 from .comparison_page import comparison_body
 from .contents import Contents, cohort_facts
@@ -76,12 +76,12 @@ def write_report(
             f"write_report takes a Screener first, not a {type(screener).__name__}: "
             "write_report(screener, 'report.html', selection). The result of validate or monitor will also do."
         )
-    calibrated, target = screener.calibrated_rule(), check_page_path(path)
+    rule, target = screener.calibrated_rule(), check_page_path(path)
     if selection is not None and not isinstance(selection, Selection):
         raise InputError(f"selection must be the result of screener.select(X), not a {type(selection).__name__}.")
-    if selection is not None and not _same_rule(calibrated, selection.calibrated):
+    if selection is not None and not _same_rule(rule, selection.rule):
         raise InputError("This selection was made by another rule than the screener's. Call screener.select again.")
-    render_report(calibrated if selection is None else selection.calibrated, target, selection)
+    render_report(rule if selection is None else selection.rule, target, selection)
 
 # %% ../../nbs/reports/page.ipynb #3906744b
 def report_body(contents: Contents) -> str:
@@ -102,7 +102,7 @@ def report_body(contents: Contents) -> str:
 
 # %% ../../nbs/reports/page.ipynb #2ff284c5
 def render_report(
-    calibrated: CalibratedRule,
+    rule: Rule,
     path: str | PathLike[str],
     selection: Selection | None = None,
     *,
@@ -115,10 +115,10 @@ def render_report(
     """
     cohort = None if selection is None else cohort_facts(selection, follow_up)
     try:
-        body = report_body(Contents(calibrated, cohort, summary or {}))
+        body = report_body(Contents(rule, cohort, summary or {}))
     except Exception as error:  # a command must still write its rule and its selection
         raise NotebookError(f"The report failed with {type(error).__name__}: {error}") from error
-    write_html(body, Path(path), f"Screening report: {report_title(calibrated)}")
+    write_html(body, Path(path), f"Screening report: {report_title(rule)}")
 
 # %% ../../nbs/reports/page.ipynb #1559307b
 def render_result(
@@ -135,14 +135,14 @@ def render_result(
                 kind, body = "Monitoring", monitoring_body(result, files or {})
     except Exception as error:  # a command must still write its summary
         raise NotebookError(f"The report failed with {type(error).__name__}: {error}") from error
-    write_html(body, Path(path), f"{kind} report: {outcome_words(result.calibrated)}")
+    write_html(body, Path(path), f"{kind} report: {outcome_words(result.rule)}")
 
 # %% ../../nbs/reports/page.ipynb #e2b82cec
-def _same_rule(first: CalibratedRule, second: CalibratedRule) -> bool:
-    def marks(calibrated: CalibratedRule) -> tuple[object, ...]:
-        rule, ranking = calibrated.rule, calibrated.ranking
-        risks = calibrated.audit and calibrated.audit.risk.tolist()
-        return rule.settings, rule.seed, rule.threshold, calibrated.design, ranking and to_record(ranking), risks
+def _same_rule(first: Rule, second: Rule) -> bool:
+    def marks(rule: Rule) -> tuple[object, ...]:
+        cut_off, ranking = rule.cut_off, rule.ranking
+        risks = rule.audit and rule.audit.risk.tolist()
+        return cut_off.settings, cut_off.seed, cut_off.threshold, rule.design, ranking and to_record(ranking), risks
 
     return marks(first) == marks(second)
 

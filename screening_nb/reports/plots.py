@@ -47,11 +47,11 @@ def plot_risk_yield(selection: Selection, ax: Any = None) -> Any:
     >>> sn.plot_risk_yield(screener.select(X)).get_xlabel()
     'Share of patients eligible'
     """
-    calibrated = selection.calibrated
-    if calibrated.audit is None:
+    rule = selection.rule
+    if rule.audit is None:
         raise InputError("This selection was made without calibration patients. Call calibrate first.")
     ax = new_axes(ax)
-    draw_risk_yield(ax, calibrated, calibrated.audit)
+    draw_risk_yield(ax, rule, rule.audit)
     return ax
 
 # %% ../../nbs/reports/plots.ipynb #3d5b90c8
@@ -89,8 +89,8 @@ def plot_survival(selection: Selection, y: Any, ax: Any = None) -> Any:
     ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(0, max(outcomes.time.max(), selection.horizon)))
     groups = {SELECTED: selection.selected, OTHERS: ~selection.selected}
     courses = {name: _whole_course(outcomes[rows], ticks) for name, rows in groups.items() if rows.any()}
-    rising = selection.calibrated.competing or outcomes.competing is not None
-    draw_courses(ax, selection.calibrated, courses, rising=rising, ticks=ticks)
+    rising = selection.rule.competing or outcomes.competing is not None
+    draw_courses(ax, selection.rule, courses, rising=rising, ticks=ticks)
     return ax
 
 

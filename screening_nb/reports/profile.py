@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule, Wording
+from ..pipeline.rule import Rule, Wording
 from .contents import CohortFacts, Contents
 from .html import Row, bar, fold, interval_bar, journal_table, note, section, tag
 from .style import rate_words
@@ -54,8 +54,8 @@ def baseline_table(baseline: Sequence[BaselineRow], n_selected: int, n_others: i
 
 # %% ../../nbs/reports/profile.ipynb #55ecc3fd
 def _baselines(contents: Contents) -> str:
-    cohort, portrait, tables = contents.cohort, contents.calibrated.portrait, []
-    audit, wording = contents.calibrated.audit, contents.calibrated.wording
+    cohort, portrait, tables = contents.cohort, contents.rule.portrait, []
+    audit, wording = contents.rule.audit, contents.rule.wording
     if portrait is not None and portrait.baseline:
         sizes = portrait.selected.n_patients, portrait.others.n_patients
         is_sample = audit is not None and sum(sizes) < audit.n_patients
@@ -103,21 +103,21 @@ def _drawn(rate: Estimate, alpha: float) -> list[object]:
     return [_with_range(rate), interval_bar(rate.value / width, rate.lower / width, rate.upper / width, alpha / width)]
 
 # %% ../../nbs/reports/profile.ipynb #b4568675
-def declared_table(rows: Sequence[SubgroupRow], calibrated: CalibratedRule) -> str:
+def declared_table(rows: Sequence[SubgroupRow], rule: Rule) -> str:
     """The declared subgroups as a table and a forest plot, for the report and for a validation; "" without any."""
-    alpha, lines = calibrated.settings.alpha, []
+    alpha, lines = rule.settings.alpha, []
     for row in rows:
-        name = f"{with_labels(row.subgroup, calibrated.wording)} (n\u00a0=\u00a0{row.n:,})"
+        name = f"{with_labels(row.subgroup, rule.wording)} (n\u00a0=\u00a0{row.n:,})"
         rate = ["-"] if row.rate is None else _drawn(row.rate, alpha)
         lines.append(
             Row(
                 [name, f"{row.share:.0%}", "-" if row.n_events is None else row.n_events, *rate], "marked" * row.is_over
             )
         )
-    tally = "Events" if calibrated.settings.target == "low_risk" else "Event-free"
+    tally = "Events" if rule.settings.target == "low_risk" else "Event-free"
     key = note(
         "This table is description: any guarantee is for the eligible together. It gives the "
-        f"{rate_words(calibrated)} among each subgroup's eligible patients, corrected for censoring, with its 95% "
+        f"{rate_words(rule)} among each subgroup's eligible patients, corrected for censoring, with its 95% "
         f"confidence interval, where there are at least {FEWEST}.",
         over_the_limit(rows),
     )
@@ -142,10 +142,10 @@ def _subgroup_table(subgroups: Sequence[Subgroup], alpha: float, wording: Wordin
     return journal_table(head, rows, "third-first")
 
 # %% ../../nbs/reports/profile.ipynb #5785eb23
-def _subgroups(calibrated: CalibratedRule, portrait: Portrait) -> str:
+def _subgroups(rule: Rule, portrait: Portrait) -> str:
     if not portrait.subgroups:
         return ""
-    alpha, divided = calibrated.settings.alpha, dict.fromkeys(subgroup.column for subgroup in portrait.subgroups)
+    alpha, divided = rule.settings.alpha, dict.fromkeys(subgroup.column for subgroup in portrait.subgroups)
     strongest = [driver.column for driver in portrait.drivers if driver.column in divided]
     strongest += [column for column in divided if column not in strongest]
     unfolded = strongest[:_MOST_UNFOLDED] if len(divided) > _MOST_UNFOLDED + 2 else list(divided)
@@ -153,21 +153,19 @@ def _subgroups(calibrated: CalibratedRule, portrait: Portrait) -> str:
     rest = [subgroup for subgroup in portrait.subgroups if subgroup.column not in unfolded]
     caveat = "Any guarantee is for the eligible patients as a whole: some subgroups may lie above the limit."
     key = (
-        f"Calibration patients, with 95% confidence intervals. Last come the {rate_words(calibrated)} among a "
+        f"Calibration patients, with 95% confidence intervals. Last come the {rate_words(rule)} among a "
         "subgroup's eligible patients, corrected for censoring, and the same drawn against the limit."
     )
-    observed = "The rates make no allowance for informative drop-out." if calibrated.settings.dropout_ratio > 1 else ""
-    more = (
-        fold("The other covariates", _subgroup_table(rest, alpha, calibrated.wording), kind="listing") if rest else ""
-    )
-    table = _subgroup_table(first, alpha, calibrated.wording)
+    observed = "The rates make no allowance for informative drop-out." if rule.settings.dropout_ratio > 1 else ""
+    more = fold("The other covariates", _subgroup_table(rest, alpha, rule.wording), kind="listing") if rest else ""
+    table = _subgroup_table(first, alpha, rule.wording)
     return fold("Subgroups by each covariate", tag("p", caveat, "lead-in"), table, note(key, observed), more)
 
 # %% ../../nbs/reports/profile.ipynb #b2b9d9d7
-def _selected_list(calibrated: CalibratedRule, cohort: CohortFacts) -> str:
+def _selected_list(rule: Rule, cohort: CohortFacts) -> str:
     if not cohort.selected:
         return ""
-    if calibrated.ranking is None:
+    if rule.ranking is None:
         head, rows = "Predicted risk", [Row([name, f"{1 - score:.1%}"]) for name, score in cohort.selected]
     else:
         head, rows = "Score", [Row([name, f"{score:.10g}"]) for name, score in cohort.selected]
@@ -183,9 +181,9 @@ def _site_row(name: str, n_selected: int | str | None, rate: Estimate | None, al
     return Row([*cells, *_drawn(rate, alpha)], kind)
 
 
-def _sites(calibrated: CalibratedRule, portrait: Portrait) -> str:
+def _sites(rule: Rule, portrait: Portrait) -> str:
     """A forest plot of the sites, over the rate of all together and the range for one new site."""
-    sites, alpha = portrait.sites, calibrated.settings.alpha
+    sites, alpha = portrait.sites, rule.settings.alpha
     if sites is None or not portrait.selected.n_patients:
         return ""
     rows = []
@@ -203,7 +201,7 @@ def _sites(calibrated: CalibratedRule, portrait: Portrait) -> str:
         f"variance of the rate by {sites.design_effect:.2g}."
     )
     key = (
-        f"The {rate_words(calibrated)} among each site's eligible patients, corrected for censoring, with 95% "
+        f"The {rate_words(rule)} among each site's eligible patients, corrected for censoring, with 95% "
         "confidence intervals. The range for one new site is a 95% prediction interval for its true rate."
     )
     table = journal_table(["Site", "Eligible", "Their rate", f"Against {percent(alpha)}"], rows, "third-first")
@@ -212,17 +210,17 @@ def _sites(calibrated: CalibratedRule, portrait: Portrait) -> str:
 
 def profile_section(contents: Contents) -> str:
     """Who is selected."""
-    calibrated, cohort, portrait = contents.calibrated, contents.cohort, contents.calibrated.portrait
-    pieces = [_baselines(contents), "" if cohort is None else _selected_list(calibrated, cohort)]
+    rule, cohort, portrait = contents.rule, contents.cohort, contents.rule.portrait
+    pieces = [_baselines(contents), "" if cohort is None else _selected_list(rule, cohort)]
     if portrait is None:
         missing = f"The baseline table, the drivers and the subgroups are missing: {contents.lacking}"
         return section("Who is eligible", *pieces, note(missing))
     remarks = []
     if portrait.selected.n_patients == 0:
         remarks.append("None of the calibration patients is eligible, so there are no subgroups to compare.")
-    if calibrated.reweighting is not None:
+    if rule.reweighting is not None:
         remarks.append("The tables of calibration patients describe them as they are, not reweighted.")
-    if kind := calibrated.learned_kind:
+    if kind := rule.learned_kind:
         remarks.append(
             f"The {kind} was learned from these patients, which flatters their curves and the rates by subgroup or "
             "site. The answer, the plan and the AUC use others, learned without them."
@@ -233,10 +231,8 @@ def profile_section(contents: Contents) -> str:
         "Who is eligible",
         note(*remarks),
         *pieces,
-        tag("h3", "Declared subgroups") + declared_table(calibrated.subgroups, calibrated)
-        if calibrated.subgroups
-        else "",
-        "" if calibrated.findings else _drivers(portrait, calibrated.wording),  # its bands would not be the criteria's
-        _subgroups(calibrated, portrait),
-        _sites(calibrated, portrait),
+        tag("h3", "Declared subgroups") + declared_table(rule.subgroups, rule) if rule.subgroups else "",
+        "" if rule.certification else _drivers(portrait, rule.wording),  # its bands would not be the criteria's
+        _subgroups(rule, portrait),
+        _sites(rule, portrait),
     )

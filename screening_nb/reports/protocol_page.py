@@ -14,7 +14,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.plurals import counted
 from ..coverage.requirements import Requirement
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..rankings.card_bands import allows_no_item, blank_points
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
@@ -87,28 +87,28 @@ def write_protocol(
 
 
 def render_protocol(
-    calibrated: CalibratedRule, path: str | PathLike[str], n_enrolled: int | None = None, false_alarm: float = 0.05
+    rule: Rule, path: str | PathLike[str], n_enrolled: int | None = None, false_alarm: float = 0.05
 ) -> None:
     """The same, from the rule itself."""
     target, (n_enrolled, false_alarm) = (
         check_page_path(path),
-        check_plan(calibrated.planned_size(n_enrolled), false_alarm),
+        check_plan(rule.planned_size(n_enrolled), false_alarm),
     )
-    side = "low" if calibrated.settings.target == "low_risk" else "high"
-    title = f"Eligibility by {side} risk of {outcome_words(calibrated)}"
-    enrols = _admits_anyone(calibrated)
+    side = "low" if rule.settings.target == "low_risk" else "high"
+    title = f"Eligibility by {side} risk of {outcome_words(rule)}"
+    enrols = _admits_anyone(rule)
     sections = {
-        "Eligibility criterion": _criterion(calibrated),
-        "Missing and out-of-range values": _values(calibrated) if enrols else "",
-        "Outcome": _outcome(calibrated),
-        "Statistical justification": _justification(calibrated),
-        "Expected screening numbers": _screening(calibrated, n_enrolled) if enrols else "",
-        "Stopping boundary": _boundary(calibrated, n_enrolled, false_alarm) if enrols else "",
-        "Assumptions": bullets(assumptions(calibrated), ""),
-        "Method and software": _credits(calibrated),
+        "Eligibility criterion": _criterion(rule),
+        "Missing and out-of-range values": _values(rule) if enrols else "",
+        "Outcome": _outcome(rule),
+        "Statistical justification": _justification(rule),
+        "Expected screening numbers": _screening(rule, n_enrolled) if enrols else "",
+        "Stopping boundary": _boundary(rule, n_enrolled, false_alarm) if enrols else "",
+        "Assumptions": bullets(assumptions(rule), ""),
+        "Method and software": _credits(rule),
     }
     body = "\n".join(tag("h2", heading) + text for heading, text in sections.items() if text)
-    write_html(tag("h1", title) + _notice(calibrated) + body, target, title, _STYLE)
+    write_html(tag("h1", title) + _notice(rule) + body, target, title, _STYLE)
 
 # %% ../../nbs/reports/protocol_page.ipynb #561009a0
 def _paragraphs(*texts: str) -> str:
@@ -120,27 +120,27 @@ def _left_open(what: str) -> str:
     return box("p", tag("mark", f"[To be completed: {what}: ____________]"))
 
 
-def _admits_anyone(calibrated: CalibratedRule) -> bool:
-    return bool(calibrated.rule.threshold != np.inf)
+def _admits_anyone(rule: Rule) -> bool:
+    return bool(rule.cut_off.threshold != np.inf)
 
 
-def _notice(calibrated: CalibratedRule) -> str:
-    causes, notices = void_causes(calibrated.standing), {}
-    if not _admits_anyone(calibrated):
+def _notice(rule: Rule) -> str:
+    causes, notices = void_causes(rule.standing), {}
+    if not _admits_anyone(rule):
         notices["No patient is eligible under this rule."] = "It cannot serve as a criterion."
-    if not calibrated.guaranteed:
+    if not rule.guaranteed:
         untested = "Its method does not control the rate among eligible patients."
         notices["This rule carries no guarantee."] = causes or untested
-    if calibrated.rule.threshold is None:
+    if rule.cut_off.threshold is None:
         notices["This rule has no fixed cut-off."] = "It cannot decide for one patient at a time."
-    warnings = [doubt.text for doubt in calibrated.standing if doubt.text not in causes]
+    warnings = [finding.text for finding in rule.standing if finding.text not in causes]
     said = (box("p", tag("strong", first), " ", tag("span", rest)) for first, rest in notices.items())
     listed = box("p", tag("strong", "Warnings to resolve before this text is used:")) + bullets(warnings, "")
     return "".join(said) + (listed if warnings else "")
 
 # %% ../../nbs/reports/protocol_page.ipynb #f2ca9485
-def _card(calibrated: CalibratedRule, card: Card, threshold: float) -> str:
-    bands = {calibrated.wording.label(column): stated_bands(calibrated, card, column) for column in card.columns}
+def _card(rule: Rule, card: Card, threshold: float) -> str:
+    bands = {rule.wording.label(column): stated_bands(rule, card, column) for column in card.columns}
     if allows_no_item(card, threshold):
         rows = [Row([name, lines(band.values for band in own if band.points)]) for name, own in bands.items()]
         table = plain_table(["Covariate", "Value"], rows)
@@ -149,34 +149,34 @@ def _card(calibrated: CalibratedRule, card: Card, threshold: float) -> str:
     return _paragraphs(card_instruction(card, threshold)) + plain_table(["Covariate", "Points"], rows)
 
 
-def _by_a_model(calibrated: CalibratedRule) -> str:
-    statement = rule_statement(calibrated)
-    if calibrated.ranking is not None or not _admits_anyone(calibrated):
+def _by_a_model(rule: Rule) -> str:
+    statement = rule_statement(rule)
+    if rule.ranking is not None or not _admits_anyone(rule):
         return _paragraphs(statement)
-    tool = "the software named below" if why_no_calculator(calibrated) else "the study's eligibility calculator"
+    tool = "the software named below" if why_no_calculator(rule) else "the study's eligibility calculator"
     by_whom = f"The prediction cannot be made by hand: it needs {tool}, which holds the exact cut-off."
     return _paragraphs(statement.replace(" (the rule file holds the exact cut-off)", ""), by_whom)
 
 
-def _criterion(calibrated: CalibratedRule) -> str:
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
-    if criteria := criteria_of(calibrated):
+def _criterion(rule: Rule) -> str:
+    ranking, threshold = rule.ranking, rule.cut_off.threshold
+    if criteria := criteria_of(rule):
         lead = "A patient is eligible if all of these hold:"
-        if not _admits_anyone(calibrated):
+        if not _admits_anyone(rule):
             lead = "These criteria were tested, and did not pass:"
-        rule = _paragraphs(lead) + bullets((criterion_words(calibrated, one) for one in criteria), "")
+        text = _paragraphs(lead) + bullets((criterion_words(rule, one) for one in criteria), "")
         for kept in ranking.passing if isinstance(ranking, Checklist) else ():
             passing = ", ".join(f"“{label}”" for label in kept.operands)
-            rule += _paragraphs(f"The values of {calibrated.wording.label(kept.column)} that pass are {passing}.")
-    elif isinstance(ranking, Card) and ranking.items and threshold is not None and _admits_anyone(calibrated):
-        rule = _card(calibrated, ranking, threshold)
+            text += _paragraphs(f"The values of {rule.wording.label(kept.column)} that pass are {passing}.")
+    elif isinstance(ranking, Card) and ranking.items and threshold is not None and _admits_anyone(rule):
+        text = _card(rule, ranking, threshold)
     else:
-        rule = _by_a_model(calibrated)
-    return rule + _paragraphs(population_words(calibrated))
+        text = _by_a_model(rule)
+    return text + _paragraphs(population_words(rule))
 
 # %% ../../nbs/reports/protocol_page.ipynb #54ac0da8
-def _if_missing(calibrated: CalibratedRule, column: str, requirement: Requirement | None) -> str:
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+def _if_missing(rule: Rule, column: str, requirement: Requirement | None) -> str:
+    ranking, threshold = rule.ranking, rule.cut_off.threshold
     if ranking is not None and column in ranking.blanks_open:
         return "no decision, unless the other values settle it"
     if requirement is not None and not requirement.may_be_blank:
@@ -190,53 +190,53 @@ def _if_missing(calibrated: CalibratedRule, column: str, requirement: Requiremen
     return counted(points, "point")
 
 
-def _values(calibrated: CalibratedRule) -> str:
-    coverage, ranking = calibrated.coverage, calibrated.ranking
+def _values(rule: Rule) -> str:
+    coverage, ranking = rule.coverage, rule.ranking
     context = (one for one in coverage.context if one.origin != "followed" and (one.values or not one.may_be_blank))
     requirements = {one.name: one for one in (*coverage.covariates, *context)}
     columns = dict.fromkeys([*(ranking.columns if ranking else ()), *requirements])
     rows = []
     for column in columns:
-        label, requirement = calibrated.wording.label(column), requirements.get(column)
-        rows.append(Row([label, values_words(calibrated, requirement), _if_missing(calibrated, column, requirement)]))
+        label, requirement = rule.wording.label(column), requirements.get(column)
+        rows.append(Row([label, values_words(rule, requirement), _if_missing(rule, column, requirement)]))
 
     meaning = (
         "A patient with a value that is not listed, or a measurement far outside its usual range, gets no decision, "
         "and may not be enrolled under this criterion. Check the entry and its unit, and screen again. The calculator "
         "or the software applies the exact limits, which catch errors and are no clinical ones."
     )
-    unnamed = [column for column in columns if column not in calibrated.wording.labels]
+    unnamed = [column for column in columns if column not in rule.wording.labels]
     to_name = _left_open(f"the clinical name, and any unit, of {', '.join(unnamed)}") if unnamed else ""
     others = ""
     if coverage.followed_columns:
-        names = " or ".join(map(calibrated.wording.label, coverage.followed_columns))
+        names = " or ".join(map(rule.wording.label, coverage.followed_columns))
         others = f"Some values of {names} also get no decision, since no such patient was followed to the horizon. "
-    if calibrated.reweighting is not None:
+    if rule.reweighting is not None:
         others += "The software may also give no decision for a patient who is like nobody in the development data."
     table = plain_table(["Covariate", "Values", "If missing"], rows) if rows else ""
     return _paragraphs(meaning) + table + to_name + _paragraphs(others.strip())
 
 # %% ../../nbs/reports/protocol_page.ipynb #70e3b5e5
-def _outcome(calibrated: CalibratedRule) -> str:
-    wording, horizon = calibrated.wording, duration(calibrated.settings.horizon, calibrated.wording)
+def _outcome(rule: Rule) -> str:
+    wording, horizon = rule.wording, duration(rule.settings.horizon, rule.wording)
     sentences = [
-        f"The outcome is {outcome_words(calibrated)}. An event exactly at the horizon ({horizon}) counts.",
-        origin_words(calibrated),
-        "A patient who first has a competing event counts as not having the event." * calibrated.competing,
+        f"The outcome is {outcome_words(rule)}. An event exactly at the horizon ({horizon}) counts.",
+        origin_words(rule),
+        "A patient who first has a competing event counts as not having the event." * rule.competing,
     ]
     unknown = {
         "what the event is": wording.event_name is None,
         "the unit of time": wording.time_unit is None,
         "from when time is counted": wording.time_origin is None,
-        "which events compete": calibrated.competing,
+        "which events compete": rule.competing,
     }
     blanks = (_left_open(what) for what, is_unknown in unknown.items() if is_unknown)
     return _paragraphs(" ".join(filter(None, sentences))) + "".join(blanks)
 
 
-def _estimates(calibrated: CalibratedRule) -> str:
-    audit, settings = calibrated.audit, calibrated.settings
-    if audit is None or audit.chosen is None or void_causes(calibrated.standing):
+def _estimates(rule: Rule) -> str:
+    audit, settings = rule.audit, rule.settings
+    if audit is None or audit.chosen is None or void_causes(rule.standing):
         return ""
     rate = "Event rate" if settings.target == "low_risk" else "Event-free rate"
     figures = {
@@ -244,88 +244,88 @@ def _estimates(calibrated: CalibratedRule) -> str:
         "Share eligible": f"{audit.share[audit.chosen]:.0%}",
         f"{rate} among the eligible": f"{np.clip(audit.risk[audit.chosen], 0, 1):.1%}",
     }
-    if calibrated.guaranteed and settings.method != "conformal":
+    if rule.guaranteed and settings.method != "conformal":
         figures["Its one-sided upper confidence limit"] = f"{audit.upper[audit.chosen]:.1%}"
     figures["Highest acceptable rate"] = percent(settings.alpha)
     figures[f"{rate} with no screening"] = f"{audit.unscreened:.1%}"
-    data = "Development data" + (", reweighted" if calibrated.reweighting else "")
+    data = "Development data" + (", reweighted" if rule.reweighting else "")
     return plain_table(["Quantity", data], map(Row, figures.items()))
 
 
-def _site_words(calibrated: CalibratedRule) -> str:
-    sites = calibrated.sites
+def _site_words(rule: Rule) -> str:
+    sites = rule.sites
     if sites is None:
         return ""
     text = (
         f"The development data come from {counted(sites.n_sites, 'site')}, worth {sites.effective:.3g} of equal size. "
         f"Their differences multiply the variance of the rate by {sites.design_effect:.2g}, which was allowed for."
     )
-    if sites.new_site is None or not _admits_anyone(calibrated):
+    if sites.new_site is None or not _admits_anyone(rule):
         return text
     interval = f"{sites.new_site.lower:.1%} to {sites.new_site.upper:.1%}"
     text += f" At one new site, the 95% prediction interval for the rate among the eligible is {interval}."
-    if kind := calibrated.learned_kind:
+    if kind := rule.learned_kind:
         text += f" It is somewhat optimistic, since the {kind} was learned from these sites."
     return text
 
 
-def _justification(calibrated: CalibratedRule) -> str:
-    audit, tipping, voided = calibrated.audit, calibrated.tipping, bool(void_causes(calibrated.standing))
+def _justification(rule: Rule) -> str:
+    audit, tipping, voided = rule.audit, rule.tipping, bool(void_causes(rule.standing))
     drop_out = ""
     if not voided and tipping is not None and audit is not None and audit.chosen is not None and audit.n_lost:
-        drop_out = f"Sensitivity to drop-out. {tipping_words(calibrated, tipping)}"
-    justification, method = justification_words(calibrated, findings=False), method_words(calibrated, name_file=False)
-    if calibrated.adjustment is not None:
+        drop_out = f"Sensitivity to drop-out. {tipping_words(rule, tipping)}"
+    justification, method = justification_words(rule, certification=False), method_words(rule, name_file=False)
+    if rule.adjustment is not None:
         method += " The cut-offs were chosen among nested criteria built around a draft, and the test allows for that."
-    claim = _paragraphs(justification, "" if voided else own_risk_statement(calibrated))
-    return claim + _estimates(calibrated) + _paragraphs(method, _site_words(calibrated), drop_out)
+    claim = _paragraphs(justification, "" if voided else own_risk_statement(rule))
+    return claim + _estimates(rule) + _paragraphs(method, _site_words(rule), drop_out)
 
 # %% ../../nbs/reports/protocol_page.ipynb #c977eca8
-def _screening(calibrated: CalibratedRule, n_enrolled: int) -> str:
-    settings, audit = calibrated.settings, calibrated.audit
-    chosen = [] if audit is None else list(stated_plan(calibrated, n_enrolled).query("chosen").itertuples())
+def _screening(rule: Rule, n_enrolled: int) -> str:
+    settings, audit = rule.settings, rule.audit
+    chosen = [] if audit is None else list(stated_plan(rule, n_enrolled).query("chosen").itertuples())
     if not chosen:
         return _paragraphs("The development data give no estimate of how many patients will be eligible.")
     (own,) = chosen
     head = ["Patients", "Expected", "At most"]
     rows = [
         ["To screen", f"{own.screen_expected:,}", f"{own.screen_at_most:,}"],
-        [f"Enrolled {counted_outcome(calibrated)}", f"{own.events_expected:,.0f}", f"{own.events_at_most:,}"],
+        [f"Enrolled {counted_outcome(rule)}", f"{own.events_expected:,.0f}", f"{own.events_at_most:,}"],
     ]
     second = percent(round(max(PLAN_CHANCE - settings.delta, 0), 10))
     chances = f"The first maximum holds with a chance of {percent(PLAN_CHANCE)}, and the second with {second}."
-    if not calibrated.guaranteed or calibrated.rule.threshold is None:
+    if not rule.guaranteed or rule.cut_off.threshold is None:
         head, rows, chances = head[:2], [row[:2] for row in rows], "These are estimates, with no guarantee."
     lead = f"About {own.share:.0%} of screened patients are expected to be eligible. To enrol {counted(n_enrolled)}:"
     others = "Patients who get no decision, decline, or fail another criterion add to the number to screen."
     return _paragraphs(lead) + plain_table(head, map(Row, rows)) + _paragraphs(f"{chances} {others}")
 
 
-def _boundary(calibrated: CalibratedRule, n_enrolled: int, false_alarm: float) -> str:
-    alpha = calibrated.settings.alpha
-    rule = (
-        f"Patients {counted_outcome(calibrated)} are counted in the order of enrolment. If the count among the first "
+def _boundary(rule: Rule, n_enrolled: int, false_alarm: float) -> str:
+    alpha = rule.settings.alpha
+    stopping = (
+        f"Patients {counted_outcome(rule)} are counted in the order of enrolment. If the count among the first "
         "so many enrolled reaches the number in the table, an alarm is raised, and the cases, the criterion and the "
         "treatment are reviewed. Patients whose outcome is not yet known add nothing to the count."
     )
     design = (
-        f"This is an exact Pocock-type boundary for {counted(n_enrolled)}. If the true {rate_words(calibrated)} is "
+        f"This is an exact Pocock-type boundary for {counted(n_enrolled)}. If the true {rate_words(rule)} is "
         f"{percent(alpha)}, the chance of ever raising the alarm is at most {percent(false_alarm)}, however often the "
         "data are looked at."
     )
-    return _paragraphs(rule, design) + boundary_tables(
+    return _paragraphs(stopping, design) + boundary_tables(
         boundary_table(alpha, n_enrolled, false_alarm), alpha, plain=True
     )
 
 
-def _credits(calibrated: CalibratedRule) -> str:
-    source = calibrated.source
+def _credits(rule: Rule) -> str:
+    source = rule.source
     record = [
         f"Method: {CITATION}",
         "Stopping boundary: Ivanova A, Qaqish BF, Schell MJ. Continuous toxicity monitoring in phase II trials in "
-        "oncology. Biometrics 2005; 61: 540-545." * _admits_anyone(calibrated),
+        "oncology. Biometrics 2005; 61: 540-545." * _admits_anyone(rule),
         f"Software: this text was written by screening-nb {version('screening-nb')}, which is not a medical device.",
-        f"Fingerprint of the rule: {rule_fingerprint(calibrated)}",
+        f"Fingerprint of the rule: {rule_fingerprint(rule)}",
         f"SHA-256 of the development data: {source.sha256}" if source and source.name else "",
     ]
     return _paragraphs(*record)

@@ -34,7 +34,7 @@ def _assignments(values: Mapping[str, object]) -> str:
 
 
 def _files(contents: Contents) -> dict[str, str]:
-    source, files = contents.calibrated.source, dict(contents.summary.get("files") or {})
+    source, files = contents.rule.source, dict(contents.summary.get("files") or {})
     if source is not None and source.name is not None:
         files = {"history": {"name": source.name, "sha256": source.sha256}, **files}
     files = {"development" if role == "history" else role: file for role, file in files.items()}
@@ -46,25 +46,25 @@ def _files(contents: Contents) -> dict[str, str]:
 # %% ../../nbs/reports/provenance.ipynb #c9675bb5
 def provenance_section(contents: Contents) -> str:
     """Date, files, settings and versions."""
-    calibrated, summary = contents.calibrated, contents.summary
-    threshold, versions = calibrated.rule.threshold, summary.get("versions") or library_versions()
-    names, labels = calibrated.covariates.names, calibrated.wording.labels
-    settings = {name: value for name, value in keywords_of(calibrated).items() if name != "labels"}
+    rule, summary = contents.rule, contents.summary
+    threshold, versions = rule.cut_off.threshold, summary.get("versions") or library_versions()
+    names, labels = rule.covariates.names, rule.wording.labels
+    settings = {name: value for name, value in keywords_of(rule).items() if name != "labels"}
     record = {
         "Written": f"{datetime.now().astimezone():%Y-%m-%d %H:%M %Z}",
         **_files(contents),
         "Covariates": ", ".join(f"{labels[name]} [{name}]" if name in labels else name for name in names),
         "Reading": _assignments(summary.get("reading") or {}),
         "Settings": _assignments(settings),
-        "Seed": str(calibrated.rule.seed),
+        "Seed": str(rule.cut_off.seed),
         "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
         "Methods": CITATION,
     }
-    if calibrated.ranking is not None and calibrated.model is None:  # the report's notebook is given no model
-        record["Fingerprint of the rule"] = rule_fingerprint(calibrated)
-    if calibrated.ranking is None and threshold is not None and abs(threshold) <= 1:
+    if rule.ranking is not None and rule.model is None:  # the report's notebook is given no model
+        record["Fingerprint of the rule"] = rule_fingerprint(rule)
+    if rule.ranking is None and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
-    kept = [*calibrated.source.reading, *calibrated.source.notes] if calibrated.source else []
+    kept = [*rule.source.reading, *rule.source.notes] if rule.source else []
     notes = dict.fromkeys(with_full_remarks(summary.get("notes") or [], kept))
     return section(
         "Files and settings",

@@ -11,7 +11,7 @@ import numpy as np
 from ..calibration.population import Reweighting
 from ..checks.censoring import RARELY_FOLLOWED
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule, Wording
+from ..pipeline.rule import Rule, Wording
 from .charts import draw_calibration, draw_tipping
 from .contents import Contents
 from .html import Row, facts, fold, journal_table, note, picture, section, tag, tiles
@@ -31,25 +31,25 @@ def _auc_tile(auc: Estimate, of: str) -> tuple[str, str]:
 
 
 def _model(contents: Contents) -> str:
-    calibrated, portrait = contents.calibrated, contents.calibrated.portrait
+    rule, portrait = contents.rule, contents.rule.portrait
     pieces = [tag("h3", "How good the model is")]
     if portrait is None:
         return pieces[0] + note(f"Discrimination and calibration are missing: {contents.lacking}")
     if portrait.model_auc is None:
         pieces.append(note("There are too few patients with the event, or without it, to measure discrimination."))
     else:
-        figures = [_auc_tile(portrait.model_auc, f"the {calibrated.design.survival_model} model")]
-        if calibrated.ranking is not None and portrait.ranking_auc is not None:
+        figures = [_auc_tile(portrait.model_auc, f"the {rule.design.survival_model} model")]
+        if rule.ranking is not None and portrait.ranking_auc is not None:
             figures.insert(0, _auc_tile(portrait.ranking_auc, "the rule's own score"))
         meaning = (
-            f"The area under the curve (AUC) is the chance that a patient with {outcome_words(calibrated)} was ranked "
+            f"The area under the curve (AUC) is the chance that a patient with {outcome_words(rule)} was ranked "
             "as at higher risk than one without: 0.5 is a coin toss. Each patient is scored as if left out of the "
             "model's fit. A weaker model makes fewer patients eligible."
         )
         pieces += [tiles(figures), note(meaning)]
     if portrait.risk_groups:
         ax = page_axes()
-        draw_calibration(ax, calibrated, portrait.risk_groups)
+        draw_calibration(ax, rule, portrait.risk_groups)
         caption = (
             "The calibration patients in groups of similar predicted risk, with 95% confidence intervals. Above the "
             "line, the model is too hopeful."
@@ -58,22 +58,20 @@ def _model(contents: Contents) -> str:
     return "".join(pieces)
 
 # %% ../../nbs/reports/quality.ipynb #e67cf780
-def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
-    portrait, weights, n = calibrated.portrait, audit.weights, audit.n_patients
+def _follow_up(rule: Rule, audit: Audit) -> str:
+    portrait, weights, n = rule.portrait, audit.weights, audit.n_patients
     counts = {
         "Calibration patients": f"{n:,}",
         "With the event by the horizon": f"{audit.n_events:,} ({audit.n_events / n:.1%})",
         "Lost before the horizon": f"{audit.n_lost:,} ({audit.n_lost / n:.1%})",
     }
-    if calibrated.source is not None and calibrated.source.weighted_size is not None:
-        worth = counted(calibrated.source.weighted_size)
+    if rule.source is not None and rule.source.weighted_size is not None:
+        worth = counted(rule.source.weighted_size)
         counts["Sampling weights"] = (
             f"used in every rate and share but the two above; the sample is worth {worth} for a share"
         )
     if portrait is not None and portrait.median_follow_up is not None:
-        counts["Median follow-up"] = "about " + duration(portrait.median_follow_up, calibrated.wording).removeprefix(
-            "time "
-        )
+        counts["Median follow-up"] = "about " + duration(portrait.median_follow_up, rule.wording).removeprefix("time ")
     counts["Largest censoring weight"] = f"{weights.cap:.2f} ({weights.share_capped:.1%} of weights were capped at it)"
     counts["Effective size of these weights"] = counted(weights.effective_size)
     if audit.chosen is not None:
@@ -84,7 +82,7 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
     pieces = [tag("h3", "Follow-up and weights"), facts(counts)]
     if portrait is not None and portrait.losses is not None:
         ax = page_axes(2.6)
-        draw_follow_up(ax, calibrated, portrait.losses)
+        draw_follow_up(ax, rule, portrait.losses)
         caption = (
             "Follow-up of the calibration patients, by reverse Kaplan-Meier. Patients who were followed to the horizon "
             "are weighted up to stand for like patients who were lost."
@@ -93,16 +91,16 @@ def _follow_up(calibrated: CalibratedRule, audit: Audit) -> str:
     return "".join(pieces)
 
 # %% ../../nbs/reports/quality.ipynb #0f9b9653
-def tipping_words(calibrated: CalibratedRule, tipping: Tipping) -> str:
+def tipping_words(rule: Rule, tipping: Tipping) -> str:
     """How much worse the patients who were lost would have to fare."""
     limit, point = percent(tipping.alpha), tipping.point
-    lost = "those marked as lost" if calibrated.marks_dropouts else "those who were lost"
+    lost = "those marked as lost" if rule.marks_dropouts else "those who were lost"
     if point == 1:
         return f"The estimated rate reaches {limit} even if {lost} fared like those who stayed."
     if np.isinf(point):
         return f"However {lost} fared, the estimated rate would stay under {limit}."
     ratio = f"{point:.1f}" if point < 10 else f"{float(f'{point:.2g}'):,.0f}"  # two digits are all that it is worth
-    hazard = f"{ratio} times" if calibrated.settings.target == "low_risk" else f"1/{ratio} of"
+    hazard = f"{ratio} times" if rule.settings.target == "low_risk" else f"1/{ratio} of"
     return (
         f"The estimated rate would reach {limit} if {lost} had {hazard} the hazard of like patients who "
         "stayed. Its upper confidence limit would reach it sooner."
@@ -110,8 +108,8 @@ def tipping_words(calibrated: CalibratedRule, tipping: Tipping) -> str:
 
 
 def _tipping(contents: Contents) -> str:
-    calibrated, portrait = contents.calibrated, contents.calibrated.portrait
-    heading, tipping, group = tag("h3", "What if those who were lost fared differently?"), calibrated.tipping, ""
+    rule, portrait = contents.rule, contents.rule.portrait
+    heading, tipping, group = tag("h3", "What if those who were lost fared differently?"), rule.tipping, ""
     if portrait is not None and portrait.selected.n_patients == 0:
         tipping = portrait.best_tipping
         group = f"No calibration patient is eligible, so this is for the {portrait.n_best:,} with the best scores. "
@@ -120,14 +118,14 @@ def _tipping(contents: Contents) -> str:
             f"The tipping point is missing: {'no group is large enough.' if group else contents.lacking}"
         )
     ax = page_axes(3.1)
-    draw_tipping(ax, calibrated, tipping)
+    draw_tipping(ax, rule, tipping)
     caption = (
         "The estimated rate if patients lost before the horizon had a different hazard from then on. No data can tell "
         "the true ratio: judge it from why patients left."
     )
-    if calibrated.marks_dropouts:
+    if rule.marks_dropouts:
         caption += " Only patients marked as lost count here, and not those who reached the study's end."
-    words = tag("p", group + tipping_words(calibrated, tipping), "lead-in")
+    words = tag("p", group + tipping_words(rule, tipping), "lead-in")
     return heading + words + picture(ax.figure, caption, beside=True)
 
 # %% ../../nbs/reports/quality.ipynb #95a62b05
@@ -155,7 +153,7 @@ def _reweighting(reweighting: Reweighting, wording: Wording) -> str:
 # %% ../../nbs/reports/quality.ipynb #8216ee6b
 def quality_section(contents: Contents) -> str:
     """The model, the follow-up, the tipping point and any reweighting."""
-    calibrated = contents.calibrated
-    follow_up = "" if calibrated.audit is None else _follow_up(calibrated, calibrated.audit)
-    reweighting = "" if calibrated.reweighting is None else _reweighting(calibrated.reweighting, calibrated.wording)
+    rule = contents.rule
+    follow_up = "" if rule.audit is None else _follow_up(rule, rule.audit)
+    reweighting = "" if rule.reweighting is None else _reweighting(rule.reweighting, rule.wording)
     return section("Model and follow-up", _model(contents), follow_up, _tipping(contents), reweighting)

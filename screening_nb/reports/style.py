@@ -10,7 +10,7 @@ __all__ = ['BLUE', 'ORANGE', 'GREY', 'new_axes', 'page_axes', 'in_percent', 'leg
 from textwrap import fill
 from typing import Any
 
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..text.wording import outcome_words
 
 BLUE, ORANGE, GREY = "#0173b2", "#d55e00", "#666666"
@@ -62,19 +62,19 @@ def label(text: str, otherwise: str, width: int = 30) -> str:
     return wrapped.replace("$", r"\$") if drawable else otherwise
 
 
-def rate_words(calibrated: CalibratedRule) -> str:
+def rate_words(rule: Rule) -> str:
     """The name of the rate that the rule limits, such as "rate of death within 3 months"."""
-    kind = "rate of" if calibrated.settings.target == "low_risk" else "share without"
-    return f"{kind} {outcome_words(calibrated)}"
+    kind = "rate of" if rule.settings.target == "low_risk" else "share without"
+    return f"{kind} {outcome_words(rule)}"
 
 
-def rate_label(calibrated: CalibratedRule) -> str:
+def rate_label(rule: Rule) -> str:
     """The same for an axis."""
-    words, general = rate_words(calibrated), "Event" if calibrated.settings.target == "low_risk" else "Event-free"
+    words, general = rate_words(rule), "Event" if rule.settings.target == "low_risk" else "Event-free"
     return label(words[0].upper() + words[1:], f"{general} rate at the horizon")
 
 
-def time_label(calibrated: CalibratedRule) -> str:
+def time_label(rule: Rule) -> str:
     """The name of the time axis."""
-    unit = calibrated.wording.time_unit
+    unit = rule.wording.time_unit
     return label(f"Time ({unit})", "Time") if unit else "Time"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..core.curves import Floats
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .style import BLUE, GREY, ORANGE, in_percent, label, legend_above, time_label
 from ..summaries.incidence_curves import FEWEST, STEPS, Course, round_times
 
@@ -24,9 +24,9 @@ def round_ticks(horizon: float) -> Floats:
     return round_times(horizon)[:: STEPS // 3 if horizon % 3 == 0 else STEPS // 2]
 
 
-def _time_axis(ax: Any, calibrated: CalibratedRule, ticks: Floats, end: float) -> None:
+def _time_axis(ax: Any, rule: Rule, ticks: Floats, end: float) -> None:
     ax.set_xticks(ticks, [f"{tick:,.6g}" for tick in ticks])
-    ax.set(xlabel=time_label(calibrated), xlim=(0, 1.02 * end))
+    ax.set(xlabel=time_label(rule), xlim=(0, 1.02 * end))
 
 
 def _write_at_risk(ax: Any, courses: Mapping[str, Course], ticks: Floats, unknown: str) -> None:
@@ -47,10 +47,10 @@ def _write_at_risk(ax: Any, courses: Mapping[str, Course], ticks: Floats, unknow
 
 # %% ../../nbs/reports/survival.ipynb #4bb029b6
 def draw_courses(
-    ax: Any, calibrated: CalibratedRule, courses: Mapping[str, Course], *, rising: bool, ticks: Floats | None = None
+    ax: Any, rule: Rule, courses: Mapping[str, Course], *, rising: bool, ticks: Floats | None = None
 ) -> None:
     """Each named group's curve and band. Without `ticks`, the courses are on the round times of a rule file."""
-    settings, event = calibrated.settings, calibrated.wording.event_name or "the event"
+    settings, event = rule.settings, rule.wording.event_name or "the event"
 
     def shown(rates: Any) -> Floats:
         return np.asarray(rates, dtype=float) if rising else 1 - np.asarray(rates, dtype=float)
@@ -71,20 +71,20 @@ def draw_courses(
         ax.set(ylabel=label(f"Free of {event}", "Event-free", 24), ylim=(1 - reach, 1 + reach / 50))
     end = max(settings.horizon, *(course.times[-1] for course in courses.values()))
     marks = round_ticks(settings.horizon) if ticks is None else ticks
-    _time_axis(ax, calibrated, marks[marks <= end], end)
+    _time_axis(ax, rule, marks[marks <= end], end)
     _write_at_risk(ax, courses, marks[marks <= end], f"<{FEWEST}" if ticks is None else "0")
     in_percent(ax.yaxis)
     legend_above(ax)
 
 # %% ../../nbs/reports/survival.ipynb #7b9dbfce
-def draw_follow_up(ax: Any, calibrated: CalibratedRule, losses: Course) -> None:
+def draw_follow_up(ax: Any, rule: Rule, losses: Course) -> None:
     """The reverse Kaplan-Meier curve, with the horizon marked."""
-    horizon = calibrated.settings.horizon
+    horizon = rule.settings.horizon
     followed, upper, lower = 1 - np.array([losses.rate, losses.lower, losses.upper])
     ax.plot(losses.times, followed, drawstyle="steps-post", color=BLUE, label="Estimate")
     ax.fill_between(losses.times, lower, upper, step="post", color=BLUE, alpha=0.17, lw=0)
     ax.axvline(horizon, color=ORANGE, ls="--", label="Horizon")
     ax.set(ylabel="Chance of being followed", ylim=(0, 1.02))
-    _time_axis(ax, calibrated, round_ticks(horizon), 2 * horizon)
+    _time_axis(ax, rule, round_ticks(horizon), 2 * horizon)
     in_percent(ax.yaxis)
     legend_above(ax)

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..calibration.search import Findings, Group
+from ..calibration.search import Certification, Group
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule, plan_table
+from ..pipeline.rule import Rule, plan_table
 from ..rankings.criteria import Checklist
 from .charts import draw_pvalues, draw_risk_yield
 from .comparisons import compare_methods
@@ -30,18 +30,18 @@ _MOST_PLAN_ROWS, _ENROLLED = 12, 100
 
 # %% ../../nbs/reports/tradeoff.ipynb #5db37c82
 def _risk_yield(contents: Contents, audit: Audit) -> str:
-    calibrated, settings, ax = contents.calibrated, contents.calibrated.settings, page_axes(3.6)
-    draw_risk_yield(ax, calibrated, audit)
-    caption = f"The {rate_words(calibrated)} among the eligible, from the {audit.n_patients:,} calibration patients"
-    caption += "." if calibrated.reweighting is None else ", weighted to the new population."
+    rule, settings, ax = contents.rule, contents.rule.settings, page_axes(3.6)
+    draw_risk_yield(ax, rule, audit)
+    caption = f"The {rate_words(rule)} among the eligible, from the {audit.n_patients:,} calibration patients"
+    caption += "." if rule.reweighting is None else ", weighted to the new population."
     if contents.voided:
         caption += " The doubt at the top of this page applies to every figure here."
-    elif calibrated.adjustment is not None:
+    elif rule.adjustment is not None:
         caption += " Each point is one checklist, which contains those to its left. They were tested in that order."
     else:
         caption += f" With about {percent(1 - settings.delta)} confidence the true rate lies under the top of the band"
         caption += "." if len(audit.band) == 1 else " at every share at once."
-    if settings.method == "ltt" and calibrated.findings is None and not np.array_equal(audit.band, audit.upper):
+    if settings.method == "ltt" and rule.certification is None and not np.array_equal(audit.band, audit.upper):
         caption += " The rule was tested against the tighter limit, since its cut-offs were tried in a fixed order."
     if settings.dropout_ratio > 1:
         caption += f" The rates allow for a drop-out ratio of {settings.dropout_ratio:g}."
@@ -53,7 +53,7 @@ def _p_values(contents: Contents) -> str:
     if cohort is None or cohort.p_values is None:
         return ""
     ax = page_axes()
-    draw_pvalues(ax, np.array(cohort.p_values), contents.calibrated.settings.alpha, cohort.n_selected)
+    draw_pvalues(ax, np.array(cohort.p_values), contents.rule.settings.alpha, cohort.n_selected)
     caption = "The new patients' conformal p-values. Patients pass up to the last p-value under the line."
     return picture(ax.figure, caption, beside=True)
 
@@ -62,9 +62,9 @@ PLAN_CHANCE = 0.9  # that the enrolled patients' own luck keeps a count under it
 _TESTED_ALONE = ("ltt", "pointwise")  # the methods whose bound is not the simultaneous band
 
 
-def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
+def stated_plan(rule: Rule, n_enrolled: int) -> pd.DataFrame:
     """The plan, in which a rule that passed its own test has its own confidence limit."""
-    plan, audit, settings = plan_table(calibrated, n_enrolled), calibrated.audit, calibrated.settings
+    plan, audit, settings = plan_table(rule, n_enrolled), rule.audit, rule.settings
     if audit is not None and audit.chosen is not None and settings.method in _TESTED_ALONE:
         plan.loc[plan["chosen"], "rate_limit"] = audit.upper[audit.chosen]
 
@@ -74,7 +74,7 @@ def stated_plan(calibrated: CalibratedRule, n_enrolled: int) -> pd.DataFrame:
 def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
     if contents.voided:
         return note("While the doubt stands, none of the maximums in brackets holds.")
-    settings = contents.calibrated.settings
+    settings = contents.rule.settings
     confidence = f"with about {percent(1 - settings.delta)} confidence"
     sentences = ["Each figure is what to expect, with a maximum in brackets; for the rate, its upper confidence limit."]
     tested_alone = settings.method in _TESTED_ALONE and plan["chosen"].any()
@@ -93,8 +93,8 @@ def _plan_key(contents: Contents, plan: pd.DataFrame) -> str:
 
 
 def _plan(contents: Contents) -> str:
-    calibrated, n_enrolled = contents.calibrated, contents.summary.get("n_enrolled") or _ENROLLED
-    plan, settings, ranking = stated_plan(calibrated, n_enrolled), calibrated.settings, calibrated.ranking
+    rule, n_enrolled = contents.rule, contents.summary.get("n_enrolled") or _ENROLLED
+    plan, settings, ranking = stated_plan(rule, n_enrolled), rule.settings, rule.ranking
     if plan.empty:
         return ""
     if len(plan) > _MOST_PLAN_ROWS and ranking is None:
@@ -102,14 +102,14 @@ def _plan(contents: Contents) -> str:
     tally = "Events" if settings.target == "low_risk" else "Event-free"
     head = [
         "Share eligible",
-        calibrated.scale.axis(calibrated.wording.labels),
+        rule.scale.axis(rule.wording.labels),
         "Rate (max)",
     ]
     rows = []
     for step in plan.itertuples():
         cells = [
             f"{step.share:.0%}" + (", this rule" if step.chosen else ""),
-            calibrated.scale.cut_off_words(step.threshold),
+            rule.scale.cut_off_words(step.threshold),
             f"{step.rate:.1%} ({step.rate_limit:.1%})",
             f"{step.screen_expected:,} ({step.screen_at_most:,})",
             f"{step.events_expected:,.0f} ({step.events_at_most:,})",
@@ -119,36 +119,37 @@ def _plan(contents: Contents) -> str:
     return tag("h3", f"A plan for enrolling {counted(n_enrolled)}") + table + _plan_key(contents, plan)
 
 # %% ../../nbs/reports/tradeoff.ipynb #f390b0ec
-def _criteria(calibrated: CalibratedRule, findings: Findings) -> str:
+def _criteria(rule: Rule, certification: Certification) -> str:
     def cells(group: Group) -> list[str]:
         if group.rate is None or group.share == 0:
             return ["nobody", "-"]
         return [f"{group.share:.0%}", f"{group.rate:.1%} ({group.upper:.1%})"]
 
-    ranking, names = calibrated.ranking, {}
+    ranking, names = rule.ranking, {}
     if isinstance(ranking, Checklist):
-        names = dict(
-            zip(ranking.table()["criterion"], ranking.table(calibrated.wording.labels)["criterion"], strict=True)
-        )
-    rows = [Row(["All the criteria", *cells(findings.selected)], "marked")]
-    for step in findings.exploration().itertuples():
+        names = dict(zip(ranking.table()["criterion"], ranking.table(rule.wording.labels)["criterion"], strict=True))
+    rows = [Row(["All the criteria", *cells(certification.selected)], "marked")]
+    for step in certification.exploration().itertuples():
         bought = "-" if np.isnan(step.rate_bought) else f"{100 * step.rate_bought:+.1f}"
         change = [f"{100 * step.share_cost:+.0f}", bought]
         name = names.get(step.criterion, step.criterion)
-        rows.append(Row([f"Without {name}", *cells(findings.without[step.criterion]), *change]))
-    rows += [Row(["No screening", *cells(findings.everyone)]), Row(["The model instead", *cells(findings.model)])]
+        rows.append(Row([f"Without {name}", *cells(certification.without[step.criterion]), *change]))
+    rows += [
+        Row(["No screening", *cells(certification.everyone)]),
+        Row(["The model instead", *cells(certification.model)]),
+    ]
     head = ["Rule", "Share eligible", "Rate (upper limit)", "Change in share", "Change in rate"]
     caveat = (
         "Changes are in percentage points: what a criterion costs in patients, and what it buys in risk. This is "
         "exploration. A rule picked from this table carries no guarantee until it is tested on other patients."
         + " To move the cut-offs and keep the guarantee, use adjust."
-        * (calibrated.adjustment is None)
+        * (rule.adjustment is None)
     )
     return tag("h3", "What each criterion costs and buys") + journal_table(head, rows, "third-first") + note(caveat)
 
 
 def _methods(contents: Contents) -> str:
-    methods = compare_methods(contents.calibrated)
+    methods = compare_methods(contents.rule)
     if len(methods) < 2 or contents.voided:
         return ""
     table = journal_table(
@@ -161,14 +162,14 @@ def _methods(contents: Contents) -> str:
     return fold("What the other methods would select", table, caveat)
 
 # %% ../../nbs/reports/tradeoff.ipynb #8e98d92f
-def _curves(calibrated: CalibratedRule, pair: Sequence[Course | None], everyone: bool, patients: str) -> str:
+def _curves(rule: Rule, pair: Sequence[Course | None], everyone: bool, patients: str) -> str:
     names = (SELECTED, "Everyone" if everyone else OTHERS)
     courses = {name: course for name, course in zip(names, pair, strict=False) if course is not None}
     if not courses:
         return ""
     ax = page_axes(3.9)
-    draw_courses(ax, calibrated, courses, rising=calibrated.competing)
-    method = "Aalen-Johansen" if calibrated.competing else "Kaplan-Meier"
+    draw_courses(ax, rule, courses, rising=rule.competing)
+    method = "Aalen-Johansen" if rule.competing else "Kaplan-Meier"
     caption = (
         f"{patients} {method} estimates with pointwise 95% confidence bands, read at round times while at least "
         f"{FEWEST} patients are at risk."
@@ -177,26 +178,26 @@ def _curves(calibrated: CalibratedRule, pair: Sequence[Course | None], everyone:
 
 
 def _survival(contents: Contents) -> str:
-    calibrated, cohort, portrait = contents.calibrated, contents.cohort, contents.calibrated.portrait
-    pieces = [tag("h3", "Cumulative incidence" if calibrated.competing else "Survival")]
+    rule, cohort, portrait = contents.rule, contents.cohort, contents.rule.portrait
+    pieces = [tag("h3", "Cumulative incidence" if rule.competing else "Survival")]
     if portrait is None:
         pieces.append(note(f"The curves are missing: {contents.lacking}"))
     else:
-        history = "The calibration patients" + (", not reweighted." if calibrated.reweighting else ".")
+        history = "The calibration patients" + (", not reweighted." if rule.reweighting else ".")
         pair = portrait.selected.course, portrait.others.course
-        pieces.append(_curves(calibrated, pair, portrait.selected.n_patients == 0, history))
+        pieces.append(_curves(rule, pair, portrait.selected.n_patients == 0, history))
     if cohort is not None:
         held_out = "The held-out patients, who played no part in making the rule."
-        pieces.append(_curves(calibrated, cohort.courses, cohort.n_selected == 0, held_out))
+        pieces.append(_curves(rule, cohort.courses, cohort.n_selected == 0, held_out))
     return "".join(pieces)
 
 # %% ../../nbs/reports/tradeoff.ipynb #09f1509a
 def tradeoff_section(contents: Contents) -> str:
     """Risk against yield, the plan, other rules, and the survival curves."""
-    audit, findings = contents.calibrated.audit, contents.calibrated.findings
+    audit, certification = contents.rule.audit, contents.rule.certification
     if audit is None:
         pieces = [note(f"The risk curve and the plan are missing: {contents.lacking}")]
     else:
         pieces = [_risk_yield(contents, audit), _p_values(contents), _plan(contents), _methods(contents)]
-    exploration = "" if findings is None else _criteria(contents.calibrated, findings)
+    exploration = "" if certification is None else _criteria(contents.rule, certification)
     return section("Risk and yield", *pieces, exploration, _survival(contents))

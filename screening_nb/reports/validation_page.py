@@ -48,18 +48,18 @@ def result_header(result: FollowUpResult, kicker: str, title: str, kind: str, fi
     """The title, the answer in a box of this `kind`, the key figures and any warnings."""
     explanation = tag("p", result.explanation) if result.explanation else ""
     answer = box("div", tag("p", result.headline, "headline"), explanation, note(result.caveats), kind=kind)
-    boxes = cautions({"Warnings: read these before acting": result.unsaid_warnings}, result.calibrated, result.notes)
+    boxes = cautions({"Warnings: read these before acting": result.unsaid_warnings}, result.rule, result.notes)
     return box("header", tag("p", kicker, "kicker"), tag("h1", title), answer, tiles(figures), *boxes)
 
 
 def method_section(result: FollowUpResult, method: str, files: Mapping[str, Mapping[str, str]]) -> str:
     """The rule, the method, the files and the versions."""
-    source = result.calibrated.source
+    source = result.rule.source
     if source is not None and source.name is not None:
         files = {"development": {"name": source.name, "sha256": source.sha256 or ""}, **files}
     record = {
-        "The rule": tested_statement(result.calibrated),
-        "Its fingerprint": rule_fingerprint(result.calibrated),
+        "The rule": tested_statement(result.rule),
+        "Its fingerprint": rule_fingerprint(result.rule),
         "Method": method,
         **{
             f"{role.capitalize()} file": ", SHA-256 ".join(filter(None, (file["name"], file["sha256"])))
@@ -72,17 +72,17 @@ def method_section(result: FollowUpResult, method: str, files: Mapping[str, Mapp
 
 # %% ../../nbs/reports/validation_page.ipynb #abdf3fd3
 def _header(result: Validation) -> str:
-    calibrated, settings, figures = result.calibrated, result.calibrated.settings, []
+    rule, settings, figures = result.rule, result.rule.settings, []
     if not np.isnan(result.rate):
         limits = f"confidence limits {result.lower:.1%} and {result.upper:.1%}; to be at most {percent(settings.alpha)}"
-        doubt = "in doubt" if result.obstacle else limits
-        figures.append((f"{result.rate:.1%}", f"{rate_words(calibrated)} among the eligible ({doubt})"))
+        finding = "in doubt" if result.obstacle else limits
+        figures.append((f"{result.rate:.1%}", f"{rate_words(rule)} among the eligible ({finding})"))
     figures += [
         (f"{result.n_selected / result.n_patients:.0%}", f"of {counted(result.n_patients)} eligible"),
         (f"{result.n_withheld / result.n_patients:.1%}", "get no decision, because the rule does not cover them"),
     ]
     kind = "doubted" if result.is_bad_news else "nobody" * (result.verdict == "undecided")
-    title = f"Does the rule for {outcome_words(calibrated)} hold in other patients?"
+    title = f"Does the rule for {outcome_words(rule)} hold in other patients?"
     return result_header(result, "Validation report", title, f"decision {kind}", figures)
 
 # %% ../../nbs/reports/validation_page.ipynb #8fad5494
@@ -112,7 +112,7 @@ def _validation_figures(result: Validation) -> list[str]:
 
 
 def _development_figures(result: Validation) -> list[str]:
-    audit, portrait = result.calibrated.audit, result.calibrated.portrait
+    audit, portrait = result.rule.audit, result.rule.portrait
     if audit is None:
         return [_NONE] * 7
     chosen, competing = audit.chosen, portrait and portrait.selected.competing_rate
@@ -128,25 +128,25 @@ def _development_figures(result: Validation) -> list[str]:
 
 
 def _unwanted(result: Validation, event_rate: float) -> float:
-    return float(unwanted(np.array(event_rate), result.calibrated.settings.target))
+    return float(unwanted(np.array(event_rate), result.rule.settings.target))
 
 
 def _rates(result: Validation) -> str:
-    calibrated, portrait = result.calibrated, result.portrait
-    rate = "Event rate" if calibrated.settings.target == "low_risk" else "Event-free share"
-    unit = f" ({calibrated.wording.time_unit})" if calibrated.wording.time_unit else ""
+    rule, portrait = result.rule, result.portrait
+    rate = "Event rate" if rule.settings.target == "low_risk" else "Event-free share"
+    unit = f" ({rule.wording.time_unit})" if rule.wording.time_unit else ""
     names = ["Patients", "Eligible", f"{rate}, eligible", "Upper confidence limit", f"{rate}, no screening"]
     names += ["Competing events, eligible", f"Median follow-up{unit}"]
     pairs = zip(_validation_figures(result), _development_figures(result), strict=True)
     key = note(
         "Rates are at the horizon. The development data are the patients on whom the cut-off was tested.",
-        "They are reweighted to the population for which the rule was made." if calibrated.reweighting else "",
+        "They are reweighted to the population for which the rule was made." if rule.reweighting else "",
     )
     pieces = [_comparison(dict(zip(names, pairs, strict=True))), key]
     courses = {name: one for name, one in ((SELECTED, portrait.eligible), (OTHERS, portrait.ineligible)) if one}
     if courses:
         ax = page_axes(3.9)
-        draw_courses(ax, calibrated, courses, rising=True)
+        draw_courses(ax, rule, courses, rising=True)
         caption = "Cumulative incidence in the validation data, with pointwise 95% intervals."
         if result.n_withheld:
             caption += " Patients with no decision are left out."
@@ -166,7 +166,7 @@ def _observed_and_predicted(groups: tuple[RiskGroup, ...]) -> tuple[str, str]:
 
 
 def _performance(result: Validation) -> str:
-    calibrated, now, before = result.calibrated, result.portrait, result.calibrated.portrait
+    rule, now, before = result.rule, result.portrait, result.rule.portrait
     rows = {"AUC at the horizon": (_interval(now.auc, ".2f"), _interval(before.ranking_auc if before else None, ".2f"))}
     if now.predicted_rate and (seen := now.overall_rate):
         ratio = Estimate(*(value / now.predicted_rate for value in (seen.value, seen.lower, seen.upper)))
@@ -177,7 +177,7 @@ def _performance(result: Validation) -> str:
         "The area under the curve (AUC) is the chance that the rule's score put a patient with the event at higher "
         "risk than one without; 0.5 is a coin toss. In brackets are 95% confidence intervals.",
         "There are too few patients with the event, or without it, for an AUC here." if now.auc is None else "",
-        "This rule predicts no risk, so it has no calibration curve." if calibrated.ranking else "",
+        "This rule predicts no risk, so it has no calibration curve." if rule.ranking else "",
         "The rule file holds no development figures for these." if before is None else "",
     )
     pieces = [_comparison(rows), key]
@@ -186,7 +186,7 @@ def _performance(result: Validation) -> str:
         if before and before.risk_groups:
             points = np.transpose([(group.predicted, group.observed.value) for group in before.risk_groups])
             ax.plot(*points, "s", ms=5, color=GREY, mfc="none", label="Development data")
-        draw_calibration(ax, calibrated, now.risk_groups)
+        draw_calibration(ax, rule, now.risk_groups)
         caption = (
             "Validation patients in groups of similar predicted risk, with 95% confidence intervals. Above the line, "
             "the model predicts too few events."
@@ -198,7 +198,7 @@ def _performance(result: Validation) -> str:
 def _sites(result: Validation) -> str:
     if result.sites is None:
         return ""
-    settings, rows = result.calibrated.settings, []
+    settings, rows = result.rule.settings, []
     width = min(1, 3 * settings.alpha)
     for site in result.sites.itertuples():
         cells: list[object] = [site.Index, f"{site.n_events:,} of {site.n_selected:,}", _NONE]
@@ -207,7 +207,7 @@ def _sites(result: Validation) -> str:
             cells[2:] = [f"{site.rate:.0%} ({100 * site.lower:.0f}\u00a0to\u00a0{100 * site.upper:.0f})", bar]
         rows.append(Row(cells))
     key = note(
-        f"The count is of eligible patients {counted_outcome(result.calibrated)}. Each site has one-sided "
+        f"The count is of eligible patients {counted_outcome(result.rule)}. Each site has one-sided "
         f"{percent(1 - settings.delta)} limits of its own, so among many sites some will miss by chance. The bars run "
         f"from 0 to {percent(width)}, with a mark at {percent(settings.alpha)}.",
         f"Differences between sites multiply the variance of the overall rate by {result.limits.design_effect:.1f}."
@@ -218,7 +218,7 @@ def _sites(result: Validation) -> str:
 
 
 def _patients(result: Validation) -> str:
-    sizes, before = result.portrait.n_described, result.calibrated.portrait
+    sizes, before = result.portrait.n_described, result.rule.portrait
     if not result.portrait.baseline or sum(sizes) < 2 * FEWEST:
         return ""
     pieces = [
@@ -227,12 +227,12 @@ def _patients(result: Validation) -> str:
             f"{'A plain sample of the' if result.is_weighted else 'The'} validation data at baseline"
             + ", without those with no decision" * bool(result.n_withheld),
         ),
-        baseline_table(result.portrait.baseline, *sizes, result.calibrated.wording),
+        baseline_table(result.portrait.baseline, *sizes, result.rule.wording),
         note(f"Median (quartiles), or number (%). Cells that would describe under {FEWEST} patients are not given."),
     ]
     if before is not None and before.baseline:
         table = baseline_table(
-            before.baseline, before.selected.n_patients, before.others.n_patients, result.calibrated.wording
+            before.baseline, before.selected.n_patients, before.others.n_patients, result.rule.wording
         )
         pieces.append(fold("The development data at baseline", table))
     return section("Patients", *pieces)
@@ -240,7 +240,7 @@ def _patients(result: Validation) -> str:
 # %% ../../nbs/reports/validation_page.ipynb #6dd69c83
 def validation_body(result: Validation, files: Mapping[str, Mapping[str, str]]) -> str:
     """The verdict, the links and the sections, as HTML."""
-    settings = result.calibrated.settings
+    settings = result.rule.settings
     method = (
         "The rule was applied unchanged. The rate is weighted for censoring, which gives the Kaplan-Meier or "
         "Aalen-Johansen estimate unless a covariate predicts censoring. Its one-sided "
@@ -248,7 +248,7 @@ def validation_body(result: Validation, files: Mapping[str, Mapping[str, str]]) 
         f"they are approximate. The rule is confirmed if the upper limit is at most {percent(settings.alpha)}, and "
         "refuted if the lower limit is above that."
     )
-    declared = declared_table(result.subgroup_rows, result.calibrated)
+    declared = declared_table(result.subgroup_rows, result.rule)
     sections = [
         _rates(result),
         section("Subgroups", declared) if declared else "",

@@ -21,7 +21,7 @@ from ..models.forest import Forest
 from ..models.membership import Feature
 from ..models.protocol import BuiltIn
 from ..models.trees import Trees
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..rankings.chain import Chain
 from ..rankings.conditions import ORDERS, Condition
 from ..rankings.criteria import Checklist
@@ -138,10 +138,10 @@ def check_audit(audit: Audit) -> None:
 _ROUNDING = 1e-6  # a threshold may lie just beyond the score that it admits
 
 
-def _score_range(calibrated: CalibratedRule) -> tuple[float, float]:
-    ranking = calibrated.ranking
+def _score_range(rule: Rule) -> tuple[float, float]:
+    ranking = rule.ranking
     if ranking is None:
-        return (0, 1) if calibrated.settings.target == "low_risk" else (-1, 0)
+        return (0, 1) if rule.settings.target == "low_risk" else (-1, 0)
     if isinstance(ranking, Card) and ranking.items:
         points = [ranking.cut_off(item.points) for item in ranking.items]
         return sum(min(one, 0) for one in points), sum(max(one, 0) for one in points)
@@ -169,17 +169,17 @@ def check_adjustment(adjustment: Adjustment) -> None:
     require((adjustment.chosen or 0) < n_steps, "chosen", "must be the place of one of the checklists")
 
 
-def check_whole(calibrated: CalibratedRule) -> None:
+def check_whole(rule: Rule) -> None:
     """The rule must read only the history's columns, and its threshold must lie within what the score can be."""
-    covariates = calibrated.covariates
+    covariates = rule.covariates
     columns = {
         "covariates.needed": covariates.needed,
-        "ranking": calibrated.ranking.columns if calibrated.ranking else (),
+        "ranking": rule.ranking.columns if rule.ranking else (),
     }
     for key, names in columns.items():
         for name in names:
             require(name in covariates.names, key, f"has the column {name!r}, which is not in covariates.names")
-    threshold, (low, high) = calibrated.rule.threshold, _score_range(calibrated)
+    threshold, (low, high) = rule.cut_off.threshold, _score_range(rule)
     if threshold is not None and threshold != np.inf:
         problem = f"must be between {low:g} and {high:g}, as this rule's score is, not {threshold}"
         require(low - _ROUNDING <= threshold <= high + _ROUNDING, "decision.threshold", problem)

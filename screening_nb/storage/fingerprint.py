@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .records import to_record
 
 _DECIDING = ("settings", "decision", "covariates", "coverage", "model", "probe", "ranking", "reweighting")
@@ -31,8 +31,8 @@ def _canonical(value: Any) -> Any:
     return float(value) + 0.0 if isinstance(value, int | float | np.number) else value
 
 
-def rule_fingerprint(calibrated: CalibratedRule) -> str:
+def rule_fingerprint(rule: Rule) -> str:
     """A short name for what a rule decides, such as "3f9a-1c20-77be". Saving and loading do not change it."""
-    record = to_record(calibrated)
+    record = to_record(rule)
     text = json.dumps(_canonical({part: record[part] for part in _DECIDING}), sort_keys=True)
     return "-".join(wrap(sha256(text.encode()).hexdigest()[:_LENGTH], _GROUP))

@@ -12,34 +12,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..calibration.cut_offs import CutOff
 from ..calibration.population import Reweighting
-from ..calibration.rules import Rule
-from ..calibration.search import Findings, Group
-from ..checks.doubts import Doubt
+from ..calibration.search import Certification, Group
+from ..checks.findings import Finding
 from ..core.curves import Floats, Record
 from ..coverage.coverage import Coverage
 from ..coverage.probe import Probe, probe_patients
 from ..models.bins import Bins
 from ..models.membership import DensityRatio, Term
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..rankings.criteria import Criteria, Leeway
 from .format_1 import known_coverage
 from .walk import FieldError, require
 
 # %% ../../nbs/storage/irregular.ipynb #f2dec6b8
-def decision_kind(rule: Rule) -> str:
+def decision_kind(cut_off: CutOff) -> str:
     """How a score becomes a decision."""
-    if rule.threshold is None:
-        return "mean_risk" if rule.pvalues is None else "p_values"
-    return "nobody" if rule.threshold == np.inf else "threshold"
+    if cut_off.threshold is None:
+        return "mean_risk" if cut_off.pvalues is None else "p_values"
+    return "nobody" if cut_off.threshold == np.inf else "threshold"
 
 
-def finite_threshold(rule: Rule) -> float | None:
+def finite_threshold(cut_off: CutOff) -> float | None:
     """The threshold, unless it selects nobody."""
-    return None if rule.threshold == np.inf else rule.threshold
+    return None if cut_off.threshold == np.inf else cut_off.threshold
 
 
-def build_rule(kind: str, threshold: float | None, **rest: Any) -> Rule:
+def build_cut_off(kind: str, threshold: float | None, **rest: Any) -> CutOff:
     """A rule from its decision."""
     for key, value in {"threshold": threshold, "p_values": rest["pvalues"]}.items():
         problem = f"must {'not ' * (kind == key)}be null in a decision of the kind {kind!r}"
@@ -47,18 +47,18 @@ def build_rule(kind: str, threshold: float | None, **rest: Any) -> Rule:
     method = rest["settings"].method
     fitting = {"conformal": "p_values", "model": "mean_risk"}.get(method, "threshold")
     require(kind in (fitting, "nobody"), "decision.kind", f"cannot be {kind!r} for the method {method!r}")
-    return Rule(threshold=np.inf if kind == "nobody" else threshold, **rest)
+    return CutOff(threshold=np.inf if kind == "nobody" else threshold, **rest)
 
 
-def build_calibrated(coverage: Coverage | None, doubts: tuple[Doubt, ...] | None, **rest: Any) -> CalibratedRule:
+def build_rule(coverage: Coverage | None, findings: tuple[Finding, ...] | None, **rest: Any) -> Rule:
     """A whole rule from its parts."""
-    if coverage is None and doubts is None:
-        rule, audit = rest["rule"], rest["audit"]
+    if coverage is None and findings is None:
+        cut_off, audit = rest["cut_off"], rest["audit"]
         coverage = known_coverage(rest["model"], audit and audit.profile)
-        doubts = () if audit is None else tuple(audit.doubts(None if rule.threshold is None else audit.chosen))
-    if coverage is None or doubts is None:
+        findings = () if audit is None else tuple(audit.findings(None if cut_off.threshold is None else audit.chosen))
+    if coverage is None or findings is None:
         raise FieldError("must not be null", "coverage" if coverage is None else "doubts")
-    return CalibratedRule(coverage=coverage, doubts=doubts, **rest)
+    return Rule(coverage=coverage, findings=findings, **rest)
 
 # %% ../../nbs/storage/irregular.ipynb #0b74cae5
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ class Relaxation:
     group: Group
 
 
-def relaxations(findings: Findings) -> list[Relaxation]:
+def relaxations(certification: Certification) -> list[Relaxation]:
     """The findings without each criterion."""
-    return [Relaxation(*pair) for pair in findings.without.items()]
+    return [Relaxation(*pair) for pair in certification.without.items()]
 
 
 def build_criteria(texts: tuple[str, ...], adjust: bool | tuple[Leeway, ...] = False) -> Criteria:
@@ -119,9 +119,9 @@ def build_criteria(texts: tuple[str, ...], adjust: bool | tuple[Leeway, ...] = F
     return Criteria(*texts, adjust=limits)
 
 
-def build_findings(without: list[Relaxation], **rest: Any) -> Findings:
+def build_certification(without: list[Relaxation], **rest: Any) -> Certification:
     """Findings from those rows."""
-    return Findings(without={row.criterion: row.group for row in without}, **rest)
+    return Certification(without={row.criterion: row.group for row in without}, **rest)
 
 # %% ../../nbs/storage/irregular.ipynb #ecf5c70d
 def build_bins(cuts: Floats, n_cuts: tuple[int, ...], **rest: Any) -> Bins:

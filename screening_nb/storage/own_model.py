@@ -11,18 +11,18 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..models.adapters import UserModel, check_model, unfrozen
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 
 # %% ../../nbs/storage/own_model.ipynb #37f7be29
-def with_own_model(calibrated: CalibratedRule, survival_model: Any) -> tuple[CalibratedRule, list[str]]:
+def with_own_model(rule: Rule, survival_model: Any) -> tuple[Rule, list[str]]:
     """A rule from a file, ready to score patients, and a warning if the user's model could not be checked."""
-    name = calibrated.design.survival_model
-    if calibrated.model is not None or calibrated.ranking is not None:
+    name = rule.design.survival_model
+    if rule.model is not None or rule.ranking is not None:
         if survival_model is not None:
             raise InputError(
                 "This rule holds its own model or ranking, and is valid for no other. Leave survival_model out."
             )
-        return calibrated, []
+        return rule, []
     if survival_model is None:
         raise InputError(
             f"This rule was calibrated with your own {name}, which it does not hold. Pass that fitted model (the "
@@ -30,13 +30,13 @@ def with_own_model(calibrated: CalibratedRule, survival_model: Any) -> tuple[Cal
         )
     check_model("survival_model", unfrozen(survival_model))
     model = UserModel(unfrozen(survival_model))
-    if calibrated.probe is None:
+    if rule.probe is None:
         warning = f"This rule cannot check that this model is the {name} that it was calibrated with. Make sure of it."
-        return replace(calibrated, model=model), [warning]
-    if not calibrated.probe.recognizes(model):
+        return replace(rule, model=model), [warning]
+    if not rule.probe.recognizes(model):
         raise InputError(
             f"This is not the model that the rule was calibrated with: it predicts otherwise than that {name} did. "
             "If the Screener fitted your model, it fitted a copy. Pass that copy, which is the calibrated screener's "
             "survival_model_, or calibrate again."
         )
-    return replace(calibrated, model=model), []
+    return replace(rule, model=model), []

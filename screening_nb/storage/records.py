@@ -9,7 +9,7 @@ __all__ = ['rule_from_record']
 from typing import Any
 
 from ..core.curves import Record
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .schema import SCHEMA
 
 # %% ../../nbs/storage/records.ipynb #265d0838
@@ -27,8 +27,8 @@ def from_record(record: Any, hint: Any) -> Any:
     return SCHEMA.read(record, hint)
 
 # %% ../../nbs/storage/records.ipynb #4b7d9a44
-def rule_from_record(document: Record) -> CalibratedRule:
+def rule_from_record(document: Record) -> Rule:
     """The rule of a document of format 2 or later."""
     parts = {key: part for key, part in document.items() if key not in HEADER}
-    calibrated: CalibratedRule = from_record(parts, CalibratedRule)
-    return calibrated
+    rule: Rule = from_record(parts, Rule)
+    return rule

@@ -13,7 +13,7 @@ from pathlib import Path
 from zipfile import BadZipFile
 
 from ..core.errors import InputError
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .archive import read_record, write_record
 from .format_1 import from_format_1
 from .records import rule_from_record, to_record
@@ -24,29 +24,29 @@ FORMAT, FORMAT_VERSION = "screening-nb rule", 2
 _DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
 
 # %% ../../nbs/storage/rule_file.ipynb #e507789c
-def disclosures(calibrated: CalibratedRule) -> list[str]:
+def disclosures(rule: Rule) -> list[str]:
     """What a reader of this rule's file could learn about single patients, beyond what any fitted model tells."""
     told = []
-    if calibrated.rule.pvalues is not None:
+    if rule.cut_off.pvalues is not None:
         told.append("each calibration patient's exact score, from which it can be read who had the event")
-    if calibrated.design.survival_model == "boosting" and calibrated.model is not None:
+    if rule.design.survival_model == "boosting" and rule.model is not None:
         told.append("exact covariate values of some patients, as the boosting model's cut points")
     return [f"The rule file holds {what}. Keep it as you keep patient data." for what in told]
 
 
-def write_rule(calibrated: CalibratedRule, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+def write_rule(rule: Rule, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write a rule file, whole or not at all."""
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     header = {
         "format": FORMAT,
-        "format_version": SCHEMA.oldest_format(calibrated),
+        "format_version": SCHEMA.oldest_format(rule),
         "package_version": version("screening-nb"),
     }
-    write_record(header | to_record(calibrated), Path(path))
+    write_record(header | to_record(rule), Path(path))
 
 
-def read_rule(path: str | PathLike[str]) -> CalibratedRule:
+def read_rule(path: str | PathLike[str]) -> Rule:
     """Read a rule file of any released format. A rule for a user's own model comes without it."""
     if not Path(path).is_file():
         raise InputError(f"There is no rule file at {path}. Check the path; Screener.save and `calibrate` write one.")

@@ -14,11 +14,11 @@ import pandas as pd
 
 from ..algorithms.conformal import PValueFunction
 from ..calibration.adjusting import Adjustment
+from ..calibration.cut_offs import CutOff
 from ..calibration.population import Reweighting
-from ..calibration.rules import Rule
-from ..calibration.search import Findings, Group
+from ..calibration.search import Certification, Group
 from ..calibration.settings import Settings
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..core.curves import Floats, Record
 from ..core.encoding import Column, Encoder
 from ..core.errors import listing
@@ -42,7 +42,7 @@ from ..models.membership import DensityRatio, Feature, Term
 from ..models.protocol import Average, BuiltIn, CurveModel
 from ..models.rate_forest import RateForest
 from ..models.trees import Trees
-from ..pipeline.calibrated import CalibratedRule, Design, Parent, Source, Wording
+from ..pipeline.rule import Design, Parent, Rule, Source, Wording
 from ..rankings.chain import Chain
 from ..rankings.conditions import ORDERS, Condition
 from ..rankings.criteria import Checklist, Criteria, Leeway
@@ -118,11 +118,12 @@ _INLINE = Entry("")
 
 # %% ../../nbs/storage/schema.ipynb #ea80ebec
 _RULE: dict[type, Shape] = {
-    CalibratedRule: Shape(
-        "design wording competing trusted source covariates ranking findings tipping reweighting portrait audit",
-        rule=_INLINE,
+    Rule: Shape(
+        "design wording competing trusted source covariates ranking tipping reweighting portrait audit",
+        cut_off=_INLINE,
+        certification=Entry("findings"),
         coverage=Entry(hint=Coverage | None),
-        doubts=Entry(hint=tuple[Doubt, ...] | None),
+        findings=Entry("doubts", hint=tuple[Finding, ...] | None),
         model=Entry(get=lambda whole: None if whole.design.own_model else whole.model),
         probe=Entry(get=lambda whole: whole.probe if whole.probe and whole.probe.made_up is not None else None),
         sketches=_since(4),
@@ -131,10 +132,10 @@ _RULE: dict[type, Shape] = {
         declared=_since(4),
         subgroups=_since(4),
         parent=_since(4),
-        build=irregular.build_calibrated,
+        build=irregular.build_rule,
         check=consistency.check_whole,
     ),
-    Rule: Shape(
+    CutOff: Shape(
         "settings",
         seed=_COUNT,
         kind=Entry(
@@ -147,7 +148,7 @@ _RULE: dict[type, Shape] = {
         level=Entry("decision.level", _SHARE),
         pvalues=Entry("decision.p_values"),
         gamma=Entry("decision.time_shift", _COUNT),
-        build=irregular.build_rule,
+        build=irregular.build_cut_off,
     ),
     PValueFunction: Shape(
         scores=_array("steps", _SORTED, infinite=True),
@@ -176,7 +177,7 @@ _RULE: dict[type, Shape] = {
     Declared: Shape("text column conditions"),
     SubgroupRow: Shape("subgroup rate is_over", n=_COUNT, share=_SHARE, n_events=_COUNT),
     Wording: Shape("event_name time_unit", labels=_since(3), time_origin=_since(4)),
-    Doubt: Shape("text voids column", explains=_since(3)),
+    Finding: Shape("text voids column", explains=_since(3)),
     Source: Shape(
         "sha256 notes",
         name=Entry("file"),
@@ -342,12 +343,12 @@ _RANKINGS: dict[type, Shape] = {
         condition=_INLINE,
         blank=Entry(limit=_one_of("yes", "no", "withheld", "open"), known=lambda blank: blank != "open", since=3),
     ),
-    Findings: Shape(
+    Certification: Shape(
         "selected everyone model",
         alpha=_SHARE,
         without=Entry(hint=list[irregular.Relaxation], get=irregular.relaxations),
         passed=_since(4),
-        build=irregular.build_findings,
+        build=irregular.build_certification,
     ),
     irregular.Relaxation: Shape("criterion", group=_INLINE),
     Group: Shape("rate upper", share=_SHARE, lower=_since(4)),

@@ -27,8 +27,8 @@ from threadpoolctl import threadpool_limits
 
 from ..algorithms.conformal import conformal_pvalues
 from ..algorithms.fdr import benjamini_hochberg, selection_probability
+from ..calibration.cut_offs import calibrate_cut_off, decide, predict_at
 from ..calibration.fitting import Models, cross_fit_models
-from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import Settings
 from ..core.curves import Curves, Floats
 from ..core.encoding import learn_encoder
@@ -267,7 +267,7 @@ def _bare_arithmetic(n: int) -> Job:
     models = Models(UserModel(KnownSurvival(population)), UserModel(KnownCensoring(population)))
 
     def job() -> dict[str, float]:
-        rule = calibrate_rule(Settings(3), models.hold_out(X, outcomes))
+        rule = calibrate_cut_off(Settings(3), models.hold_out(X, outcomes))
         return {"answer": decide(rule, models.survival, cohort).selected.sum()}
 
     return job

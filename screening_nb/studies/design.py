@@ -13,9 +13,9 @@ import pandas as pd
 
 from ..algorithms.starts import anchor_starts, ladder_starts, learned_start
 from ..algorithms.thresholds import Starts
+from ..calibration.cut_offs import predict_at, walk_from
 from ..calibration.fitting import Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
-from ..calibration.rules import predict_at, walk_from
 from ..calibration.settings import Settings
 from ..estimators.risk import SelectedSets
 from ..simulation.semisynthetic import Truth

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.baselines import select_by_mean_risk
+from ..calibration.cut_offs import calibrate_cut_off, decide, predict_at
 from ..calibration.fitting import Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
-from ..calibration.rules import calibrate_rule, decide, predict_at
 from ..calibration.settings import PAPER, SPLIT_SHARE, Settings
 from ..core.curves import Floats
 from ..core.outcomes import as_outcomes
@@ -157,7 +157,7 @@ def run_block(_: None, task: tuple[Cell, int, int]) -> pd.DataFrame:
             oracle = select_by_mean_risk(cohort_risks, base.alpha).sum()
             skip_shift = design == "paper" and (cell.fitted or replicate % 5 > 0)
             for method in ("ltt", "uniform") if skip_shift else ("ltt", "uniform", "conformal"):
-                rule = calibrate_rule(replace(base, method=method), held_out, models.pilot, replicate)
+                rule = calibrate_cut_off(replace(base, method=method), held_out, models.pilot, replicate)
                 selected = decide(rule, models.survival, cohort, cohort_scores).selected
                 fdp = cohort_risks[selected].mean() if selected.any() else 0.0
                 admitted = (

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algorithms.planning import alpha_needed
+from ..calibration.cut_offs import CutOff, calibrate_cut_off, decide
 from ..calibration.held_out import HeldOut, Source
-from ..calibration.rules import Rule, calibrate_rule, decide
 from ..calibration.search import RankedRule
 from ..calibration.settings import METHODS
-from ..checks.censoring import RARELY_FOLLOWED, follow_up_doubts, weight_doubts
-from ..checks.doubts import Doubt
+from ..checks.censoring import RARELY_FOLLOWED, follow_up_findings, weight_findings
+from ..checks.findings import Finding
 from ..core.curves import Bools, Floats, Ints
 from ..core.errors import InputError
 from ..coverage.shift import Profile
@@ -54,10 +54,10 @@ class Audit:
         """The share of patients that each threshold selects."""
         return self.count / self.n_patients
 
-    def doubts(self, position: int | None) -> list[Doubt]:
+    def findings(self, position: int | None) -> list[Finding]:
         """Doubts about the weights and, for the threshold at this position, about the follow-up."""
-        weights = weight_doubts(self.weights.cap, self.weights.effective_size, self.n_patients)
-        return weights if position is None else weights + follow_up_doubts(float(self.rarely_followed[position]))
+        weights = weight_findings(self.weights.cap, self.weights.effective_size, self.n_patients)
+        return weights if position is None else weights + follow_up_findings(float(self.rarely_followed[position]))
 
 # %% ../../nbs/summaries/audit.ipynb #aa71d86d
 @dataclass(frozen=True, eq=False)
@@ -70,25 +70,25 @@ class _ByRow:
         return self.curves(X, times)
 
 
-def selected_among(rule: Rule, calibration: HeldOut) -> Bools:
+def selected_among(cut_off: CutOff, calibration: HeldOut) -> Bools:
     """Which of the calibration patients the rule selects."""
-    if rule.threshold is not None:
-        return calibration.evidence(rule.settings).scores >= rule.threshold
-    scoring = calibration.scoring(rule.settings)
-    return decide(rule, _ByRow(scoring.curves), np.arange(len(scoring.tested)), scoring.tested).selected
+    if cut_off.threshold is not None:
+        return calibration.evidence(cut_off.settings).scores >= cut_off.threshold
+    scoring = calibration.scoring(cut_off.settings)
+    return decide(cut_off, _ByRow(scoring.curves), np.arange(len(scoring.tested)), scoring.tested).selected
 
 
-def _method_shares(rule: Rule, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, float]:
+def _method_shares(cut_off: CutOff, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, float]:
     shares = {}
-    for method in METHODS if rule.settings.one_of == 1 else ():
-        if method == rule.settings.method:
-            other = rule
+    for method in METHODS if cut_off.settings.one_of == 1 else ():
+        if method == cut_off.settings.method:
+            other = cut_off
         elif method == "ltt" and pilot is not None:
             continue  # its start would cost more model fits
         else:
             try:
-                other = calibrate_rule(
-                    replace(rule.settings, method=method, gamma="horizon"), calibration, None, rule.seed
+                other = calibrate_cut_off(
+                    replace(cut_off.settings, method=method, gamma="horizon"), calibration, None, cut_off.seed
                 )
             except InputError:
                 continue
@@ -96,40 +96,43 @@ def _method_shares(rule: Rule, calibration: HeldOut, pilot: HeldOut | None) -> d
     return shares
 
 # %% ../../nbs/summaries/audit.ipynb #f7551bee
-def _rarely_followed(sets: SelectedSets, calibration: HeldOut, rule: Rule) -> Floats:
-    terms, _ = calibration.terms(rule.settings)
-    predicted = unwanted(1 - terms["survival"], rule.settings.target) + LEAST_RISK
+def _rarely_followed(sets: SelectedSets, calibration: HeldOut, cut_off: CutOff) -> Floats:
+    terms, _ = calibration.terms(cut_off.settings)
+    predicted = unwanted(1 - terms["survival"], cut_off.settings.target) + LEAST_RISK
     unchecked = predicted * (terms["followed"] < RARELY_FOLLOWED)
     share: Floats = sets.mean(unchecked) / sets.mean(predicted).clip(LEAST_RISK)
     return share
 
 
 def _alpha_needed(
-    rule: Rule, calibration: HeldOut, pilot: HeldOut | None, ranked: RankedRule | None, upper: Floats
+    cut_off: CutOff, calibration: HeldOut, pilot: HeldOut | None, ranked: RankedRule | None, upper: Floats
 ) -> float | None:
     def selects(alpha: float) -> bool:
-        return calibrate_rule(replace(rule.settings, alpha=alpha), calibration, pilot, rule.seed).threshold != np.inf
+        return (
+            calibrate_cut_off(replace(cut_off.settings, alpha=alpha), calibration, pilot, cut_off.seed).threshold
+            != np.inf
+        )
 
-    lowest_worth_trying = max(rule.settings.alpha, upper.min(initial=1) - 0.01)
+    lowest_worth_trying = max(cut_off.settings.alpha, upper.min(initial=1) - 0.01)
     return alpha_needed(selects if ranked is None else ranked.selects, lowest_worth_trying)
 
 
 def audit_rule(
-    rule: Rule, calibration: HeldOut, pilot: HeldOut | None, profile: Profile, ranked: RankedRule | None = None
+    cut_off: CutOff, calibration: HeldOut, pilot: HeldOut | None, profile: Profile, ranked: RankedRule | None = None
 ) -> Audit:
     """Audit a rule on the patients who calibrated it; `ranked` if it is not the model that ranks them."""
-    settings, outcomes, evidence = rule.settings, calibration.outcomes, calibration.evidence(rule.settings)
-    own = rule.threshold
+    settings, outcomes, evidence = cut_off.settings, calibration.outcomes, calibration.evidence(cut_off.settings)
+    own = cut_off.threshold
     if own is None:
-        own = float(just_below(evidence.scores[selected_among(rule, calibration)]).min(initial=np.inf))
+        own = float(just_below(evidence.scores[selected_among(cut_off, calibration)]).min(initial=np.inf))
     grid = quantile_thresholds(evidence.scores) if ranked is None else ranked.thresholds
-    adds_own = rule.threshold is not None and own < np.inf
+    adds_own = cut_off.threshold is not None and own < np.inf
     sets = SelectedSets(evidence, np.union1d(grid, [own]) if adds_own else grid)
 
-    band = upper_band(sets, settings.band, settings.bound, settings.own_delta, rule.seed)
-    if ranked is not None and ranked.adjustment is not None and ranked.findings is not None:
-        band = np.maximum(band, ranked.findings.selected.upper)  # which allows for the rest of the chain
-    upper = band if rule.level is None else upper_bound(sets, settings.bound, rule.level, rule.seed)
+    band = upper_band(sets, settings.band, settings.bound, settings.own_delta, cut_off.seed)
+    if ranked is not None and ranked.adjustment is not None and ranked.certification is not None:
+        band = np.maximum(band, ranked.certification.selected.upper)  # which allows for the rest of the chain
+    upper = band if cut_off.level is None else upper_bound(sets, settings.bound, cut_off.level, cut_off.seed)
     return Audit(
         n_patients=len(outcomes),
         n_events=int(outcomes.event_by(settings.horizon).sum()),
@@ -143,9 +146,9 @@ def audit_rule(
         upper=upper,
         band=band,
         inflation=variance_inflation(sets),
-        rarely_followed=_rarely_followed(sets, calibration, rule),
+        rarely_followed=_rarely_followed(sets, calibration, cut_off),
         chosen=None if own == np.inf else int(np.abs(sets.thresholds - own).argmin()),
         unscreened=float(SelectedSets(evidence, np.array([-np.inf])).risk[0].clip(0, 1)),
-        alpha_needed=_alpha_needed(rule, calibration, pilot, ranked, upper) if rule.threshold == np.inf else None,
-        method_shares=_method_shares(rule, calibration, pilot) if ranked is None else {},
+        alpha_needed=_alpha_needed(cut_off, calibration, pilot, ranked, upper) if cut_off.threshold == np.inf else None,
+        method_shares=_method_shares(cut_off, calibration, pilot) if ranked is None else {},
     )

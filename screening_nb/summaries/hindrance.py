@@ -9,39 +9,41 @@ __all__ = []
 from dataclasses import replace
 from typing import Any
 
+from ..calibration.cut_offs import CutOff, calibrate_cut_off
 from ..calibration.held_out import HeldOut
-from ..calibration.rules import Rule, calibrate_rule
 from ..calibration.search import widest_cut_off
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..core.curves import Floats
 from ..core.encoding import take_rows
-from ..coverage.unfollowed import RARELY, rarely_followed_doubt, thinly_followed
+from ..coverage.unfollowed import RARELY, rarely_followed_finding, thinly_followed
 from .audit import selected_among
 
 _LEAST_GAIN, _LEAST_FACTOR = 0.1, 1.25  # in the share selected; less is within the luck of one history
 _MOST_TRIED = 5  # kinds, the largest first
 
 # %% ../../nbs/summaries/hindrance.ipynb #dfb9b2ab
-def hindrance_doubts(rule: Rule, held_out: HeldOut, X: Any, cut_offs: Floats | None, voided: bool) -> list[Doubt]:
+def hindrance_findings(
+    cut_off: CutOff, held_out: HeldOut, X: Any, cut_offs: Floats | None, voided: bool
+) -> list[Finding]:
     """A doubt for each rarely followed kind without which the rule would select many more.
 
     `cut_offs` are those of a ranking, if there is one. If thin follow-up has `voided` the promise, the kinds that the
     rule selects are named whatever they cost.
     """
-    settings, outcomes = replace(rule.settings, gamma="horizon"), held_out.outcomes
+    settings, outcomes = replace(cut_off.settings, gamma="horizon"), held_out.outcomes
     sampled = held_out.sample(settings)
-    if sampled and not hindrance_doubts(rule, sampled[0], take_rows(X, sampled[1]), cut_offs, voided):
+    if sampled and not hindrance_findings(cut_off, sampled[0], take_rows(X, sampled[1]), cut_offs, voided):
         return []  # what does not hold a sample back does not hold back all
     kinds = thinly_followed(X, outcomes, settings.horizon, RARELY)
-    selected, doubts = selected_among(rule, held_out), []
+    selected, findings = selected_among(cut_off, held_out), []
     for kind in sorted(kinds, key=lambda kind: -kind.rows.sum())[:_MOST_TRIED]:
         others = held_out.take(~kind.rows)
         if cut_offs is None:
-            without = calibrate_rule(settings, others, None, rule.seed)
+            without = calibrate_cut_off(settings, others, None, cut_off.seed)
         else:
-            without = widest_cut_off(settings, [others], cut_offs, rule.seed)
+            without = widest_cut_off(settings, [others], cut_offs, cut_off.seed)
         now, then = selected[~kind.rows].mean(), selected_among(without, others).mean()
         holds_back = then >= max(now + _LEAST_GAIN, now * _LEAST_FACTOR)
         if holds_back or (voided and selected[kind.rows].any()):
-            doubts.append(rarely_followed_doubt(kind, outcomes, settings.horizon))
-    return doubts
+            findings.append(rarely_followed_finding(kind, outcomes, settings.horizon))
+    return findings

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, stdtrit
 
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..core.curves import Bools, Ints
 from ..estimators.risk import Evidence, SelectedSets
 from ..estimators.sites import LEAST_SITES
@@ -129,7 +129,7 @@ def describe_sites(
     )
 
 
-def site_doubts(sites: Sites, anyone_selected: bool) -> list[Doubt]:
+def site_findings(sites: Sites, anyone_selected: bool) -> list[Finding]:
     """Too few sites void the promise. Sites that differ much explain why nobody is selected."""
     if sites.effective < LEAST_SITES:
         who = "The selected patients" if anyone_selected else "The patients who test the rule"
@@ -143,11 +143,11 @@ def site_doubts(sites: Sites, anyone_selected: bool) -> list[Doubt]:
             "fewer may all be of the better kind. Add sites, or leave the site out for a guarantee about these "
             "same hospitals."
         )
-        return [Doubt(text, voids=True)]
+        return [Finding(text, voids=True)]
     if not anyone_selected and sites.design_effect >= _LARGE_EFFECT:
         text = (
             f"The {sites.n_sites} sites differ so much that their patients count for {1 / sites.design_effect:.0%} of "
             "their number, so more sites would help more than more patients."
         )
-        return [Doubt(text, explains=True)]
+        return [Finding(text, explains=True)]
     return []

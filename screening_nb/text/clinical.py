@@ -12,7 +12,7 @@ from screening_nb.core.encoding import label_key
 from screening_nb.core.round_numbers import plain_number
 from screening_nb.coverage.limits import Labels, Span, round_outward
 from screening_nb.coverage.requirements import Requirement
-from screening_nb.pipeline.calibrated import CalibratedRule
+from screening_nb.pipeline.rule import Rule
 from screening_nb.rankings.card_bands import ANY_OTHER, PointsBand, bands_of
 from screening_nb.rankings.conditions import ORDERS, Condition
 from screening_nb.rankings.criteria import Checklist
@@ -24,9 +24,9 @@ _SIGNS = {"<=": "≤", ">=": "≥", "=": "is", "!=": "is not", "in": "is one of"
 FLAG = {"0": "no (0)", "1": "yes (1)"}
 
 # %% ../../nbs/text/clinical.ipynb #c14e3b91
-def covered_values(calibrated: CalibratedRule, column: str) -> Span | Labels | None:
+def covered_values(rule: Rule, column: str) -> Span | Labels | None:
     """What the history showed of a covariate."""
-    return next((one.values for one in calibrated.coverage.covariates if one.name == column), None)
+    return next((one.values for one in rule.coverage.covariates if one.name == column), None)
 
 
 def is_flag(values: Span | Labels | None) -> bool:
@@ -34,25 +34,25 @@ def is_flag(values: Span | Labels | None) -> bool:
     return isinstance(values, Labels) and values.numeric and set(values.common) == set(FLAG) and not values.rare
 
 
-def usual_values(calibrated: CalibratedRule, column: str) -> list[float]:
+def usual_values(rule: Rule, column: str) -> list[float]:
     """Some of a measurement's quantiles in the history, from the 2nd percentile to the 98th; [] if unknown."""
-    profile = calibrated.audit and calibrated.audit.profile
-    if not profile or not isinstance(covered_values(calibrated, column), Span):
+    profile = rule.audit and rule.audit.profile
+    if not profile or not isinstance(covered_values(rule, column), Span):
         return []
     described = zip(profile.columns, profile.cuts, strict=False)
     return next((cuts[0].tolist() for one, cuts in described if one.name == column), [])
 
 
-def usual_range(calibrated: CalibratedRule, column: str) -> tuple[float, float] | None:
+def usual_range(rule: Rule, column: str) -> tuple[float, float] | None:
     """Round ends between which about 96% of the history lay."""
-    values = usual_values(calibrated, column)
+    values = usual_values(rule, column)
     if len(values) < 2:
         return None
     grain = (values[-1] - values[0]) / 5
     return round_outward(values[0], grain, up=False), round_outward(values[-1], grain, up=True)
 
 
-def values_words(calibrated: CalibratedRule, requirement: Requirement | None) -> str:
+def values_words(rule: Rule, requirement: Requirement | None) -> str:
     """The values that a column may hold or, for a measurement, those that it usually does."""
     values = None if requirement is None else requirement.values
     if requirement is None or values is None:
@@ -60,14 +60,14 @@ def values_words(calibrated: CalibratedRule, requirement: Requirement | None) ->
     if isinstance(values, Labels):
         listed = list(FLAG.values()) if is_flag(values) else counted_up(values.common)
         return "; ".join([*listed, *["rarer values of the development data"] * bool(values.rare)]) or "none"
-    usual = None if requirement.origin == "followed" else usual_range(calibrated, requirement.name)
+    usual = None if requirement.origin == "followed" else usual_range(rule, requirement.name)
     low, high = usual or (values.low, values.high)
     return f"{'usually ' * bool(usual)}{plain_number(low)} to {plain_number(high)}"
 
 # %% ../../nbs/text/clinical.ipynb #d14f0372
-def criteria_of(calibrated: CalibratedRule) -> list[tuple[Condition, ...]]:
+def criteria_of(rule: Rule) -> list[tuple[Condition, ...]]:
     """What must all hold under criteria or a score, a line at a time; [] for other rules."""
-    ranking, threshold = calibrated.ranking, calibrated.rule.threshold
+    ranking, threshold = rule.ranking, rule.cut_off.threshold
     if isinstance(ranking, Checklist):
         return list(ranking.criteria)
     if isinstance(ranking, Scale) and threshold is not None and threshold != float("inf"):
@@ -75,22 +75,22 @@ def criteria_of(calibrated: CalibratedRule) -> list[tuple[Condition, ...]]:
     return []
 
 
-def criterion_words(calibrated: CalibratedRule, criterion: tuple[Condition, ...]) -> str:
+def criterion_words(rule: Rule, criterion: tuple[Condition, ...]) -> str:
     """One line, with no program's signs."""
 
     def words(part: Condition) -> str:
-        if is_flag(covered_values(calibrated, part.column)):
+        if is_flag(covered_values(rule, part.column)):
             passes = part.answers(pd.DataFrame({part.column: [0.0, 1.0]})) == 1
             if passes.sum() == 1:
-                return f"{calibrated.wording.label(part.column)}: {FLAG[str(passes.argmax())]}"
-        return condition_words(part, calibrated.wording, _SIGNS)
+                return f"{rule.wording.label(part.column)}: {FLAG[str(passes.argmax())]}"
+        return condition_words(part, rule.wording, _SIGNS)
 
     return " and ".join(map(words, criterion))
 
 
-def stated_bands(calibrated: CalibratedRule, card: Card, column: str) -> list[PointsBand]:
+def stated_bands(rule: Rule, card: Card, column: str) -> list[PointsBand]:
     """A card's bands on one column, with every label that the rule spells out."""
-    values, items = covered_values(calibrated, column), card.items_on(column)
+    values, items = covered_values(rule, column), card.items_on(column)
     is_range = any(item.condition.relation in ORDERS for item in items) and not is_flag(values)
     if is_range or not isinstance(values, Labels):
         return bands_of(card, column)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.errors import listing
 from ..core.plurals import agreeing, counted
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..summaries.audit import Audit
 from .draft import moves_in_words
 from .messages import criteria_verdict, void_causes
@@ -38,17 +38,17 @@ _CORRECTIONS = {
 }
 
 # %% ../../nbs/text/description.ipynb #f67a1d30
-def assumptions(calibrated: CalibratedRule) -> list[str]:
+def assumptions(rule: Rule) -> list[str]:
     """What the promise assumes, a sentence each."""
-    settings = calibrated.settings
+    settings = rule.settings
     hospitals = "The result is for the hospitals of the development data, since no sites were declared."
-    if calibrated.sites is not None:
+    if rule.sites is not None:
         hospitals = (
-            f"New patients come from many other sites like the {calibrated.sites.n_sites} that tested the rule. The "
+            f"New patients come from many other sites like the {rule.sites.n_sites} that tested the rule. The "
             "result is for those sites taken together, and one of them may lie above the limit."
         )
     patients = "New patients come from the population of the development data, and are treated and recorded alike."
-    if calibrated.reweighting is not None:
+    if rule.reweighting is not None:
         patients = (
             "New patients come from the population to which the development data were reweighted, and have the "
             "same risk at the same covariates."
@@ -61,12 +61,12 @@ def assumptions(calibrated: CalibratedRule) -> list[str]:
             "The hazard of patients who left differed from that of like patients who stayed by a factor of at most "
             f"{settings.dropout_ratio:g}."
         )
-        if calibrated.marks_dropouts:
+        if rule.marks_dropouts:
             leaving += " All other censoring was the study's end, and unrelated to prognosis beyond the covariates."
     return [
         patients,
         hospitals,
-        *["Each sampling weight is one over that patient's chance of being in the sample."] * calibrated.is_weighted,
+        *["Each sampling weight is one over that patient's chance of being in the sample."] * rule.is_weighted,
         leaving,
         f"{models} is about right, and the eligible kind of patient can be followed to the horizon.",
         "Every covariate was known at the time of screening.",
@@ -83,59 +83,59 @@ TO_CONFIRM = {  # what no file shows
 }
 
 # %% ../../nbs/text/description.ipynb #8e8f8bb9
-def population_words(calibrated: CalibratedRule) -> str:
+def population_words(rule: Rule) -> str:
     """For whom the rule is."""
-    like = "of the development data" if calibrated.reweighting is None else "of the new population"
-    restriction = with_labels(calibrated.coverage.statement(), calibrated.wording)
+    like = "of the development data" if rule.reweighting is None else "of the new population"
+    restriction = with_labels(rule.coverage.statement(), rule.wording)
     return f"The rule is for patients like those {like}{f', in whom {restriction}' if restriction else ''}."
 
 
-def _needs(calibrated: CalibratedRule) -> str:
+def _needs(rule: Rule) -> str:
     uncovered = "A patient with a value that the rule does not cover gets no decision, and is not eligible."
-    if not (calibrated.covariates.by_name and calibrated.covariates.needed):
+    if not (rule.covariates.by_name and rule.covariates.needed):
         return uncovered
-    needed = listing(map(calibrated.wording.label, calibrated.covariates.needed), most=60)
+    needed = listing(map(rule.wording.label, rule.covariates.needed), most=60)
     return f"It needs {needed}, recorded as in the development data. {uncovered}"
 
 
-def _estimate(calibrated: CalibratedRule, audit: Audit, findings: bool) -> str:
-    if findings and calibrated.findings is not None:
-        return f"{criteria_verdict(calibrated, calibrated.findings)} {moves_in_words(calibrated)}".strip()
+def _estimate(rule: Rule, audit: Audit, certification: bool) -> str:
+    if certification and rule.certification is not None:
+        return f"{criteria_verdict(rule, rule.certification)} {moves_in_words(rule)}".strip()
     if audit.chosen is None:
         return "No group of patients could be shown to keep the limit."
     share, rate = audit.share[audit.chosen], np.clip(audit.risk[audit.chosen], 0, 1)
     return (
         f"About {share:.0%} of patients are eligible, of whom an estimated {rate:.1%} "
-        f"{unwanted_outcome(calibrated.settings, calibrated.wording)}, against {audit.unscreened:.1%} with no "
+        f"{unwanted_outcome(rule.settings, rule.wording)}, against {audit.unscreened:.1%} with no "
         "screening."
     )
 
 
-def justification_words(calibrated: CalibratedRule, *, findings: bool = True) -> str:
+def justification_words(rule: Rule, *, certification: bool = True) -> str:
     """What is guaranteed, and the estimates behind it; with `findings`, also how criteria fared beside other rules."""
-    audit = calibrated.audit
-    if void_causes(calibrated.standing):
+    audit = rule.audit
+    if void_causes(rule.standing):
         return "None, for the reason given above."
     if audit is None:
-        return promise_of(calibrated)
-    if audit.chosen is None and calibrated.rule.threshold is not None:
-        return f"None. {_estimate(calibrated, audit, findings)}"
-    return f"{promise_of(calibrated)} {_estimate(calibrated, audit, findings)}"
+        return promise_of(rule)
+    if audit.chosen is None and rule.cut_off.threshold is not None:
+        return f"None. {_estimate(rule, audit, certification)}"
+    return f"{promise_of(rule)} {_estimate(rule, audit, certification)}"
 
 
-def method_words(calibrated: CalibratedRule, *, name_file: bool = True) -> str:
+def method_words(rule: Rule, *, name_file: bool = True) -> str:
     """The development data, and how the rule was made from them."""
-    settings, design, source, audit = calibrated.settings, calibrated.design, calibrated.source, calibrated.audit
+    settings, design, source, audit = rule.settings, rule.design, rule.source, rule.audit
     if audit is None:
         return f"The {model_name(design.survival_model)} model, without calibration."
     file = f" of {source.name}" if name_file and source and source.name else ""
     use = "with cross-fitting" if audit.cross_fitted else "none of whom the models had seen"
-    if calibrated.parent is not None:
-        use = f"who had no part in the ranking, which is that of rule {calibrated.parent.fingerprint}"
-    overruled = {calibrated.wording.label(str(doubt.column)): None for doubt in calibrated.overruled}
+    if rule.parent is not None:
+        use = f"who had no part in the ranking, which is that of rule {rule.parent.fingerprint}"
+    overruled = {rule.wording.label(str(finding.column)): None for finding in rule.overruled}
     return (
         f"Calibrated by {_METHODS[settings.method]} on {counted(audit.n_patients)}{file}, {use}. There "
-        f"{agreeing(audit.n_events, 'was', 'were')} {counted(audit.n_events, 'case')} of {outcome_words(calibrated)}, "
+        f"{agreeing(audit.n_events, 'was', 'were')} {counted(audit.n_events, 'case')} of {outcome_words(rule)}, "
         f"and {counted(audit.n_lost)} {agreeing(audit.n_lost, 'was', 'were')} censored before then; censoring was "
         f"corrected by {_CORRECTIONS[settings.estimator]} (survival model: {model_name(design.survival_model)}; "
         f"censoring model: {model_name(design.censoring_model)})."
@@ -143,30 +143,30 @@ def method_words(calibrated: CalibratedRule, *, name_file: bool = True) -> str:
     )
 
 # %% ../../nbs/text/description.ipynb #e142a1a6
-def origin_words(calibrated: CalibratedRule) -> str:
+def origin_words(rule: Rule) -> str:
     """From when time is counted, or "" if the user has not said."""
-    return f"Time is counted from {calibrated.wording.time_origin}." if calibrated.wording.time_origin else ""
+    return f"Time is counted from {rule.wording.time_origin}." if rule.wording.time_origin else ""
 
 
-def definition_words(calibrated: CalibratedRule) -> str:
+def definition_words(rule: Rule) -> str:
     """How the outcome was read from the history's columns, and from when it is timed."""
-    read = calibrated.source.definition if calibrated.source else None
-    return f"{read or ''} {origin_words(calibrated)}".strip()
+    read = rule.source.definition if rule.source else None
+    return f"{read or ''} {origin_words(rule)}".strip()
 
 # %% ../../nbs/text/description.ipynb #23ce8a3a
-def describe(calibrated: CalibratedRule) -> str:
+def describe(rule: Rule) -> str:
     """The rule and its guarantee, as text for a protocol."""
-    causes = void_causes(calibrated.standing)
-    warnings = [doubt.text for doubt in calibrated.standing if doubt.text not in causes]
-    own_risk = "" if causes else own_risk_statement(calibrated)
+    causes = void_causes(rule.standing)
+    warnings = [finding.text for finding in rule.standing if finding.text not in causes]
+    own_risk = "" if causes else own_risk_statement(rule)
     parts = {
-        "Population": f"{population_words(calibrated)} {_needs(calibrated)}",
-        "Outcome": definition_words(calibrated),
-        "Rule": rule_statement(calibrated),
-        "Justification": f"{justification_words(calibrated)} {own_risk}".strip(),
-        "Assumptions": " ".join(assumptions(calibrated)),
+        "Population": f"{population_words(rule)} {_needs(rule)}",
+        "Outcome": definition_words(rule),
+        "Rule": rule_statement(rule),
+        "Justification": f"{justification_words(rule)} {own_risk}".strip(),
+        "Assumptions": " ".join(assumptions(rule)),
         "Warnings": " ".join(warnings),
-        "Source": f"{method_words(calibrated)} The methods follow Sesia and Svetnik, as implemented in screening-nb.",
+        "Source": f"{method_words(rule)} The methods follow Sesia and Svetnik, as implemented in screening-nb.",
     }
     paragraphs = [causes, *(f"{title}. {text}" for title, text in parts.items() if text)]
     return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)

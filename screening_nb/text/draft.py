@@ -11,7 +11,7 @@ from math import ceil
 import pandas as pd
 
 from ..calibration.adjusting import Adjustment
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 
 # %% ../../nbs/text/draft.ipynb #1b6a0dfa
 IDLE = "excludes nobody"
@@ -21,10 +21,10 @@ FOR_THE_DRUG = (
 )
 
 
-def _criteria(calibrated: CalibratedRule, adjustment: Adjustment) -> list[tuple[str, str, bool]]:
+def _criteria(rule: Rule, adjustment: Adjustment) -> list[tuple[str, str, bool]]:
     """Each criterion before and after, and whether it is then idle."""
     chain, place = adjustment.chain, adjustment.chain.draft_place if adjustment.chosen is None else adjustment.chosen
-    before, after = (one.table(calibrated.wording.labels)["criterion"] for one in (chain.draft, chain.checklist(place)))
+    before, after = (one.table(rule.wording.labels)["criterion"] for one in (chain.draft, chain.checklist(place)))
     return [(old, new, number in adjustment.idle) for number, (old, new) in enumerate(zip(before, after, strict=True))]
 
 
@@ -35,10 +35,10 @@ def _figures(adjustment: Adjustment, place: int | None, n_enrolled: int) -> list
     return [f"{share:.0%}", f"{rate:.1%} ({upper:.1%})", f"{ceil(n_enrolled / share):,}"]
 
 
-def draft_table(calibrated: CalibratedRule, adjustment: Adjustment, n_enrolled: int) -> pd.DataFrame:
+def draft_table(rule: Rule, adjustment: Adjustment, n_enrolled: int) -> pd.DataFrame:
     """A row for each criterion and for each figure, with the columns `draft` and `result`."""
     rows = {}
-    for number, (old, new, is_idle) in enumerate(_criteria(calibrated, adjustment), 1):
+    for number, (old, new, is_idle) in enumerate(_criteria(rule, adjustment), 1):
         rows[f"Criterion {number}"] = old, "-" if adjustment.chosen is None else f"{new} ({IDLE})" if is_idle else new
     names = ["Share eligible", "Rate (upper limit)", f"To screen, to enrol {n_enrolled:,}"]
     draft, result = (
@@ -48,13 +48,13 @@ def draft_table(calibrated: CalibratedRule, adjustment: Adjustment, n_enrolled: 
     return pd.DataFrame.from_dict(rows, orient="index", columns=["draft", "result"])
 
 
-def moves_in_words(calibrated: CalibratedRule) -> str:
+def moves_in_words(rule: Rule) -> str:
     """What became of the draft, or "" if the rule had none to move."""
-    if (adjustment := calibrated.adjustment) is None:
+    if (adjustment := rule.adjustment) is None:
         return ""
     if adjustment.chosen is None:
         return "No tightening of the draft, within its limits, could be shown to keep the limit."
-    criteria = _criteria(calibrated, adjustment)
+    criteria = _criteria(rule, adjustment)
     changes = "; ".join(f"{old} became {new}" for old, new, _ in criteria if old != new)
     shares = f"from {adjustment.share[adjustment.chain.draft_place]:.0%} to {adjustment.share[adjustment.chosen]:.0%}"
     sentences = {

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..calibration.rules import Decision
+from ..calibration.cut_offs import Decision
 from ..core.curves import Bools, Floats
 from ..core.encoding import label_codes, take_rows
 from ..core.errors import InputError
 from ..core.round_numbers import plain_number
-from ..pipeline.calibrated import CalibratedRule, Wording
+from ..pipeline.rule import Rule, Wording
 from ..rankings.conditions import Condition, column_of, numbers_as_written
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
@@ -31,26 +31,26 @@ _TYPED_SIGNS = {"<=": "<=", ">=": ">=", "!=": "!="}  # which any spreadsheet sho
 _MOST_DECIMALS = 12  # of a risk that lies next to the cut-off
 
 # %% ../../nbs/text/explanation.ipynb #10b2e266
-def explain_decisions(calibrated: CalibratedRule, X: Any, decision: Decision, withheld: pd.Series) -> pd.DataFrame:
+def explain_decisions(rule: Rule, X: Any, decision: Decision, withheld: pd.Series) -> pd.DataFrame:
     """The `decision`, its `reason` and its figures for each patient of `X`; `withheld` has a reason or None."""
     rows = np.flatnonzero(withheld.isna())
     words = np.where(decision.selected, "eligible", "not eligible")
-    labelled = {reason: with_labels(reason, calibrated.wording) for reason in withheld.dropna().unique()}
+    labelled = {reason: with_labels(reason, rule.wording) for reason in withheld.dropna().unique()}
     reasons = withheld.map(labelled).to_numpy(dtype=object, copy=True)
-    if len(rows) and calibrated.ranking is None:
-        reasons[rows] = _model_reasons(calibrated, decision, rows)
+    if len(rows) and rule.ranking is None:
+        reasons[rows] = _model_reasons(rule, decision, rows)
     elif len(rows):
-        reasons[rows] = _ranking_reasons(calibrated, take_rows(X, rows), decision.scores[rows], decision.selected[rows])
+        reasons[rows] = _ranking_reasons(rule, take_rows(X, rows), decision.scores[rows], decision.selected[rows])
     columns = {"decision": np.where(withheld.isna(), words, "no decision"), "reason": reasons}
-    return pd.DataFrame(columns | _figures(calibrated, decision, withheld.isna().to_numpy()), index=withheld.index)
+    return pd.DataFrame(columns | _figures(rule, decision, withheld.isna().to_numpy()), index=withheld.index)
 
 
-def _figures(calibrated: CalibratedRule, decision: Decision, decided: Bools) -> dict[str, Floats]:
+def _figures(rule: Rule, decision: Decision, decided: Bools) -> dict[str, Floats]:
     """The numbers behind the decisions. A patient without a decision has none, since theirs would mislead."""
     figures = {}
-    if name := calibrated.scale.figure:
+    if name := rule.scale.figure:
         figures[name] = decision.scores
-    if calibrated.ranking is None:
+    if rule.ranking is None:
         figures["predicted_risk"] = 1 - decision.scores
         if decision.p_values is not None:
             figures["p_value"] = decision.p_values
@@ -136,8 +136,8 @@ def _card_reasons(card: Card, threshold: float, wording: Wording, X: Any, select
     return verdict + np.where(open_items == "", "", " Not known: " + open_items + ".")
 
 
-def _ranking_reasons(calibrated: CalibratedRule, X: Any, scores: Floats, selected: Bools) -> Any:
-    ranking, threshold, wording = calibrated.ranking, calibrated.rule.threshold, calibrated.wording
+def _ranking_reasons(rule: Rule, X: Any, scores: Floats, selected: Bools) -> Any:
+    ranking, threshold, wording = rule.ranking, rule.cut_off.threshold, rule.wording
     assert ranking is not None and threshold is not None
     if not np.array_equal(ranking.values(X), scores, equal_nan=True):
         raise InputError("The cohort's table has changed since it was screened. Call select again, then explain.")
@@ -149,11 +149,11 @@ def _ranking_reasons(calibrated: CalibratedRule, X: Any, scores: Floats, selecte
     return _criteria_reasons(ranking.conditions(threshold), wording, X)
 
 # %% ../../nbs/text/explanation.ipynb #e3a128c7
-def _group_not_patient(calibrated: CalibratedRule) -> str:
+def _group_not_patient(rule: Rule) -> str:
     """The caution that the limit is no patient's own risk."""
-    chance = "risk" if calibrated.settings.target == "low_risk" else "chance of staying event-free"
+    chance = "risk" if rule.settings.target == "low_risk" else "chance of staying event-free"
     return (
-        f"The limit of {percent(calibrated.settings.alpha)} is for eligible patients as a group: one patient's own "
+        f"The limit of {percent(rule.settings.alpha)} is for eligible patients as a group: one patient's own "
         f"{chance} can be well above it."
     )
 
@@ -178,16 +178,16 @@ def _p_value_words(decision: Decision, rows: Any) -> Any:
     return words + f", and those up to {decision.p_values[decision.selected].max():.4g} pass in this cohort."
 
 
-def _model_reasons(calibrated: CalibratedRule, decision: Decision, rows: Any) -> Any:
-    settings, threshold, risks = calibrated.settings, decision.threshold, 1 - decision.scores[rows]
+def _model_reasons(rule: Rule, decision: Decision, rows: Any) -> Any:
+    settings, threshold, risks = rule.settings, decision.threshold, 1 - decision.scores[rows]
     if decision.p_values is not None:
         verdict = _worded(risks, "{:.1%}. ".format) + _p_value_words(decision, rows)
     elif threshold is not None and np.isfinite(threshold):
         verdict = _worded(risks, lambda risk: f"{_beside(risk, 1 - threshold)}.")
     else:
-        nobody = NOBODY if calibrated.rule.threshold is not None else "No group in this cohort keeps the limit."
+        nobody = NOBODY if rule.cut_off.threshold is not None else "No group in this cohort keeps the limit."
         verdict = _worded(risks, "{:.1%}. ".format) + nobody
     unwanted = risks if settings.target == "low_risk" else 1 - risks
     over_the_limit = decision.selected[rows] & (unwanted > settings.alpha)
-    caution = np.array(["", f" {_group_not_patient(calibrated)}"], dtype=object)[over_the_limit.astype(int)]
-    return f"The predicted risk of {outcome_words(calibrated)} is " + verdict + caution
+    caution = np.array(["", f" {_group_not_patient(rule)}"], dtype=object)[over_the_limit.astype(int)]
+    return f"The predicted risk of {outcome_words(rule)} is " + verdict + caution

@@ -16,7 +16,7 @@ from ..core.encoding import label_key
 from ..core.errors import listing
 from ..core.plurals import agreeing, counted
 from ..estimators.sites import LEAST_SITES
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .messages import over_the_limit
 from .wording import outcome_words, percent, rule_statement
 from ..validation.monitoring import TrialStatus
@@ -27,18 +27,18 @@ _FEASIBLE = 3  # times as many patients; a larger study is no advice
 _SLIGHT_OVERLAP = 0.25  # of the patients; a few hundred others cannot show that it is less
 
 # %% ../../nbs/text/follow_up_messages.ipynb #1cdb8777
-def counted_outcome(calibrated: CalibratedRule) -> str:
+def counted_outcome(rule: Rule) -> str:
     """What is counted, to follow a number of patients: "with death within 3 months"."""
-    return f"{'with' if calibrated.settings.target == 'low_risk' else 'without'} {outcome_words(calibrated)}"
+    return f"{'with' if rule.settings.target == 'low_risk' else 'without'} {outcome_words(rule)}"
 
 
-def _rate_name(calibrated: CalibratedRule) -> str:
-    return f"{'rate of' if calibrated.settings.target == 'low_risk' else 'share without'} {outcome_words(calibrated)}"
+def _rate_name(rule: Rule) -> str:
+    return f"{'rate of' if rule.settings.target == 'low_risk' else 'share without'} {outcome_words(rule)}"
 
 
 def _verdict_headline(result: Validation) -> str:
-    settings = result.calibrated.settings
-    rate, limit = f"the {_rate_name(result.calibrated)} among eligible patients", percent(settings.alpha)
+    settings = result.rule.settings
+    rate, limit = f"the {_rate_name(result.rule)} among eligible patients", percent(settings.alpha)
     if result.verdict != "undecided":
         side = "at most" if result.verdict == "confirmed" else "above"
         return (
@@ -55,16 +55,16 @@ def _verdict_headline(result: Validation) -> str:
 
 
 def _figures(result: Validation) -> str:
-    settings = result.calibrated.settings
+    settings = result.rule.settings
     withheld = f", and the rule does not cover {result.n_withheld:,}" if result.n_withheld else ""
     if result.n_selected == 0:
-        if result.calibrated.rule.threshold == np.inf and not is_uncertified(result.calibrated):
+        if result.rule.cut_off.threshold == np.inf and not is_uncertified(result.rule):
             return "This rule selects nobody, in any cohort."
         return f"The rule does not cover {result.n_withheld:,} of them." if result.n_withheld else ""
     counts = (
         f"Of {counted(result.n_patients)}, {result.n_selected:,} {agreeing(result.n_selected, 'is', 'are')} "
         f"eligible{withheld}. The eligible include "
-        f"{result.n_events:,} {counted_outcome(result.calibrated)} and {result.n_lost:,} censored before the horizon."
+        f"{result.n_events:,} {counted_outcome(result.rule)} and {result.n_lost:,} censored before the horizon."
     )
     if result.longest_follow_up < settings.horizon:
         return (
@@ -91,14 +91,14 @@ def _what_next(result: Validation) -> str:
         return "The estimate is so close to the limit that no feasible number of patients would decide it."
     step = 10 ** max(len(str(result.n_needed)) - 2, 0)  # two digits are all that it is worth
     needed = counted(ceil(result.n_needed / step) * step, "eligible patient")
-    aim = "confirm" if result.rate <= result.calibrated.settings.alpha else "refute"
+    aim = "confirm" if result.rate <= result.rule.settings.alpha else "refute"
     sites = ", from more sites in proportion," if result.limits.for_other_sites else ""
     return f"At this rate, about {needed} in all{sites} would {aim} it. {result.next_step}".strip()
 
 # %% ../../nbs/text/follow_up_messages.ipynb #a1e41a24
 def _shared_sites(result: Validation) -> int:
     """How many of the sites with eligible patients are among those that the rule names as its own."""
-    own = result.calibrated.sites
+    own = result.rule.sites
     if own is None or result.sites is None:
         return 0
     named = {label_key(site.label) for site in own.rates if site.n_sites == 1}
@@ -130,12 +130,12 @@ def _scope(result: Validation) -> str:
 
 
 def _verdict_caveats(result: Validation) -> str:
-    calibrated, settings = result.calibrated, result.calibrated.settings
+    rule, settings = result.rule, result.rule.settings
     if np.isnan(result.rate) or result.obstacle is not None:
         return ""
     sentences = [_scope(result)]
     if result.n_lost:
-        names = map(calibrated.wording.label, result.adjusted_for)
+        names = map(rule.wording.label, result.adjusted_for)
         columns = [name if name in ("the score", "the site") else listing([name]) for name in names]
         given = f", given {' and '.join(columns)}" if columns else ""
         sentences.append(f"It assumes that censored patients fared like those who stayed{given}.")
@@ -145,26 +145,26 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append(f"The rate is weighted to the population, of which {result.share:.0%} are eligible.")
     if result.portrait.competing_rate is not None:
         sentences.append("A patient who first has a competing event counts as not having the event.")
-    if calibrated.rule.threshold is None:
+    if rule.cut_off.threshold is None:
         sentences.append("The rule has no fixed cut-off, so another cohort would be given another one.")
-    if calibrated.reweighting is not None:
+    if rule.reweighting is not None:
         sentences.append("These patients are not reweighted to the population for which the rule was made.")
     if result.verdict == "confirmed" and result.most_overlap > _SLIGHT_OVERLAP:
         share = "some or all" if result.most_overlap == 1 else f"up to {ceil(20 * result.most_overlap) / 20:.0%}"
         sentences.append(
             f"The rule cannot rule out that {share} of these patients helped to make it; check that none did."
         )
-    if is_uncertified(calibrated):
+    if is_uncertified(rule):
         sentences.append(
             "The development data did not certify these criteria, and they are tested as they are written."
         )
-    elif not calibrated.guaranteed:
+    elif not rule.guaranteed:
         sentences.append("The rule itself came with no guarantee.")
     return " ".join(sentences)
 
 # %% ../../nbs/text/follow_up_messages.ipynb #9362ab3b
 def _status_headline(status: TrialStatus) -> str:
-    outcome, at = counted_outcome(status.calibrated), status.alarm_at
+    outcome, at = counted_outcome(status.rule), status.alarm_at
     include = agreeing(at or status.n_enrolled, "includes", "include")
     if at is not None:
         count = f"{status.counts[at - 1]:,} {outcome}"
@@ -205,7 +205,7 @@ def _status_explanation(status: TrialStatus) -> str:
 
 
 def _status_caveats(status: TrialStatus) -> str:
-    at_limit = f"If the true rate is {percent(status.calibrated.settings.alpha)}, the chance of ever raising the alarm"
+    at_limit = f"If the true rate is {percent(status.rule.settings.alpha)}, the chance of ever raising the alarm"
     if status.n_enrolled > status.n_planned:
         chance = (
             f"The trial has passed its planned {counted(status.n_planned)}, and the boundary was continued. "
@@ -221,28 +221,28 @@ def _status_caveats(status: TrialStatus) -> str:
     return chance if status.alarm else f"{chance} The absence of an alarm does not confirm the rule."
 
 # %% ../../nbs/text/follow_up_messages.ipynb #71733ad4
-def tested_statement(calibrated: CalibratedRule) -> str:
+def tested_statement(rule: Rule) -> str:
     """Who counts as eligible in a validation."""
-    if calibrated.ranking is not None and is_uncertified(calibrated):
-        return calibrated.ranking.statement(1.0, calibrated.wording.labels)
-    return rule_statement(calibrated)
+    if rule.ranking is not None and is_uncertified(rule):
+        return rule.ranking.statement(1.0, rule.wording.labels)
+    return rule_statement(rule)
 
 # %% ../../nbs/text/follow_up_messages.ipynb #77afbe43
 def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
-    calibrated, limit = result.calibrated, percent(result.calibrated.settings.alpha)
+    rule, limit = result.rule, percent(result.rule.settings.alpha)
     if isinstance(result, TrialStatus):
         return {
             "Enrolled": f"{result.n_enrolled:,} of {result.n_planned:,} planned",
-            f"Patients {counted_outcome(calibrated)}": f"{result.n_events:,}",
+            f"Patients {counted_outcome(rule)}": f"{result.n_events:,}",
             "Outcome not known": f"{result.n_pending:,} pending, {result.n_lost:,} lost or overdue",
             "Highest acceptable rate": limit,
         }
     figures = {"Eligible": f"{result.n_selected:,} of {result.n_patients:,}"}
     if not np.isnan(result.rate):
-        figures[f"Their {_rate_name(calibrated)}"] = f"{result.rate:.1%}"
+        figures[f"Their {_rate_name(rule)}"] = f"{result.rate:.1%}"
         limits = f"{result.lower:.1%} and {result.upper:.1%}"
         figures["One-sided confidence limits"] = "in doubt" if result.obstacle else limits
-    return {**figures, "Highest acceptable rate": limit, "The rule": tested_statement(calibrated)}
+    return {**figures, "Highest acceptable rate": limit, "The rule": tested_statement(rule)}
 
 
 def worded(result: _Result) -> _Result:

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..algorithms.fdr import select_or_abstain
 from ..algorithms.planning import alpha_needed, patients_needed
-from ..calibration.rules import Decision
-from ..calibration.search import Findings
-from ..checks.doubts import Doubt
+from ..calibration.cut_offs import Decision
+from ..calibration.search import Certification
+from ..checks.findings import Finding
 from ..core.plurals import agreeing, counted
 from ..pipeline.application import WHOLE_COHORT, Screened
-from ..pipeline.calibrated import PROMISING, CalibratedRule
+from ..pipeline.rule import PROMISING, Rule
 from ..summaries.audit import Audit
 from ..summaries.declared import SubgroupRow
 from .draft import moves_in_words
@@ -37,30 +37,30 @@ def first_sentence(text: str) -> tuple[str, str]:
     return first, "".join(rest)
 
 
-def void_causes(doubts: Sequence[Doubt]) -> str:
+def void_causes(findings: Sequence[Finding]) -> str:
     """Why no promise is made, or "" if no doubt voids it."""
-    causes = [doubt.text for doubt in doubts if doubt.voids]
+    causes = [finding.text for finding in findings if finding.voids]
     if not causes:
         return ""
     others = {1: "", 2: " The warnings give a second cause."}.get(len(causes), " The warnings give more causes.")
     return f"{causes[0]}{others} As things stand, no guarantee can be given for the selected patients."
 
 
-def _promised(calibrated: CalibratedRule) -> str:
-    if calibrated.settings.method not in PROMISING:
-        return promise_of(calibrated)
-    return f"{promise_of(calibrated)} {small_print(calibrated.settings, calibrated.reweighting is not None)}"
+def _promised(rule: Rule) -> str:
+    if rule.settings.method not in PROMISING:
+        return promise_of(rule)
+    return f"{promise_of(rule)} {small_print(rule.settings, rule.reweighting is not None)}"
 
 # %% ../../nbs/text/messages.ipynb #0168bc70
-def _reason(calibrated: CalibratedRule, audit: Audit, abstained: bool) -> str:
-    settings, alpha = calibrated.settings, percent(calibrated.settings.alpha)
+def _reason(rule: Rule, audit: Audit, abstained: bool) -> str:
+    settings, alpha = rule.settings, percent(rule.settings.alpha)
     best = f"The best upper confidence limit reached was {audit.upper.min(initial=1):.1%}."
     if abstained:
         return f"The method abstained: some patients passed, but in a slightly different cohort none might. {best}"
     if audit.upper.min(initial=1) > settings.alpha:
         return (
             f"The {audit.n_patients:,} calibration patients do not show that at most {alpha} of any group "
-            f"{unwanted_outcome(settings, calibrated.wording)}. {best}"
+            f"{unwanted_outcome(settings, rule.wording)}. {best}"
         )
     if settings.method == "conformal":
         return f"Too few of this cohort score like the calibration patients who met the limit of {alpha}. {best}"
@@ -70,16 +70,16 @@ def _reason(calibrated: CalibratedRule, audit: Audit, abstained: bool) -> str:
     )
 
 
-def _advice(calibrated: CalibratedRule, audit: Audit, decision: Decision | None) -> str:
-    rule, settings, alpha = calibrated.rule, calibrated.settings, audit.alpha_needed
-    level = rule.level or settings.own_delta / 4
+def _advice(rule: Rule, audit: Audit, decision: Decision | None) -> str:
+    cut_off, settings, alpha = rule.cut_off, rule.settings, audit.alpha_needed
+    level = cut_off.level or settings.own_delta / 4
     needed = patients_needed(
         audit.count, audit.risk, audit.inflation, settings.alpha, level, n_patients=audit.n_patients
     )
     if decision is not None and decision.p_values is not None:
         p_values = decision.p_values[~np.isnan(decision.p_values)]
         alpha = alpha_needed(
-            lambda level: bool(select_or_abstain(p_values, level, settings.abstain_below, rule.seed)[0].any()),
+            lambda level: bool(select_or_abstain(p_values, level, settings.abstain_below, cut_off.seed)[0].any()),
             settings.alpha,
         )
     steps = [
@@ -90,7 +90,7 @@ def _advice(calibrated: CalibratedRule, audit: Audit, decision: Decision | None)
     if alpha:
         steps.append(f"alpha = {alpha:g} would have given a selection")
     other = "a shorter" if settings.target == "low_risk" else "a longer"
-    crossing = "" if audit.cross_fitted or calibrated.parent else ", cross-fitting"
+    crossing = "" if audit.cross_fitted or rule.parent else ", cross-fitting"
     return (
         f"Planning advice, which carries no guarantee: {'; '.join(steps)}. "
         f"Better covariates{crossing} or {other} horizon may also help. {COMPARE}"
@@ -105,41 +105,42 @@ _VERDICTS = {
 }
 
 
-def criteria_verdict(calibrated: CalibratedRule, findings: Findings) -> str:
+def criteria_verdict(rule: Rule, certification: Certification) -> str:
     """The criteria's rate, its bound and the verdict, with what the model would select instead."""
-    group, settings = findings.selected, calibrated.settings
-    instead = f"The survival model would select {f'{findings.model.share:.0%}' if findings.model.share else 'nobody'}."
+    group, settings = certification.selected, rule.settings
+    by_model = f"{certification.model.share:.0%}" if certification.model.share else "nobody"
+    instead = f"The survival model would select {by_model}."
     if group.rate is None:
         return f"No patient of the development data meets the criteria. {instead}"
-    may_hold = findings.verdict == "too risky" and group.lower is not None and group.lower <= settings.alpha
-    verdict = _VERDICTS["not shown" if may_hold else findings.verdict]
+    may_hold = certification.verdict == "too risky" and group.lower is not None and group.lower <= settings.alpha
+    verdict = _VERDICTS["not shown" if may_hold else certification.verdict]
     return (
         f"{verdict}: {group.share:.0%} of patients meet them, and an estimated {group.rate:.1%} of "
-        f"those {unwanted_outcome(settings, calibrated.wording)}, with an upper confidence limit of "
+        f"those {unwanted_outcome(settings, rule.wording)}, with an upper confidence limit of "
         f"{group.upper:.1%} against the limit of {percent(settings.alpha)}. {instead}"
     )
 
 
-def _why_no_rule(calibrated: CalibratedRule, audit: Audit, decision: Decision | None) -> str:
-    if calibrated.findings is not None:
-        offer = "" if calibrated.adjustment else _ADJUST
-        return _joined(criteria_verdict(calibrated, calibrated.findings), moves_in_words(calibrated), offer)
+def _why_no_rule(rule: Rule, audit: Audit, decision: Decision | None) -> str:
+    if rule.certification is not None:
+        offer = "" if rule.adjustment else _ADJUST
+        return _joined(criteria_verdict(rule, rule.certification), moves_in_words(rule), offer)
     abstained = decision is not None and decision.abstained
-    return f"{_reason(calibrated, audit, abstained)} {_advice(calibrated, audit, decision)}"
+    return f"{_reason(rule, audit, abstained)} {_advice(rule, audit, decision)}"
 
 
-def _why_nobody(calibrated: CalibratedRule, decision: Decision, n_decided: int) -> str:
-    rule, audit = calibrated.rule, calibrated.audit
+def _why_nobody(rule: Rule, decision: Decision, n_decided: int) -> str:
+    cut_off, audit = rule.cut_off, rule.audit
     if n_decided == 0:
         return ""
-    if audit is None or rule.settings.method == "model":
+    if audit is None or cut_off.settings.method == "model":
         whom = agreeing(n_decided, "this patient", "all of them")
-        return f"The model predicts too high a risk for {whom}. {promise_of(calibrated)} {COMPARE}"
-    if rule.threshold is not None and rule.threshold != np.inf:
-        if calibrated.ranking is not None:
+        return f"The model predicts too high a risk for {whom}. {promise_of(rule)} {COMPARE}"
+    if cut_off.threshold is not None and cut_off.threshold != np.inf:
+        if rule.ranking is not None:
             unmet = agreeing(n_decided, "This patient does not meet", "None of them meets")
-            return f"{unmet} the rule; other patients may. {rule_statement(calibrated)}"
-        side = "at least" if rule.settings.target == "low_risk" else "at most"
+            return f"{unmet} the rule; other patients may. {rule_statement(rule)}"
+        side = "at least" if cut_off.settings.target == "low_risk" else "at most"
         lacking = agreeing(n_decided, "this patient does not have", "none of them has")
         return (
             f"The rule asks for a predicted survival of {side} {decision.threshold:.3f}, which {lacking}; other "
@@ -147,7 +148,7 @@ def _why_nobody(calibrated: CalibratedRule, decision: Decision, n_decided: int) 
         )
     if n_decided == 1 and decision.p_values is not None:
         return WHOLE_COHORT
-    return _why_no_rule(calibrated, audit, decision)
+    return _why_no_rule(rule, audit, decision)
 
 # %% ../../nbs/text/messages.ipynb #c3b2b336
 COMPARE = (
@@ -163,21 +164,21 @@ def over_the_limit(rows: Sequence[SubgroupRow]) -> str:
     return f"Clearly over the limit among the eligible, allowing for {looked_at}: {'; '.join(over)}." if over else ""
 
 # %% ../../nbs/text/messages.ipynb #247ab72a
-def _hindrances(doubts: Sequence[Doubt]) -> str:
-    return " ".join(doubt.text for doubt in doubts if doubt.explains)
+def _hindrances(findings: Sequence[Finding]) -> str:
+    return " ".join(finding.text for finding in findings if finding.explains)
 
 
 def _joined(*sentences: str) -> str:
     return " ".join(sentence for sentence in sentences if sentence)
 
 
-def _passing_rule(calibrated: CalibratedRule) -> str:
+def _passing_rule(rule: Rule) -> str:
     """What follows the count when the rule selects somebody."""
-    verdict = "" if calibrated.findings is None else criteria_verdict(calibrated, calibrated.findings)
-    return _joined(moves_in_words(calibrated), verdict, over_the_limit(calibrated.subgroups), _promised(calibrated))
+    verdict = "" if rule.certification is None else criteria_verdict(rule, rule.certification)
+    return _joined(moves_in_words(rule), verdict, over_the_limit(rule.subgroups), _promised(rule))
 
 
-def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:
+def selection_message(rule: Rule, screened: Screened) -> str:
     """The decision and its promise, why there is no promise, or why nobody was selected and what to try."""
     decision, n_withheld = screened.decision, int(screened.reasons.count())
     n, chosen = len(decision.selected), int(decision.selected.sum())
@@ -190,34 +191,32 @@ def selection_message(calibrated: CalibratedRule, screened: Screened) -> str:
         count += (
             f" {n_withheld:,} got no decision, because the rule does not cover {them}; see the reasons in `withheld`."
         )
-    count = _joined(count, _hindrances(screened.doubts))
-    if causes := void_causes(screened.doubts):
+    count = _joined(count, _hindrances(screened.findings))
+    if causes := void_causes(screened.findings):
         return _joined(causes, count)
     if not chosen:
-        return _joined(count, _why_nobody(calibrated, decision, n - n_withheld))
-    stated = "" if calibrated.ranking is None else rule_statement(calibrated)
-    return _joined(count, stated, _passing_rule(calibrated))
+        return _joined(count, _why_nobody(rule, decision, n - n_withheld))
+    stated = "" if rule.ranking is None else rule_statement(rule)
+    return _joined(count, stated, _passing_rule(rule))
 
 
-def calibration_message(calibrated: CalibratedRule) -> str:
+def calibration_message(rule: Rule) -> str:
     """The same for a rule that has not met a cohort."""
-    audit, causes = calibrated.audit, void_causes(calibrated.standing)
+    audit, causes = rule.audit, void_causes(rule.standing)
     if audit is None:
-        return _joined(causes, rule_statement(calibrated), promise_of(calibrated))
-    hindrances = _hindrances(calibrated.standing)
+        return _joined(causes, rule_statement(rule), promise_of(rule))
+    hindrances = _hindrances(rule.standing)
     if audit.chosen is None:
-        return _joined(
-            causes, "Nobody can be selected.", hindrances, "" if causes else _why_no_rule(calibrated, audit, None)
-        )
-    patients = "those of the development data" if calibrated.reweighting is None else "the new population's"
+        return _joined(causes, "Nobody can be selected.", hindrances, "" if causes else _why_no_rule(rule, audit, None))
+    patients = "those of the development data" if rule.reweighting is None else "the new population's"
     share = f"The rule selects about {audit.share[audit.chosen]:.0%} of patients like {patients}."
-    return _joined(causes, share, hindrances, rule_statement(calibrated), "" if causes else _passing_rule(calibrated))
+    return _joined(causes, share, hindrances, rule_statement(rule), "" if causes else _passing_rule(rule))
 
 # %% ../../nbs/text/messages.ipynb #42e52a12
-def message_parts(message: str, calibrated: CalibratedRule) -> tuple[str, str, str]:
+def message_parts(message: str, rule: Rule) -> tuple[str, str, str]:
     """A message's first sentence, the rest of its answer, and its caveats."""
     headline, rest = first_sentence(message)
-    standard = standing_of(calibrated), small_print(calibrated.settings, calibrated.reweighting is not None)
+    standard = standing_of(rule), small_print(rule.settings, rule.reweighting is not None)
     caveats = [text for text in standard if text and text in rest]
     for text in caveats:
         rest = rest.replace(f" {text}", "")

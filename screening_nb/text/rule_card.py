@@ -10,34 +10,34 @@ import numpy as np
 
 from ..core.jupyter_card import display_card
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from .draft import draft_table
 from .messages import calibration_message, message_parts, void_causes
 from .wording import outcome_words, percent
 
 # %% ../../nbs/text/rule_card.ipynb #754bf3f0
-def aim_figures(calibrated: CalibratedRule) -> dict[str, str]:
+def aim_figures(rule: Rule) -> dict[str, str]:
     """What the rule sets out to limit, and by which method."""
-    settings = calibrated.settings
+    settings = rule.settings
     rate = "Highest acceptable rate" if settings.target == "low_risk" else "Highest acceptable share without it"
-    return {"Outcome": outcome_words(calibrated), rate: percent(settings.alpha), "Method": settings.method}
+    return {"Outcome": outcome_words(rule), rate: percent(settings.alpha), "Method": settings.method}
 
 
-def calibrated_card(calibrated: CalibratedRule) -> str:
+def calibrated_card(rule: Rule) -> str:
     """The card of a calibrated or loaded rule, as HTML."""
-    audit, message, figures = calibrated.audit, calibration_message(calibrated), aim_figures(calibrated)
+    audit, message, figures = rule.audit, calibration_message(rule), aim_figures(rule)
     if audit is not None:
         figures["Tested on"] = f"{counted(audit.n_patients)}, {audit.n_events:,} with the event by the horizon"
         figures["Rate with no screening"] = f"{audit.unscreened:.1%}"
-    if audit is not None and audit.chosen is not None and not void_causes(calibrated.standing):
+    if audit is not None and audit.chosen is not None and not void_causes(rule.standing):
         rate = f"{np.clip(audit.risk[audit.chosen], 0, 1):.1%}"
-        if calibrated.guaranteed and calibrated.rule.threshold is not None:
+        if rule.guaranteed and rule.cut_off.threshold is not None:
             rate += f" (upper confidence limit {audit.upper[audit.chosen]:.1%})"
         figures["Rate among the eligible"] = rate
-    if calibrated.adjustment is not None:
-        table = draft_table(calibrated, calibrated.adjustment, calibrated.n_planned or 100)
+    if rule.adjustment is not None:
+        table = draft_table(rule, rule.adjustment, rule.n_planned or 100)
         figures |= {name: f"{draft} \u2192 {result}" for name, draft, result in table.itertuples()}
-    asides = [("Warning", doubt.text) for doubt in calibrated.standing if doubt.text not in message]
-    asides += [("Overruled", doubt.text) for doubt in calibrated.overruled]
-    headline, text, caveats = message_parts(message, calibrated)
-    return display_card(headline, figures, text, asides, caveats, alarming=not calibrated.guaranteed)
+    asides = [("Warning", finding.text) for finding in rule.standing if finding.text not in message]
+    asides += [("Overruled", finding.text) for finding in rule.overruled]
+    headline, text, caveats = message_parts(message, rule)
+    return display_card(headline, figures, text, asides, caveats, alarming=not rule.guaranteed)

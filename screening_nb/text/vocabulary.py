@@ -8,7 +8,7 @@ __all__ = []
 # %% ../../nbs/text/vocabulary.ipynb #b9235708
 import re
 
-from ..pipeline.calibrated import Wording
+from ..pipeline.rule import Wording
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"[^"]*"|`[^`]*`)(?!\w)"""  # a user's value, which stays as it is
 

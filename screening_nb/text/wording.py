@@ -12,7 +12,7 @@ import numpy as np
 
 from ..calibration.settings import Settings
 from ..core.plurals import counted
-from ..pipeline.calibrated import PROMISING, CalibratedRule, Wording
+from ..pipeline.rule import PROMISING, Rule, Wording
 
 _PLAIN = Wording()
 _PROPER_NAMES = {"cox": "Cox", "km": "Kaplan-Meier", "ensemble": "combined Cox and random forest"}
@@ -37,9 +37,9 @@ def _event_by(horizon: float, wording: Wording) -> str:
     return f"{wording.event_name or 'the event'} {'within' if wording.time_unit else 'by'} {duration(horizon, wording)}"
 
 
-def outcome_words(calibrated: CalibratedRule) -> str:
+def outcome_words(rule: Rule) -> str:
     """The event and the horizon, such as "death within 3 months"."""
-    return _event_by(calibrated.settings.horizon, calibrated.wording)
+    return _event_by(rule.settings.horizon, rule.wording)
 
 
 def unwanted_outcome(settings: Settings, wording: Wording = _PLAIN) -> str:
@@ -50,38 +50,38 @@ def unwanted_outcome(settings: Settings, wording: Wording = _PLAIN) -> str:
     return f"stay {free} past {duration(settings.horizon, wording)}"
 
 # %% ../../nbs/text/wording.ipynb #57681133
-def _beyond_the_proof(calibrated: CalibratedRule) -> str | None:
+def _beyond_the_proof(rule: Rule) -> str | None:
     """What in a cross-fitted rule the argument for cross-fitting does not reach."""
-    design = calibrated.design
+    design = rule.design
     models = {design.survival_model, design.censoring_model}
-    if kind := calibrated.learned_kind:
+    if kind := rule.learned_kind:
         return f"a {kind} that was learned and tested on the same patients"
     if "ensemble" in models:
-        role = "" if calibrated.ranking is None else "correction for censoring by a "
+        role = "" if rule.ranking is None else "correction for censoring by a "
         return f"the cross-fitted {role}combination of models"
     if not isinstance(design.cross_fit, Integral) and not models <= set(_ON_FOLDS):
         return "cross-fitting without folds"
-    if calibrated.settings.method != "ltt":
+    if rule.settings.method != "ltt":
         return "this method with cross-fitting"
     return None
 
 
-def standing_of(calibrated: CalibratedRule) -> str:
+def standing_of(rule: Rule) -> str:
     """How much of a rule's guarantee is proved and how much rests on simulation, or "" if it gives none."""
-    settings, audit = calibrated.settings, calibrated.audit
+    settings, audit = rule.settings, rule.audit
     if audit is None or settings.method not in PROMISING:
         return ""
-    if calibrated.sites is not None:
+    if rule.sites is not None:
         return _SIMULATED.format("a limited number of sites")
-    if calibrated.is_weighted:
+    if rule.is_weighted:
         return _SIMULATED.format("a sample with weights")
-    if audit.cross_fitted and (gap := _beyond_the_proof(calibrated)):
+    if audit.cross_fitted and (gap := _beyond_the_proof(rule)):
         return _SIMULATED.format(gap)
 
     conditions = []
     if audit.cross_fitted:
         conditions.append("the fitted models converge fast enough")
-    if audit.cross_fitted and calibrated.ranking is None:
+    if audit.cross_fitted and rule.ranking is None:
         conditions.append("the score is continuous")
     if settings.winsorize is not None and audit.n_lost:
         conditions.append("no censoring weight is capped")
@@ -110,22 +110,22 @@ def promise(settings: Settings, cross_fitted: bool = False, wording: Wording = _
     return text
 
 
-def promise_of(calibrated: CalibratedRule) -> str:
+def promise_of(rule: Rule) -> str:
     """What a rule guarantees, with its allowances for competing events, another population and drop-out."""
-    settings = calibrated.settings
-    sentences = [promise(settings, wording=calibrated.wording)]
-    if standing := standing_of(calibrated):
+    settings = rule.settings
+    sentences = [promise(settings, wording=rule.wording)]
+    if standing := standing_of(rule):
         sentences.append(standing)
-    if calibrated.sites is not None:
+    if rule.sites is not None:
         sentences.append(
             "The guarantee is for the patients of other such sites, taken together; one site may lie above the limit."
         )
-    if calibrated.competing:
+    if rule.competing:
         sentences.append(
             "The rate is a cumulative incidence: patients who first have a competing event count as not having this "
             "one, so a low rate need not mean that they do well."
         )
-    if (reweighting := calibrated.reweighting) is not None:
+    if (reweighting := rule.reweighting) is not None:
         sentences.append(
             f"The development data were reweighted to a new population of {counted(reweighting.n_new)}, for whom they "
             f"are worth {reweighting.effective_size:,.0f}."
@@ -135,12 +135,12 @@ def promise_of(calibrated: CalibratedRule) -> str:
             f"This rule was one of {settings.one_of:,} that were compared. That confidence holds for all of them at "
             "once, so any may be chosen."
         )
-    if calibrated.is_weighted:
+    if rule.is_weighted:
         sentences.append(
             "The development data are a sample with weights, and the shares and rates are those of the population for "
             "which it stands."
         )
-    if calibrated.source is not None and calibrated.source.at_visits:
+    if rule.source is not None and rule.source.at_visits:
         dated = "just after the last clear visit" if settings.target == "low_risk" else "at the visit that found it"
         sentences.append(f"Events were found at visits, and each is dated on the safe side: {dated}.")
     if settings.dropout_ratio > 1:
@@ -149,7 +149,7 @@ def promise_of(calibrated: CalibratedRule) -> str:
             f"It allows for drop-out: those who left may have had {side}{settings.dropout_ratio:g} times the hazard of "
             "like patients who stayed."
         )
-        if calibrated.marks_dropouts:
+        if rule.marks_dropouts:
             sentences.append("Only patients marked as lost count as having left.")
     return " ".join(sentences)
 
@@ -169,23 +169,23 @@ def small_print(settings: Settings, reweighted: bool = False) -> str:
     )
 
 # %% ../../nbs/text/wording.ipynb #0a3360d5
-def rule_statement(calibrated: CalibratedRule) -> str:
+def rule_statement(rule: Rule) -> str:
     """Who is eligible."""
-    settings, threshold = calibrated.settings, calibrated.rule.threshold
+    settings, threshold = rule.settings, rule.cut_off.threshold
     if threshold == np.inf:
         return "No patient is eligible."
-    if threshold is not None and calibrated.ranking is not None:
-        return calibrated.ranking.statement(threshold, calibrated.wording.labels)
-    model = f"the {model_name(calibrated.design.survival_model)} model"
+    if threshold is not None and rule.ranking is not None:
+        return rule.ranking.statement(threshold, rule.wording.labels)
+    model = f"the {model_name(rule.design.survival_model)} model"
     as_a_whole = "The cohort is screened as a whole, with no fixed cut-off."
     if settings.method == "conformal":
         return f"{as_a_whole} Eligible are those who pass Benjamini and Hochberg's test, on p-values from {model}."
     if threshold is None:
         return f"{as_a_whole} Eligible is the largest group for which {model} predicts at most the limit."
     side = "at most" if settings.target == "low_risk" else "at least"
-    risk = 1 - float(calibrated.cut_off(np.array(threshold)))
+    risk = 1 - float(rule.scale.cut_off(np.array(threshold)))
     return (
-        f"A patient is eligible if {model} predicts a risk of {outcome_words(calibrated)} of {side} {risk:.2%} "
+        f"A patient is eligible if {model} predicts a risk of {outcome_words(rule)} of {side} {risk:.2%} "
         "(the rule file holds the exact cut-off)."
     )
 
@@ -195,21 +195,21 @@ def model_name(keyword: str) -> str:
     return _PROPER_NAMES.get(keyword, keyword)
 
 
-def own_risk_statement(calibrated: CalibratedRule) -> str:
+def own_risk_statement(rule: Rule) -> str:
     """That an eligible patient's own risk can be over the limit, or "" if nobody is eligible."""
-    settings, ranking, threshold = calibrated.settings, calibrated.ranking, calibrated.rule.threshold
+    settings, ranking, threshold = rule.settings, rule.ranking, rule.cut_off.threshold
     if threshold == np.inf:
         return ""
     low_risk, limit = settings.target == "low_risk", percent(settings.alpha)
     risk = "risk" if low_risk else "chance of staying event-free"
     group = f"The limit of {limit} is for the eligible patients as a group, and not for each of them."
     if ranking is None and threshold is not None:
-        survival = float(np.clip(calibrated.cut_off(np.array(threshold)), 0, 1))
+        survival = float(np.clip(rule.scale.cut_off(np.array(threshold)), 0, 1))
         highest = 1 - survival if low_risk else survival
         if highest > settings.alpha:
             return f"{group} This rule admits a patient whose own predicted {risk} is as high as {highest:.2%}."
         return (
             f"{group} This rule admits a predicted {risk} of up to {highest:.2%}; a patient's true one can be higher."
         )
-    who = "A patient who only just qualifies" + ("" if threshold is None else calibrated.scale.margin_words(threshold))
+    who = "A patient who only just qualifies" + ("" if threshold is None else rule.scale.margin_words(threshold))
     return f"{group} {who} can have a {risk} well above {limit}."

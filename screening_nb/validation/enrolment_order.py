@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import comb
 
-from ..checks.doubts import Doubt, how_to_trust
 from ..checks.expected import CLEAR_TREND, count_ends
+from ..checks.findings import Finding, how_to_trust
 from ..core.curves import Ints
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, require_aligned
@@ -68,7 +68,7 @@ def _outlasted(outcomes: Outcomes) -> bool:
     return bool(np.any(outcomes.event & (outcomes.time > shortest_so_far)))
 
 
-def sorting_doubts(outcomes: Outcomes) -> list[Doubt]:
+def sorting_findings(outcomes: Outcomes) -> list[Finding]:
     """A doubt if the rows seem to be sorted by their outcome."""
     trend = count_ends(outcomes).trend(np.arange(len(outcomes), dtype=float))
     if (np.diff(outcomes.time) >= 0).all() and len(np.unique(outcomes.time)) >= _SORTED_BY_CHANCE:
@@ -83,10 +83,10 @@ def sorting_doubts(outcomes: Outcomes) -> list[Doubt]:
     remedy = (
         "Put them in the order of enrolment, or give it (enrolled_on= in Python, --enrolled-on on the command line)."
     )
-    return [Doubt(f"The rows {fault}. {remedy}")]
+    return [Finding(f"The rows {fault}. {remedy}")]
 
 # %% ../../nbs/validation/enrolment_order.ipynb #81aec42f
-def never_followed_doubt(n_rows: int, hides_alarm: bool, name: str) -> Doubt:
+def never_followed_finding(n_rows: int, hides_alarm: bool, name: str) -> Finding:
     """So many rows have a time of 0 and no event."""
     text = (
         f"{counted(n_rows, 'row')} {agreeing(n_rows, 'has', 'have')} a time of 0 and no event, and "
@@ -94,4 +94,4 @@ def never_followed_doubt(n_rows: int, hides_alarm: bool, name: str) -> Doubt:
         f"{'Without them the count reaches the boundary. ' * hides_alarm}Screen failures, and others who were never "
         f"followed, must be taken out of the table. If these were enrolled, say so ({how_to_trust(name)})."
     )
-    return Doubt(text, voids=hides_alarm, column=name)
+    return Finding(text, voids=hides_alarm, column=name)

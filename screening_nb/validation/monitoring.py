@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..checks.origin import site_of
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates
 from ..core.outcomes import Outcomes, require_aligned
 from ..core.plurals import counted
-from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.door import Arrival, arrive_later, weigh
+from ..pipeline.rule import Rule
 from ..summaries.declared import members_of, records_of
 from .boundary import check_plan, counts_at, first_alarm_chances, pocock_level
-from .enrolment_order import ROWS, never_followed_doubt, order_of, sorting_doubts
+from .enrolment_order import ROWS, never_followed_finding, order_of, sorting_findings
 from .rate_limits import had_unwanted
 from .result import FollowUpResult
-from .slips import competing_doubts, trial_unit_doubts
+from .slips import competing_findings, trial_unit_findings
 
 # %% ../../nbs/validation/monitoring.ipynb #623c742e
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,45 +133,45 @@ _FAR_PAST = 3  # horizons; if even the shortest follow-up is longer, the unit is
 _FEW_UNFOLLOWED = 0.05  # of the rows, or two of them: as many may have left on their first day
 
 
-def _doubts(calibrated: CalibratedRule, arrival: Arrival, outcomes: Outcomes, order: str) -> list[Doubt]:
-    horizon, name = calibrated.settings.horizon, arrival.clock or "time"
-    doubts = arrival.checked(arrival.X, (), horizon if outcomes.time.min() > _FAR_PAST * horizon else None)
-    if (arrival.unit is None or arrival.unit != calibrated.unit) and name not in [doubt.column for doubt in doubts]:
-        doubts += trial_unit_doubts(calibrated, outcomes, name)
+def _findings(rule: Rule, arrival: Arrival, outcomes: Outcomes, order: str) -> list[Finding]:
+    horizon, name = rule.settings.horizon, arrival.clock or "time"
+    findings = arrival.checked(arrival.X, (), horizon if outcomes.time.min() > _FAR_PAST * horizon else None)
+    if (arrival.unit is None or arrival.unit != rule.unit) and name not in [finding.column for finding in findings]:
+        findings += trial_unit_findings(rule, outcomes, name)
     if arrival.outcomes.weight is not None:
-        doubts.append(Doubt("Monitoring has no use for a weight: each enrolled patient counts once. Leave it out."))
+        findings.append(Finding("Monitoring has no use for a weight: each enrolled patient counts once. Leave it out."))
     if n_dropped := arrival.origin.n_dropped:
         text = (
             f"The boundary counts everyone enrolled, but {counted(n_dropped, 'row')} without an outcome were dropped, "
             "which can raise a false alarm or hide a true one. Give each event its time, and read the trial with "
             "follow_up_only=True in Python: patients with no outcome yet are then pending."
         )
-        doubts.append(Doubt(text))
-    return doubts + (sorting_doubts(outcomes) if order == ROWS else []) + competing_doubts(calibrated, outcomes)
+        findings.append(Finding(text))
+    return findings + (sorting_findings(outcomes) if order == ROWS else []) + competing_findings(rule, outcomes)
 
 
-def _never_followed(outcomes: Outcomes, events: Bools, boundary: Ints, name: str) -> tuple[list[Doubt], list[str]]:
+def _never_followed(outcomes: Outcomes, events: Bools, boundary: Ints, name: str) -> tuple[list[Finding], list[str]]:
     """A doubt, or a note, about the rows with a time of 0 and no event."""
     never = outcomes.censored & (outcomes.time == 0)
     alarm, alarm_without = (
         (counts >= boundary[: len(counts)]).any() for counts in map(np.cumsum, (events, events[~never]))
     )
     hides_alarm = bool(alarm_without and not alarm)
-    doubt = never_followed_doubt(int(never.sum()), hides_alarm, name)
+    finding = never_followed_finding(int(never.sum()), hides_alarm, name)
     before_others = never & (_longest_since(outcomes) > 0)  # and so not enrolled today
     if hides_alarm or before_others.sum() > max(2, _FEW_UNFOLLOWED * len(never)):
-        return [doubt], []
-    return [], [doubt.text] if never.any() else []
+        return [finding], []
+    return [], [finding.text] if never.any() else []
 
 
-def _plan_doubts(calibrated: CalibratedRule, n_planned: int) -> list[Doubt]:
-    if calibrated.n_planned in (None, n_planned):
+def _plan_findings(rule: Rule, n_planned: int) -> list[Finding]:
+    if rule.n_planned in (None, n_planned):
         return []
     text = (
-        f"The rule was made for a trial of {calibrated.n_planned:,} patients, and this look is for {n_planned:,}, so "
+        f"The rule was made for a trial of {rule.n_planned:,} patients, and this look is for {n_planned:,}, so "
         "its boundary is not the protocol's. Leave the size out, unless the protocol has been amended."
     )
-    return [Doubt(text)]
+    return [Finding(text)]
 
 
 def _counts(name: str, members: dict[str, Bools], events: Bools) -> pd.DataFrame | None:
@@ -179,19 +179,19 @@ def _counts(name: str, members: dict[str, Bools], events: Bools) -> pd.DataFrame
     return pd.DataFrame(rows, pd.Index(list(members), name=name), ["n_enrolled", "n_events"]) if rows else None
 
 
-def _counts_by_group(calibrated: CalibratedRule, arrival: Arrival, X: Any) -> tuple[dict[str, Any], list[str]]:
+def _counts_by_group(rule: Rule, arrival: Arrival, X: Any) -> tuple[dict[str, Any], list[str]]:
     """The tables by site and by subgroup, and a note on each subgroup that `X` cannot answer."""
-    sites, events = arrival.sites, had_unwanted(arrival.outcomes, calibrated.settings)
+    sites, events = arrival.sites, had_unwanted(arrival.outcomes, rule.settings)
     of_sites = {} if sites is None else {label: sites.codes == place for place, label in enumerate(sites.labels)}
     if X is not None:
         X = check_covariates(X, len(events))
         require_aligned(X.index if isinstance(X, pd.DataFrame) else None, (arrival.X.index.to_series(),))
-    members, notes = members_of(calibrated.declared, arrival.X if X is None else X)
+    members, notes = members_of(rule.declared, arrival.X if X is None else X)
     return {"sites": _counts("site", of_sites, events), "subgroups": _counts("subgroup", members, events)}, notes
 
 # %% ../../nbs/validation/monitoring.ipynb #866c521a
 def monitor_trial(
-    calibrated: CalibratedRule,
+    rule: Rule,
     y: Any,
     n_enrolled: int | None = None,
     false_alarm: float = 0.05,
@@ -203,14 +203,14 @@ def monitor_trial(
 ) -> TrialStatus:
     """Count the enrolled patients' unwanted outcomes so far against the boundary for a trial of `n_enrolled`."""
     settings, (n_planned, false_alarm) = (
-        calibrated.settings,
-        check_plan(calibrated.planned_size(n_enrolled), false_alarm),
+        rule.settings,
+        check_plan(rule.planned_size(n_enrolled), false_alarm),
     )
     nobody_yet = all(np.shape(part) == (0,) for part in (y if isinstance(y, tuple | list) else [y]))
     site = X[site or site_of(X)] if (isinstance(site, str) and X is not None) or (site is None and site_of(X)) else site
-    arrival = None if nobody_yet else arrive_later(calibrated, None, y, site, trust, may_be_pending=True)
+    arrival = None if nobody_yet else arrive_later(rule, None, y, site, trust, may_be_pending=True)
     outcomes, order = Outcomes(np.empty(0), np.empty(0, dtype=bool)), ROWS
-    by_group, lacking = ({}, []) if arrival is None else _counts_by_group(calibrated, arrival, X)
+    by_group, lacking = ({}, []) if arrival is None else _counts_by_group(rule, arrival, X)
     if arrival is not None:
         rows, order = order_of(arrival, enrolled_on)
         outcomes = replace(arrival.outcomes[rows], weight=None)
@@ -219,16 +219,16 @@ def monitor_trial(
     boundary = counts_at(level, max(n_planned, len(outcomes)), settings.alpha)
     unknown, lost = outcomes.lost_before(settings.horizon), _overdue(outcomes, settings.horizon)
 
-    doubts, notes = _plan_doubts(calibrated, n_planned), list[str]()
+    findings, notes = _plan_findings(rule, n_planned), list[str]()
     if arrival is not None:
         unfollowed, few = _never_followed(outcomes, events, boundary, arrival.clock or "time")
-        doubts, notes = (
-            [*_doubts(calibrated, arrival, outcomes, order), *unfollowed, *doubts],
+        findings, notes = (
+            [*_findings(rule, arrival, outcomes, order), *unfollowed, *findings],
             [*arrival.origin.notes, *few],
         )
-    standing, overruled = weigh(calibrated, doubts, trust)
+    standing, overruled = weigh(rule, findings, trust)
     return TrialStatus(
-        calibrated=calibrated,
+        rule=rule,
         counts=events.cumsum(),
         boundary=boundary,
         n_planned=n_planned,
@@ -238,8 +238,8 @@ def monitor_trial(
         false_alarm=false_alarm,
         false_alarm_spent=float(first_alarm_chances(boundary, settings.alpha).sum()),
         order=order,
-        obstacle=next((doubt.text for doubt in standing if doubt.voids), None),
-        warnings=tuple(doubt.text for doubt in standing),
+        obstacle=next((finding.text for finding in standing if finding.voids), None),
+        warnings=tuple(finding.text for finding in standing),
         notes=(*notes, *overruled, *lacking),
         **by_group,
     )

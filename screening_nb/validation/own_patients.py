@@ -18,8 +18,8 @@ from ..core.encoding import named_table, take_rows
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes
 from ..estimators.incidence import number_at_risk
-from ..pipeline.calibrated import CalibratedRule, Source
 from ..pipeline.intake import Admitted
+from ..pipeline.rule import Rule, Source
 from ..pipeline.training import FITTED_SAMPLE
 from ..summaries.audit import Audit
 
@@ -38,63 +38,63 @@ def _shared_rows(history: Admitted, X: Any, outcomes: Outcomes) -> int:
 _TELLING_MEANS = 3  # covariates; even yes-or-no ones all match by chance in under 1 of 1,000 cohorts of 200
 
 
-def _candidate_rows(calibrated: CalibratedRule, audit: Audit, n_rows: int) -> Iterator[Ints]:
+def _candidate_rows(rule: Rule, audit: Audit, n_rows: int) -> Iterator[Ints]:
     """The rows that would have calibrated the rule, had the history been at either end of the table."""
     rows, n_tested = np.arange(n_rows), audit.n_patients
-    for size in {n_tested, calibrated.source.n_patients if calibrated.source else n_rows}:
+    for size in {n_tested, rule.source.n_patients if rule.source else n_rows}:
         if n_tested <= size <= n_rows:
-            tested = np.random.default_rng(calibrated.rule.seed).permutation(size)[:n_tested]
+            tested = np.random.default_rng(rule.cut_off.seed).permutation(size)[:n_tested]
             yield rows[:size][tested]
             yield rows[-size:][tested]
 
 
-def _same_means(calibrated: CalibratedRule, audit: Audit, X: Any) -> list[bool]:
+def _same_means(rule: Rule, audit: Audit, X: Any) -> list[bool]:
     """For each covariate that can be compared, whether its mean is that of the calibration patients."""
     profile, table = audit.profile, named_table(X)
-    if calibrated.reweighting is not None or profile.n != len(table):
+    if rule.reweighting is not None or profile.n != len(table):
         return []
     kept = [pair for pair in zip(profile.columns, profile.moments, strict=True) if pair[0].name in table]
     means = ((np.mean(column.encode(table[column.name]), axis=-1), moments[0]) for column, moments in kept)
     return [np.allclose(new, old, rtol=1e-6) for new, old in means if len(old)]
 
 
-def _same_summaries(calibrated: CalibratedRule, audit: Audit, X: Any, outcomes: Outcomes) -> bool:
-    horizon, same_means = calibrated.settings.horizon, list[bool]()
+def _same_summaries(rule: Rule, audit: Audit, X: Any, outcomes: Outcomes) -> bool:
+    horizon, same_means = rule.settings.horizon, list[bool]()
     with suppress(InputError):  # text in a column of numbers, which the development data did not have
-        same_means = _same_means(calibrated, audit, X)
+        same_means = _same_means(rule, audit, X)
     counts = (outcomes.event_by(horizon).sum(), outcomes.lost_before(horizon).sum())
     same_counts = counts == (audit.n_events, audit.n_lost)
     if same_means:
         return all(same_means) and (same_counts or len(same_means) >= _TELLING_MEANS)
-    losses = calibrated.portrait.losses if calibrated.portrait else None
+    losses = rule.portrait.losses if rule.portrait else None
     if not same_counts or losses is None:
         return False
     return tuple(number_at_risk(outcomes, np.array(losses.times))) == losses.at_risk
 
 
-def _split_unknown(calibrated: CalibratedRule, source: Source) -> bool:
+def _split_unknown(rule: Rule, source: Source) -> bool:
     """Whether the seed cannot say which patients calibrated the rule."""
-    audit, by_site = calibrated.audit, calibrated.portrait is not None and calibrated.portrait.sites is not None
+    audit, by_site = rule.audit, rule.portrait is not None and rule.portrait.sites is not None
     return audit is None or (audit.n_patients < source.n_patients and (by_site or source.n_patients > FITTED_SAMPLE))
 
 
-def _by_summaries(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> str | None:
-    audit, source = calibrated.audit, calibrated.source
-    if source is not None and _split_unknown(calibrated, source):
+def _by_summaries(rule: Rule, X: Any, outcomes: Outcomes) -> str | None:
+    audit, source = rule.audit, rule.source
+    if source is not None and _split_unknown(rule, source):
         same = (len(outcomes), outcomes.event.sum()) == (source.n_patients, source.n_events)
         return "These data have the same numbers of patients and of events as the development data." if same else None
     if audit is None:
         return None
-    for rows in _candidate_rows(calibrated, audit, len(outcomes)):
-        if _same_summaries(calibrated, audit, take_rows(X, rows), outcomes[rows]):
+    for rows in _candidate_rows(rule, audit, len(outcomes)):
+        if _same_summaries(rule, audit, take_rows(X, rows), outcomes[rows]):
             return f"These data hold the development data: {len(rows):,} of the patients have the same summary figures."
     return None
 
 
-def _by_sketch(calibrated: CalibratedRule, X: Any, outcomes: Outcomes) -> tuple[bool, float]:
+def _by_sketch(rule: Rule, X: Any, outcomes: Outcomes) -> tuple[bool, float]:
     """As `Sketch.compare`, by the first sketch whose columns these patients have, and by a parent's."""
-    columns, parent = set(named_table(X)), calibrated.parent
-    usable = (sketch for sketch in calibrated.sketches if columns.issuperset(sketch.columns))
+    columns, parent = set(named_table(X)), rule.parent
+    usable = (sketch for sketch in rule.sketches if columns.issuperset(sketch.columns))
     found = [next((sketch.compare(X, outcomes) for sketch in usable), (False, 1.0))]
     if parent is not None:
         inherited = [sketch.compare(X, outcomes) for sketch in parent.sketches if columns.issuperset(sketch.columns)]
@@ -110,7 +110,7 @@ def _is_own_file(source: Source | None, sha256: str | None, n_patients: int) -> 
 
 
 def overlap_with(
-    calibrated: CalibratedRule,
+    rule: Rule,
     X: Any,
     outcomes: Outcomes,
     histories: Sequence[Admitted] = (),
@@ -123,13 +123,13 @@ def overlap_with(
     """
     if shared := sum(_shared_rows(history, X, outcomes) for history in histories):
         return f"{shared:,} of the {len(outcomes):,} patients are in the development data too.", 1.0
-    if _is_own_file(calibrated.source, sha256, len(outcomes)):
+    if _is_own_file(rule.source, sha256, len(outcomes)):
         return "This is the file from which the rule was made.", 1.0
     if in_context is not None and in_context.any():  # the others do not count, and would hide those who do
-        if found := _by_summaries(calibrated, X, outcomes):
+        if found := _by_summaries(rule, X, outcomes):
             return found, 1.0
         X, outcomes = take_rows(X, np.flatnonzero(in_context)), outcomes[in_context]
-    if found := _by_summaries(calibrated, X, outcomes):
+    if found := _by_summaries(rule, X, outcomes):
         return found, 1.0
-    overlaps, most = _by_sketch(calibrated, X, outcomes)
+    overlaps, most = _by_sketch(rule, X, outcomes)
     return "Many of these patients are in the development data too, by the rule's sketch." if overlaps else None, most

@@ -25,18 +25,18 @@ from ..models.adapters import UserModel, users_object
 from ..models.catalogue import MODELS
 from ..pipeline.application import covered_rows
 from ..pipeline.assembly import assemble
-from ..pipeline.calibrated import CalibratedRule, Parent
 from ..pipeline.door import Arrival, arrive_later
 from ..pipeline.hospitals import refuse_with_sites
 from ..pipeline.intake import Admitted, admit_arrival, with_subgroups, without_unfollowed
 from ..pipeline.request import Request, keywords_of, request_of
+from ..pipeline.rule import Parent, Rule
 from ..pipeline.training import Testing, Trained
 from .verdict import Validation, as_applied
 
 # %% ../../nbs/validation/recalibration.ipynb #1dea7561
-def child_keywords(parent: CalibratedRule, trust: Sequence[str]) -> dict[str, Any]:
+def child_keywords(parent: Rule, trust: Sequence[str]) -> dict[str, Any]:
     """The keywords of the `Screener` that recalibrating a rule makes."""
-    if parent.settings.method not in ("ltt", "uniform") or parent.rule.threshold is None:
+    if parent.settings.method not in ("ltt", "uniform") or parent.cut_off.threshold is None:
         raise InputError(
             f"A rule of method {parent.settings.method!r} has no tested cut-off to set again. Recalibrate one of "
             "method 'ltt' or 'uniform'."
@@ -48,10 +48,10 @@ def child_keywords(parent: CalibratedRule, trust: Sequence[str]) -> dict[str, An
         keywords["start"] = "predicted" if keywords["start"] == "learned" else keywords["start"]
         if parent.design.own_model and parent.model is not None:
             keywords["survival_model"] = UserModel(users_object(parent.model))
-    return keywords | {"random_state": parent.rule.seed, "n_jobs": None}
+    return keywords | {"random_state": parent.cut_off.seed, "n_jobs": None}
 
 # %% ../../nbs/validation/recalibration.ipynb #08a06e53
-def _inherited(applied: CalibratedRule, origin: Origin, n_uncovered: int) -> Origin:
+def _inherited(applied: Rule, origin: Origin, n_uncovered: int) -> Origin:
     """The new patients' account, with the old rule's filters and with those whom it does not cover counted out."""
     filters = {
         one.name: (*one.values.common, *[""] * one.may_be_blank)
@@ -68,7 +68,7 @@ def _inherited(applied: CalibratedRule, origin: Origin, n_uncovered: int) -> Ori
 
 
 def _new_history(request: Request, result: Validation, arrival: Arrival) -> Admitted:
-    parent = result.calibrated
+    parent = result.rule
     applied, notes = as_applied(parent, arrival.origin, request.trusted)
     X, rows = covered_rows(applied, arrival.X)
     if not len(rows):
@@ -81,12 +81,18 @@ def _new_history(request: Request, result: Validation, arrival: Arrival) -> Admi
     )
     X = take_rows(keep_columns(X, tuple(dict.fromkeys([*parent.covariates.needed, *described]))), rows)
     origin = _inherited(applied, arrival.origin, n_uncovered)
-    covered = replace(arrival, X=X, outcomes=arrival.outcomes[rows], origin=origin, doubts=())
+    covered = replace(arrival, X=X, outcomes=arrival.outcomes[rows], origin=origin, findings=())
     history = admit_arrival(replace(request, rank_by=None, subgroups=()), covered, None, population=False)
 
-    of_the_ranking = (doubt for doubt in parent.standing if doubt.voids and doubt.column in parent.covariates.needed)
-    doubted = {doubt.column for doubt in result.doubts}
-    doubts = [*of_the_ranking, *result.doubts, *(doubt for doubt in history.doubts if doubt.column not in doubted)]
+    of_the_ranking = (
+        finding for finding in parent.standing if finding.voids and finding.column in parent.covariates.needed
+    )
+    doubted = {finding.column for finding in result.findings}
+    findings = [
+        *of_the_ranking,
+        *result.findings,
+        *(finding for finding in history.findings if finding.column not in doubted),
+    ]
     kept = (
         ()
         if parent.reweighting is not None
@@ -97,7 +103,7 @@ def _new_history(request: Request, result: Validation, arrival: Arrival) -> Admi
         X=X,
         covariates=learn_covariates(X, []),
         ids=(),
-        doubts=tuple(doubts),
+        findings=tuple(findings),
         notes=tuple(notes),
         required=kept,
     )
@@ -105,7 +111,7 @@ def _new_history(request: Request, result: Validation, arrival: Arrival) -> Admi
     return without_unfollowed(history, request.settings.horizon)
 
 
-def _testing(request: Request, parent: CalibratedRule, history: Admitted) -> tuple[Models, Testing]:
+def _testing(request: Request, parent: Rule, history: Admitted) -> tuple[Models, Testing]:
     X, outcomes, horizon = history.X, history.outcomes, request.settings.horizon
     if parent.ranking is None:
         assert parent.model is not None
@@ -127,9 +133,9 @@ def recalibrate_rule(
     site: Any = None,
     weight: Any = None,
     trust: Sequence[str] = (),
-) -> tuple[Trained, CalibratedRule]:
+) -> tuple[Trained, Rule]:
     """A rule with the ranking of the one that gave this `result`, and a cut-off from the patients who gave it."""
-    parent = result.calibrated
+    parent = result.rule
     request = request_of(child_keywords(parent, trust))
     if result.overlap is not None:
         how = result.overlap.partition(" A rule looks")[0]
@@ -142,7 +148,7 @@ def recalibrate_rule(
     history = _new_history(request, result, arrival)
     models, testing = _testing(request, parent, history)
 
-    trained = Trained(models, parent.rule.seed, tested_on=history)
+    trained = Trained(models, parent.cut_off.seed, tested_on=history)
     child = assemble(request, trained, history, testing, None, arrival.sites)
     assert child.audit is not None
     ancestors = (*parent.sketches, *(parent.parent.sketches if parent.parent else ()))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..core.jupyter_card import display_card
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 
 # %% ../../nbs/validation/result.ipynb #9cb0bcd5
 def plain_number(value: float | None) -> float | None:
@@ -23,7 +23,7 @@ def plain_number(value: float | None) -> float | None:
 class FollowUpResult:
     """What follow-up says about a rule."""
 
-    calibrated: CalibratedRule
+    rule: Rule
     warnings: tuple[str, ...] = ()  # reasons to doubt the data
     notes: tuple[str, ...] = ()
     headline: str = ""
@@ -47,7 +47,7 @@ class FollowUpResult:
         return False
 
     def common_summary(self) -> dict[str, object]:
-        settings = self.calibrated.settings
+        settings = self.rule.settings
         promise = {"horizon": settings.horizon, "alpha": settings.alpha, "target": settings.target}
         return {**promise, "message": self.message, "warnings": list(self.warnings), "notes": list(self.notes)}
 

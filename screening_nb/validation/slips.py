@@ -9,14 +9,14 @@ __all__ = []
 import numpy as np
 from scipy.special import pdtrc
 
-from ..checks.doubts import Doubt, how_to_trust
 from ..checks.expected import count_ends
+from ..checks.findings import Finding, how_to_trust
 from ..core.curves import Floats
 from ..core.outcomes import Outcomes, kaplan_meier
 from ..core.time_units import DAYS_IN
 from ..estimators.incidence import incidence_interval
 from ..estimators.risk import unwanted
-from ..pipeline.calibrated import CalibratedRule
+from ..pipeline.rule import Rule
 from ..summaries.incidence_curves import FEWEST, Estimate
 
 # %% ../../nbs/validation/slips.ipynb #da7819b9
@@ -37,16 +37,16 @@ def median_follow_up(outcomes: Outcomes) -> float | None:
     return float(halved[0]) if halved.size and outcomes.censored.sum() >= FEWEST else None
 
 
-def unit_doubts(
-    calibrated: CalibratedRule, outcomes: Outcomes, expected: float, name: str, *, unit_is_shown: bool = False
-) -> list[Doubt]:
+def unit_findings(
+    rule: Rule, outcomes: Outcomes, expected: float, name: str, *, unit_is_shown: bool = False
+) -> list[Finding]:
     """A doubt if the event rate is far from the `expected` one. `name` is that of the follow-up time."""
-    horizon, portrait = calibrated.settings.horizon, calibrated.portrait
+    horizon, portrait = rule.settings.horizon, rule.portrait
     rate, lower, upper = (float(values[0]) for values in incidence_interval(outcomes, np.array([horizon]), _SURE))
     ratio = _hazard_ratio(rate, expected)
     now, before = median_follow_up(outcomes), portrait.median_follow_up if portrait else None
 
-    better = 1 if calibrated.settings.target == "low_risk" else -1  # a power that turns a ratio to the flattering side
+    better = 1 if rule.settings.target == "low_risk" else -1  # a power that turns a ratio to the flattering side
     stretch = (now / before) ** better if now and before and not unit_is_shown else 1
     flatters = ratio**-better >= _FLATTERING and stretch >= _UNIT_FACTOR
     if lower <= expected <= upper or not (flatters or max(ratio, 1 / ratio) >= _UNIT_FACTOR):
@@ -58,11 +58,11 @@ def unit_doubts(
         slipped = (now / before if ratio < 1 else before / now) >= _UNIT_FACTOR
     else:
         slipped = ratio <= 1 / (2 * _UNIT_FACTOR)
-    unit = calibrated.wording.time_unit or "the unit of the development data"
+    unit = rule.wording.time_unit or "the unit of the development data"
     text += (
         f". Check that time is in {unit}, and that 1 marks the event. If both are right, say so ({how_to_trust(name)})."
     )
-    return [Doubt(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
+    return [Finding(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
 
 # %% ../../nbs/validation/slips.ipynb #2221db83
 _LONGEST_TRIAL = 10 * 365.25  # days
@@ -70,39 +70,39 @@ _FAR_LONGER = 6  # times the history's follow-up
 _FAR_MORE, _FAR_MORE_LEVEL = 5, 1e-3  # times the hazard at the limit, by a Poisson test
 
 
-def _reach(calibrated: CalibratedRule) -> float:
+def _reach(rule: Rule) -> float:
     """The 95th percentile of the history's follow-up. A rule of an earlier format knows at most the median."""
-    source, portrait = calibrated.source, calibrated.portrait
+    source, portrait = rule.source, rule.portrait
     median = portrait.median_follow_up if portrait else None
     return (source.reach if source else None) or 2 * (median or 0)
 
 
-def _too_long(calibrated: CalibratedRule, outcomes: Outcomes, unit: str | None) -> str | None:
-    horizon, longest = calibrated.settings.horizon, outcomes.time.max()
+def _too_long(rule: Rule, outcomes: Outcomes, unit: str | None) -> str | None:
+    horizon, longest = rule.settings.horizon, outcomes.time.max()
     if unit == "days" or longest <= _UNIT_FACTOR * horizon:
         return None
     if unit is not None and longest * DAYS_IN[unit] > _LONGEST_TRIAL:
         return f"The longest follow-up is {longest:,.4g} {unit}, which is over ten years"
-    now, before = np.quantile(outcomes.time, 0.95), _reach(calibrated)
+    now, before = np.quantile(outcomes.time, 0.95), _reach(rule)
     if not before:
         return None
     exposure = np.minimum(outcomes.time / horizon, 1).sum()
-    expected = exposure * _expected_hazard(calibrated)
+    expected = exposure * _expected_hazard(rule)
     few_events = outcomes.event_by(horizon).sum() < expected / 2
     if now > _FAR_LONGER * before or (now > _UNIT_FACTOR * before and few_events):
         return f"The follow-up reaches {now:,.4g}, against about {before:,.4g} in development"
     return None
 
 
-def _expected_hazard(calibrated: CalibratedRule) -> float:
+def _expected_hazard(rule: Rule) -> float:
     """The cumulative hazard by the horizon of patients who are right at the limit."""
-    settings = calibrated.settings
+    settings = rule.settings
     return float(-np.log1p(-unwanted(np.array(settings.alpha), settings.target)))
 
 
-def _too_short(calibrated: CalibratedRule, outcomes: Outcomes) -> str | None:
-    horizon, n_events = calibrated.settings.horizon, int(outcomes.event.sum())
-    expected = outcomes.time.sum() / horizon * _expected_hazard(calibrated)
+def _too_short(rule: Rule, outcomes: Outcomes) -> str | None:
+    horizon, n_events = rule.settings.horizon, int(outcomes.event.sum())
+    expected = outcomes.time.sum() / horizon * _expected_hazard(rule)
     if outcomes.time.max() >= horizon or not n_events or pdtrc(n_events - 1, _FAR_MORE * expected) > _FAR_MORE_LEVEL:
         return None
     return (
@@ -111,21 +111,21 @@ def _too_short(calibrated: CalibratedRule, outcomes: Outcomes) -> str | None:
     )
 
 
-def trial_unit_doubts(calibrated: CalibratedRule, outcomes: Outcomes, name: str) -> list[Doubt]:
+def trial_unit_findings(rule: Rule, outcomes: Outcomes, name: str) -> list[Finding]:
     """A doubt if a trial's follow-up, called `name`, is too long or too short for the rule's unit."""
-    unit = calibrated.unit
-    if not (found := _too_long(calibrated, outcomes, unit) or _too_short(calibrated, outcomes)):
+    unit = rule.unit
+    if not (found := _too_long(rule, outcomes, unit) or _too_short(rule, outcomes)):
         return []
-    wanted = calibrated.wording.time_unit or unit or "the unit of the development data"
+    wanted = rule.wording.time_unit or unit or "the unit of the development data"
     text = f"{found}. Check that time is in {wanted}, or the count is wrong. If it is, say so ({how_to_trust(name)})."
-    return [Doubt(text, voids=True, column=name)]
+    return [Finding(text, voids=True, column=name)]
 
 # %% ../../nbs/validation/slips.ipynb #32964113
 _CLEAR_TREND = 3  # a z statistic
 _USEFUL_AUC = 0.6
 
 
-def flag_doubts(outcomes: Outcomes, risks: Floats, expected: float, horizon: float) -> list[Doubt]:
+def flag_findings(outcomes: Outcomes, risks: Floats, expected: float, horizon: float) -> list[Finding]:
     """A doubt if the patients marked as censored behave like those with the event. High `risks` mean early events."""
     turned = Outcomes(outcomes.time, outcomes.censored, outcomes.competing, weight=outcomes.weight)
     roots = np.sqrt([max(one.event.sum(), 1) for one in (outcomes, turned)])
@@ -140,38 +140,38 @@ def flag_doubts(outcomes: Outcomes, risks: Floats, expected: float, horizon: flo
         "those marked as events. 1 or True must mean that the event happened. If it does, say so "
         f"({how_to_trust('event')})."
     )
-    return [Doubt(text, bool(miss_if_turned < miss / 2), "event")]
+    return [Finding(text, bool(miss_if_turned < miss / 2), "event")]
 
 
-def order_doubts(calibrated: CalibratedRule, auc: Estimate | None) -> list[Doubt]:
+def order_findings(rule: Rule, auc: Estimate | None) -> list[Finding]:
     """A doubt if the score, with this AUC, has lost all its power to order patients."""
-    before = calibrated.portrait.ranking_auc if calibrated.portrait else None
+    before = rule.portrait.ranking_auc if rule.portrait else None
     if auc is None or before is None or auc.lower > 0.5 or auc.value > _USEFUL_AUC or auc.upper >= before.lower:
         return []
     text = (
         f"The rule's score orders these patients no better than chance (AUC {auc.value:.2f}, against "
         f"{before.value:.2f} in development). Check that the covariates and the follow-up are in the same row order."
     )
-    return [Doubt(text)]
+    return [Finding(text)]
 
 # %% ../../nbs/validation/slips.ipynb #067567e0
 _MISSED_BY_CHANCE = 7  # none is seen once in a thousand times
 
 
-def competing_doubts(calibrated: CalibratedRule, outcomes: Outcomes) -> list[Doubt]:
+def competing_findings(rule: Rule, outcomes: Outcomes) -> list[Finding]:
     """A doubt if only one of the rule and the follow-up has competing events."""
-    if outcomes.competing is not None and not calibrated.competing:
+    if outcomes.competing is not None and not rule.competing:
         text = (
             "The follow-up has competing events, but the rule was made without any. They count as not having the "
             "event, which gives a lower event rate. Check that the event is defined as it was in development."
         )
-        return [Doubt(text)]
-    before = calibrated.portrait.selected.competing_rate if calibrated.portrait else None
+        return [Finding(text)]
+    before = rule.portrait.selected.competing_rate if rule.portrait else None
     if outcomes.competing is not None or before is None:
         return []
-    exposure = np.minimum(outcomes.time / calibrated.settings.horizon, 1).sum()
+    exposure = np.minimum(outcomes.time / rule.settings.horizon, 1).sum()
     text = (
         "The rule was made with competing events, but this follow-up has none. If they were recorded as censoring, "
         "mark them: (time, event, competing) in Python, --competing-value or --competing-time on the command line."
     )
-    return [Doubt(text)] if before.value * exposure > _MISSED_BY_CHANCE else []
+    return [Finding(text)] if before.value * exposure > _MISSED_BY_CHANCE else []

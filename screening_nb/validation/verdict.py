@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.doubts import Doubt
+from ..checks.findings import Finding
 from ..checks.ids import id_columns
 from ..checks.origin import Origin
 from ..core.curves import Bools, Floats, Ints
@@ -26,10 +26,10 @@ from ..coverage.requirements import one_of
 from ..estimators.risk import orient, unwanted
 from ..estimators.sampling import plain_rows
 from ..pipeline.application import screen_cohort
-from ..pipeline.calibrated import CalibratedRule
 from ..pipeline.door import Arrival, arrive_later, weigh
 from ..pipeline.hospitals import undeclared_site_notes
 from ..pipeline.intake import Admitted
+from ..pipeline.rule import Rule
 from ..summaries.baseline_table import BaselineRow, baseline_rows, read_covariates
 from ..summaries.declared import SubgroupRow, members_of, records_of, subgroup_frame, subgroup_rows
 from ..summaries.incidence_curves import Course, Estimate, course_of, rate_at
@@ -38,7 +38,13 @@ from ..summaries.portrait import MOST_COLUMNS
 from .own_patients import overlap_with
 from .rate_limits import RateLimits, had_unwanted, patients_to_decide, rate_limits
 from .result import FollowUpResult, plain_number
-from .slips import competing_doubts, flag_doubts, median_follow_up, order_doubts, unit_doubts
+from screening_nb.validation.slips import (
+    competing_findings,
+    flag_findings,
+    median_follow_up,
+    order_findings,
+    unit_findings,
+)
 
 # %% ../../nbs/validation/verdict.ipynb #5644dff2
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ class Validation(FollowUpResult):
     share: float = np.nan  # eligible; with sampling weights, in the population
     is_weighted: bool = False
     subgroup_rows: tuple[SubgroupRow, ...] = ()
-    doubts: tuple[Doubt, ...] = ()  # about these data, of which the warnings are the text
+    findings: tuple[Finding, ...] = ()  # about these data, of which the warnings are the text
     overlap: str | None = None  # how they show themselves to be the rule's own
     next_step: str = ""  # what recalibrating on them would give
     most_overlap: float = 1.0  # the largest share of these patients that could be the rule's own
@@ -136,7 +142,7 @@ class Validation(FollowUpResult):
             "verdict": self.verdict,
             **{name: plain_number(getattr(self, name)) for name in ("rate", "lower", "upper", "share")},
             **{name: getattr(self, name) for name in counts},
-            "delta": self.calibrated.settings.delta,
+            "delta": self.rule.settings.delta,
             "most_overlap": self.most_overlap,
             "auc": None if self.portrait.auc is None else asdict(self.portrait.auc),
             "censoring_adjusted_for": list(self.adjusted_for),
@@ -147,29 +153,29 @@ class Validation(FollowUpResult):
         }
 
 # %% ../../nbs/validation/verdict.ipynb #a5819a51
-def _risks(calibrated: CalibratedRule, scores: Floats) -> Floats:
+def _risks(rule: Rule, scores: Floats) -> Floats:
     """Numbers that are higher where the event is likelier: with a model, its predicted risks."""
-    if calibrated.ranking is None:
+    if rule.ranking is None:
         return 1 - scores
-    return -orient(calibrated.ranking.oriented(scores), calibrated.settings.target)
+    return -orient(rule.ranking.oriented(scores), rule.settings.target)
 
 
-def _expected_rate(calibrated: CalibratedRule, outcomes: Outcomes, risks: Floats, selected: Bools) -> float | None:
-    portrait = calibrated.portrait
-    if calibrated.ranking is None:
+def _expected_rate(rule: Rule, outcomes: Outcomes, risks: Floats, selected: Bools) -> float | None:
+    portrait = rule.portrait
+    if rule.ranking is None:
         return float(np.average(risks, weights=outcomes.weight))
     groups = [] if portrait is None else [(portrait.selected, selected), (portrait.others, ~selected)]
     known = [(group.rate.value, outcomes.share(members)) for group, members in groups if group.rate and members.any()]
     if not known:
         return None
     rates, sizes = np.transpose(known)
-    return float(unwanted(np.array(np.average(rates, weights=sizes)), calibrated.settings.target))
+    return float(unwanted(np.array(np.average(rates, weights=sizes)), rule.settings.target))
 
 
-def _measured(calibrated: CalibratedRule, X: Any) -> pd.DataFrame:
+def _measured(rule: Rule, X: Any) -> pd.DataFrame:
     """The columns that describe a patient and that the development data had, whether the rule reads them or not."""
-    described = () if calibrated.audit is None else (column.name for column in calibrated.audit.profile.columns)
-    return named_table(keep_columns(X, tuple(dict.fromkeys([*described, *calibrated.coverage.columns]))))
+    described = () if rule.audit is None else (column.name for column in rule.audit.profile.columns)
+    return named_table(keep_columns(X, tuple(dict.fromkeys([*described, *rule.coverage.columns]))))
 
 
 def _loss_features(table: pd.DataFrame) -> tuple[list[str], Floats]:
@@ -183,10 +189,8 @@ def _loss_features(table: pd.DataFrame) -> tuple[list[str], Floats]:
     return names, np.array(features, dtype=float).reshape(len(names), len(table)).T
 
 # %% ../../nbs/validation/verdict.ipynb #17ee80b4
-def _portray(
-    calibrated: CalibratedRule, table: pd.DataFrame, outcomes: Outcomes, risks: Floats, selected: Bools
-) -> CohortPortrait:
-    horizon, predicts = calibrated.settings.horizon, calibrated.ranking is None and len(outcomes) > 0
+def _portray(rule: Rule, table: pd.DataFrame, outcomes: Outcomes, risks: Floats, selected: Bools) -> CohortPortrait:
+    horizon, predicts = rule.settings.horizon, rule.ranking is None and len(outcomes) > 0
     plain = plain_rows(outcomes.weight, risks)
     covariates = read_covariates(table.iloc[plain, :MOST_COLUMNS])
     return CohortPortrait(
@@ -203,23 +207,19 @@ def _portray(
     )
 
 
-def _subgroups(
-    calibrated: CalibratedRule, arrival: Arrival, selected: Bools
-) -> tuple[tuple[SubgroupRow, ...], list[str]]:
-    outcomes, settings = arrival.outcomes, replace(calibrated.settings, dropout_ratio=1.0)
+def _subgroups(rule: Rule, arrival: Arrival, selected: Bools) -> tuple[tuple[SubgroupRow, ...], list[str]]:
+    outcomes, settings = arrival.outcomes, replace(rule.settings, dropout_ratio=1.0)
 
     def rate_of(rows: Bools, tail: float) -> Estimate | None:
         limits = rate_limits(outcomes[rows], replace(settings, delta=tail), whole=outcomes)
         return None if np.isnan(limits.rate) else Estimate.rounded(limits.rate, limits.lower, limits.upper)
 
-    members, notes = members_of(calibrated.declared, arrival.whole)
+    members, notes = members_of(rule.declared, arrival.whole)
     return subgroup_rows(members, outcomes, selected, settings, rate_of), notes
 
 
-def _site_table(
-    calibrated: CalibratedRule, labels: tuple[str, ...], outcomes: Outcomes, selected: Bools
-) -> pd.DataFrame:
-    rows, settings = [], calibrated.settings
+def _site_table(rule: Rule, labels: tuple[str, ...], outcomes: Outcomes, selected: Bools) -> pd.DataFrame:
+    rows, settings = [], rule.settings
     for number in range(len(labels)):
         here = outcomes.site == number
         chosen = replace(outcomes[here & selected], site=None)
@@ -229,56 +229,53 @@ def _site_table(
     return pd.DataFrame(rows, index=pd.Index(labels, name="site"), columns=columns)
 
 # %% ../../nbs/validation/verdict.ipynb #da607a3b
-def is_uncertified(calibrated: CalibratedRule) -> bool:
+def is_uncertified(rule: Rule) -> bool:
     """Whether the rule is criteria that its history did not certify. Later patients test them as they are written."""
-    return calibrated.findings is not None and calibrated.rule.threshold == np.inf
+    return rule.certification is not None and rule.cut_off.threshold == np.inf
 
 
-def as_applied(calibrated: CalibratedRule, origin: Origin, trust: Sequence[str]) -> tuple[CalibratedRule, list[str]]:
+def as_applied(rule: Rule, origin: Origin, trust: Sequence[str]) -> tuple[Rule, list[str]]:
     """The rule under the later patients' own filters and trust, and a note on each filter that gives way."""
     own = {label_key(name): one_of(name, values, "filter") for name, values in origin.filters.items()}
     context, notes = [], []
-    for condition in calibrated.coverage.context:
+    for condition in rule.coverage.context:
         new = own.get(label_key(condition.name)) if condition.origin == "filter" else None
         if new is None:
             context.append(condition)
         elif condition.faults(pd.Series(origin.filters[new.name], dtype=object)):
             made_on, tested_on = condition.wanted(), new.wanted()
             notes.append(f"The rule was made on patients whose {made_on}, and is tested on those whose {tested_on}.")
-    coverage = replace(calibrated.coverage, context=tuple(context))
-    if is_uncertified(calibrated):
-        calibrated = replace(calibrated, rule=replace(calibrated.rule, threshold=1.0))
-    return replace(calibrated, coverage=coverage, doubts=tuple(calibrated.standing), trusted=tuple(trust)), notes
+    coverage = replace(rule.coverage, context=tuple(context))
+    if is_uncertified(rule):
+        rule = replace(rule, cut_off=replace(rule.cut_off, threshold=1.0))
+    return replace(rule, coverage=coverage, findings=tuple(rule.standing), trusted=tuple(trust)), notes
 
 
-def _data_doubts(calibrated: CalibratedRule, arrival: Arrival) -> list[Doubt]:
+def _data_findings(rule: Rule, arrival: Arrival) -> list[Finding]:
     ids = id_columns(arrival.X) if isinstance(arrival.X, pd.DataFrame) else []
-    doubts = arrival.checked(arrival.X, dict.fromkeys([*calibrated.covariates.needed, *ids]), None)
-    return doubts + competing_doubts(calibrated, arrival.outcomes)
+    findings = arrival.checked(arrival.X, dict.fromkeys([*rule.covariates.needed, *ids]), None)
+    return findings + competing_findings(rule, arrival.outcomes)
 
 
-def _slips(calibrated: CalibratedRule, arrival: Arrival, covered: Ints, risks: Floats, selected: Bools) -> list[Doubt]:
-    horizon, outcomes = calibrated.settings.horizon, arrival.outcomes[covered]
-    if (
-        outcomes.time.max(initial=0) < horizon
-        or (expected := _expected_rate(calibrated, outcomes, risks, selected)) is None
-    ):
+def _slips(rule: Rule, arrival: Arrival, covered: Ints, risks: Floats, selected: Bools) -> list[Finding]:
+    horizon, outcomes = rule.settings.horizon, arrival.outcomes[covered]
+    if outcomes.time.max(initial=0) < horizon or (expected := _expected_rate(rule, outcomes, risks, selected)) is None:
         return []
-    reversal = flag_doubts(outcomes, risks, expected, horizon)
-    shown = arrival.unit is not None and arrival.unit == calibrated.unit
-    return reversal or unit_doubts(calibrated, outcomes, expected, arrival.clock or "time", unit_is_shown=shown)
+    reversal = flag_findings(outcomes, risks, expected, horizon)
+    shown = arrival.unit is not None and arrival.unit == rule.unit
+    return reversal or unit_findings(rule, outcomes, expected, arrival.clock or "time", unit_is_shown=shown)
 
 
-def _decide(limits: RateLimits, alpha: float, slips: list[Doubt], overlap: str | None) -> tuple[str, str | None]:
+def _decide(limits: RateLimits, alpha: float, slips: list[Finding], overlap: str | None) -> tuple[str, str | None]:
     """The verdict, and what stood in its way."""
     verdict = limits.verdict(alpha)
-    if grave := [doubt.text for doubt in slips if doubt.voids]:
+    if grave := [finding.text for finding in slips if finding.voids]:
         return "undecided", grave[0]
     return (verdict, None) if overlap is None or verdict == "refuted" else ("undecided", overlap)
 
 # %% ../../nbs/validation/verdict.ipynb #c480e60e
 def validate_rule(
-    calibrated: CalibratedRule,
+    rule: Rule,
     X: Any,
     y: Any,
     *,
@@ -289,14 +286,14 @@ def validate_rule(
     weight: Any = None,
 ) -> Validation:
     """Judge a frozen rule on other patients. The rule's `histories`, and the file's `sha256`, help to find overlap."""
-    arrival = arrive_later(calibrated, check_covariates(X) if X is None else X, y, site, trust, weight=weight)
-    settings, outcomes, sites, origin = calibrated.settings, arrival.outcomes, arrival.sites, arrival.origin
-    applied, replaced = as_applied(calibrated, origin, trust)
+    arrival = arrive_later(rule, check_covariates(X) if X is None else X, y, site, trust, weight=weight)
+    settings, outcomes, sites, origin = rule.settings, arrival.outcomes, arrival.sites, arrival.origin
+    applied, replaced = as_applied(rule, origin, trust)
     screened = screen_cohort(applied, arrival.X, weights=outcomes.weight)
     selected, covered = screened.decision.selected, np.flatnonzero(screened.reasons.isna())
-    table, chosen = _measured(calibrated, screened.X), outcomes[selected]
-    risks = _risks(calibrated, screened.decision.scores[covered])
-    portrait = _portray(calibrated, take_rows(table, covered), outcomes[covered], risks, selected[covered])
+    table, chosen = _measured(rule, screened.X), outcomes[selected]
+    risks = _risks(rule, screened.decision.scores[covered])
+    portrait = _portray(rule, take_rows(table, covered), outcomes[covered], risks, selected[covered])
 
     predictors = take_rows(table, np.flatnonzero(selected)).assign(**{"the score": risks[selected[covered]]})
     if chosen.site is not None:
@@ -305,18 +302,18 @@ def validate_rule(
     reached = outcomes.time.max() >= settings.horizon  # if nobody did, even the unit of time is in doubt
     limits = rate_limits(chosen, settings, features, outcomes) if reached else RateLimits(np.nan, 0.0, 1.0)
 
-    doubts = _data_doubts(calibrated, arrival) + order_doubts(calibrated, portrait.auc)
-    slips, overruled = weigh(calibrated, doubts + _slips(calibrated, arrival, covered, risks, selected[covered]), trust)
+    findings = _data_findings(rule, arrival) + order_findings(rule, portrait.auc)
+    slips, overruled = weigh(rule, findings + _slips(rule, arrival, covered, risks, selected[covered]), trust)
     offer = undeclared_site_notes(arrival.X, origin.site_like, "verdict") if sites is None else []
     file = sha256 or origin.sha256
-    overlap, most_overlap = overlap_with(calibrated, screened.X, outcomes, histories, file, screened.in_context)
+    overlap, most_overlap = overlap_with(rule, screened.X, outcomes, histories, file, screened.in_context)
     if overlap:
         overlap += " A rule looks too good on its own patients, so they cannot confirm it. Validate it on others."
     verdict, obstacle = _decide(limits, settings.alpha, slips, overlap)
-    subgroups, lacking = _subgroups(calibrated, arrival, selected)
+    subgroups, lacking = _subgroups(rule, arrival, selected)
     open_question = verdict == "undecided" and obstacle is None
     return Validation(
-        calibrated=calibrated,
+        rule=rule,
         verdict=verdict,
         limits=limits,
         n_patients=len(outcomes),
@@ -329,12 +326,12 @@ def validate_rule(
         obstacle=obstacle,
         adjusted_for=tuple(dict.fromkeys(names[place] for place in limits.adjusted_for)),
         portrait=portrait,
-        sites=None if sites is None else _site_table(calibrated, sites.labels, outcomes, selected),
-        warnings=tuple(dict.fromkeys(filter(None, [overlap, *(one.text for one in (*slips, *screened.doubts))]))),
+        sites=None if sites is None else _site_table(rule, sites.labels, outcomes, selected),
+        warnings=tuple(dict.fromkeys(filter(None, [overlap, *(one.text for one in (*slips, *screened.findings))]))),
         notes=tuple(dict.fromkeys([*origin.notes, *replaced, *screened.notes, *overruled, *lacking, *offer])),
         most_overlap=most_overlap,
         subgroup_rows=subgroups,
-        doubts=tuple(slips),
+        findings=tuple(slips),
         overlap=overlap,
         share=outcomes.share(selected),
         is_weighted=outcomes.weight is not None,
