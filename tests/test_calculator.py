@@ -13,8 +13,8 @@ from browser import opened, overflowing
 from conftest import patients
 
 import screening_nb as sn
-from screening_nb.checks.findings import Finding
 from screening_nb.core.encoding import label_key
+from screening_nb.core.findings import Finding
 from screening_nb.coverage.limits import Labels, Span, value_key
 from screening_nb.coverage.requirements import Requirement
 from screening_nb.pipeline.rule import Wording
@@ -315,7 +315,7 @@ def test_labels_stay_text_on_a_phone_and_on_one_sheet(show, everything):
 def test_no_guarantee_stands_at_the_top(show, simple):
     assert "No guarantee" not in show(simple).inner_text("main")
     pointwise = replace(simple.cut_off, settings=replace(simple.settings, method="pointwise"))
-    for rule in (replace(simple, findings=(Finding("A leak.", True),)), replace(simple, cut_off=pointwise)):
+    for rule in (replace(simple, findings=(Finding.said("A leak.", True),)), replace(simple, cut_off=pointwise)):
         text = show(rule).inner_text("main")
         assert text.startswith("No guarantee.") and "confidence" not in text
         assert ("A leak." in text) == bool(rule.findings and rule.findings[0].voids)

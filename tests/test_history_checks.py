@@ -9,9 +9,9 @@ import pytest
 import screening_nb as sn
 from screening_nb.checks.codes import stray_codes
 from screening_nb.checks.dropped import dropped_rows_findings
-from screening_nb.checks.findings import Finding, overrule
 from screening_nb.checks.history import check_history
 from screening_nb.checks.ids import id_columns
+from screening_nb.core.findings import Finding, overrule
 from screening_nb.core.outcomes import Outcomes
 
 N = 800
@@ -244,7 +244,7 @@ def test_dropped_rows_that_do_not_matter():
 
 
 def test_trust_sets_aside_only_the_named_column():
-    findings = [Finding("a", True, "OS months"), Finding("b", True, "OS"), Finding("c", True)]
+    findings = [Finding.said("a", True, "OS months"), Finding.said("b", True, "OS"), Finding.said("c", True)]
     assert overrule(findings, ["os Months"]) == (findings[1:], findings[:1])
     assert overrule(findings, "OS") == ([findings[0], findings[2]], [findings[1]])
 

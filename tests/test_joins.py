@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 
-from screening_nb.checks.findings import overrule
 from screening_nb.core.errors import InputError
+from screening_nb.core.findings import overrule
 from screening_nb.core.outcomes import check_outcomes
 from screening_nb.reading.cohort import read_cohort
 from screening_nb.reading.covariates import sort_columns

@@ -13,7 +13,7 @@ import pytest
 import screening_nb as sn
 
 ROOT = Path(__file__).parents[1]
-CORE = {"core"}
+CORE = {"core", "phrases"}
 # Each room, from the bottom up, with the rooms that it may import besides itself; None means all the rooms before it.
 ROOMS = [
     (CORE, set()),

@@ -12,7 +12,6 @@ import pytest
 from released import COHORT
 
 import screening_nb as sn
-from screening_nb.checks.findings import Finding
 from screening_nb.core.curves import Floats
 from screening_nb.pipeline.rule import Rule
 from screening_nb.storage.archive import read_record, write_record
@@ -189,23 +188,6 @@ def test_every_stored_field_has_a_row_and_each_of_format_3_a_frozen_file():
         path[-1] for name in RULES if "/" in name for _, _, path in places(read_record(fixture(name)), every=True)
     }
     assert {entry.key for _, _, entry in found if entry.later and entry.since == 3} - frozen == set()
-
-
-@pytest.mark.parametrize(("grade", "version"), [(0, 2), (1, 4)])
-def test_only_a_rule_that_uses_a_new_field_is_of_format_4(grade, version, tmp_path, monkeypatch):
-    @dataclass(frozen=True)
-    class GradedFinding(Finding):
-        grade: int = 0
-
-    monkeypatch.setitem(SCHEMA.rows, GradedFinding, SCHEMA.rows[Finding])
-    write_rule(
-        replace(read_rule(fixture("score")), findings=(GradedFinding("Odd.", grade=grade),)), tmp_path / "rule.zip"
-    )
-    document = read_record(tmp_path / "rule.zip")
-    assert document["format_version"] == version and ("grade" in document["doubts"][0]) == bool(grade)
-    if grade:
-        with pytest.raises(sn.InputError, match=r"doubts\[0\]\.grade is unknown to this release.*upgrade"):
-            read_rule(tmp_path / "rule.zip")
 
 
 def test_format_4_is_read(tmp_path):

@@ -21,11 +21,11 @@ from .cut_offs import CutOff, calibrate_cut_off, predict_at, search
 from .held_out import HeldOut
 from .settings import Settings
 from .ties import standing
-from ..checks.findings import Finding
 from ..checks.passing_labels import passing_label_findings
 from ..core.curves import Floats, Ints
 from ..core.encoding import holds_numbers, label_codes, label_key, named_table, take_rows
 from ..core.errors import InputError
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 from ..core.round_numbers import round_thresholds
 from ..coverage.coverage import Coverage
@@ -92,7 +92,7 @@ def direction_findings(spec: Score, evidence: Evidence) -> tuple[Finding, ...]:
         f"The score {spec.column!r} seems to be the wrong way round: patients with {safer} had fewer events. If that "
         f"is what you know of it, {remedy}."
     )
-    return (Finding(text, explains=True),)
+    return (Finding.said(text, explains=True),)
 
 # %% ../../nbs/calibration/search.ipynb #e789f661
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@
 __all__ = ['RARELY_FOLLOWED', 'weight_findings', 'follow_up_findings']
 
 # %% ../../nbs/checks/censoring.ipynb #6dfaa575
-from .findings import Finding
+from ..core.findings import Finding
 
 RARELY_FOLLOWED = 0.1  # a chance of being followed to the horizon below this counts as little
 _MOST_UNCHECKED_RISK = 0.15  # if the model halves this part of the risk, the true rate is 15% over the estimate
@@ -23,7 +23,7 @@ def weight_findings(largest: float, effective_size: float, n_patients: int) -> l
         f"patients worth {effective_size:,.0f}. A few patients carry the estimate, so the guarantee is less "
         "sure. A shorter horizon would help."
     )
-    return [Finding(text)]
+    return [Finding.said(text)]
 
 
 def follow_up_findings(unchecked_share: float) -> list[Finding]:
@@ -35,4 +35,4 @@ def follow_up_findings(unchecked_share: float) -> list[Finding]:
         f"{RARELY_FOLLOWED:.0%} chance of being followed to the horizon. For them the censoring weights cannot "
         "correct a wrong survival model. A shorter horizon would help."
     )
-    return [Finding(text, voids=True)]
+    return [Finding.said(text, voids=True)]

@@ -9,9 +9,9 @@ __all__ = ['CLEAR_CODES', 'CODES', 'is_code', 'stray_codes', 'code_findings']
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .findings import Finding
 from .values import Values
 from ..core.curves import Floats, Ints
+from ..core.findings import Finding
 
 # %% ../../nbs/checks/codes.ipynb #32b920ca
 SINGLE_PRECISION = 1e-7  # the relative error of a number that was stored in four bytes
@@ -114,5 +114,5 @@ def code_findings(columns: dict[str, Values]) -> list[Finding]:
                 "values. If that stands for a missing value, blank it; if the numbers are codes, make the column a "
                 "category (astype('category') in Python, --categorical on the command line)."
             )
-            findings.append(Finding(text, column=name))
+            findings.append(Finding.said(text, column=name))
     return findings

@@ -13,10 +13,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats import fisher_exact, mannwhitneyu
 
-from .findings import Finding, how_to_trust
 from .ids import is_id
 from .values import Values, read_columns
 from ..core.curves import Bools, Floats
+from ..core.findings import Finding, how_to_trust
 from ..core.plurals import agreeing, counted
 
 _LEVEL = 1e-3  # of all the tests on covariates together, so that a clean history is seldom accused
@@ -78,7 +78,7 @@ def dropped_rows_findings(X: Any, time: ArrayLike, event: ArrayLike) -> list[Fin
     for subject, values in outcome.items():
         if difference := _difference(values, is_dropped, _LEAST_SHARE_FOR_OUTCOME, _LEVEL):
             findings.append(
-                Finding(f"{cause}: {subject} {difference}. Without them the event rate is biased. {remedy}.", True)
+                Finding.said(f"{cause}: {subject} {difference}. Without them the event rate is biased. {remedy}.", True)
             )
     if findings:
         return findings
@@ -89,5 +89,5 @@ def dropped_rows_findings(X: Any, time: ArrayLike, event: ArrayLike) -> list[Fin
                 f"{cause}: {name!r} {difference}, so those who remain no longer stand for all patients. {remedy}. "
                 f"If the difference has no bearing on the outcome, say so ({how_to_trust(name)})."
             )
-            findings.append(Finding(text, True, name))
+            findings.append(Finding.said(text, True, name))
     return findings

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from .codes import code_findings
-from .findings import Finding
 from .ids import is_id
 from .leaks import leak_findings
 from .repeats import repeat_findings
@@ -20,6 +19,7 @@ from .reversed import reversed_findings
 from .times import follow_up_findings
 from .values import Values, read_columns
 from .wrong_clock import clock_findings
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/history.ipynb #818a5264

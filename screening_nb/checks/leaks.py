@@ -8,7 +8,6 @@ __all__ = ['leak_findings']
 # %% ../../nbs/checks/leaks.ipynb #93c7cb50
 import numpy as np
 
-from .findings import Finding, how_to_drop, how_to_trust
 from screening_nb.checks.late_values import (
     Periods,
     early_periods,
@@ -22,6 +21,7 @@ from .second_times import FEWEST_TIMES, RAN_DURING, second_time
 from .values import Values, measurements
 from .wrong_clock import dated_events, how_to_declare, named_like_entry, within_follow_up
 from ..core.curves import Bools, Floats
+from ..core.findings import Finding, how_to_drop, how_to_trust
 from ..core.outcomes import Outcomes
 
 _FEWEST = 10  # patients on each side of a comparison; fewer can agree by chance
@@ -242,5 +242,5 @@ def leak_findings(columns: dict[str, Values], outcomes: Outcomes) -> list[Findin
                 f"entered, the guarantee will not hold for new patients. Leave it out ({how_to_drop(name)}) or, if it "
                 f"was known at entry, say so ({how_to_trust(name)}).{_other_remedy(name, values, outcomes, reason)}"
             )
-            findings.append(Finding(text, voids, name))
+            findings.append(Finding.said(text, voids, name))
     return findings

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .findings import Finding
 from .times import pooled_unit_findings
 from ..core.curves import Floats
 from ..core.encoding import label_key
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/origin.ipynb #f6fc1570
@@ -90,7 +90,7 @@ def _pooled_context(parts: Sequence[Origin]) -> Origin:
                 f"Column {name!r} was left out of some of the pooled tables, for having one value there, so it is "
                 "blank for their patients. Pass the tables to read_history as one list."
             )
-            findings.append(Finding(text, column=name))
+            findings.append(Finding.said(text, column=name))
         elif len(set(values)) == 1 and len(values) == len(parts):
             constants[name] = values[0]
         else:

@@ -9,8 +9,8 @@ __all__ = []
 import re
 from difflib import SequenceMatcher
 
-from screening_nb.checks.findings import Finding
 from screening_nb.core.errors import listing
+from screening_nb.core.findings import Finding
 from screening_nb.rankings.criteria import Checklist
 
 _UNKNOWN = re.compile(
@@ -60,5 +60,5 @@ def passing_label_findings(checklist: Checklist) -> tuple[Finding, ...]:
                 f"The criterion {' and '.join(map(str, own))} passes {', and '.join(found)}. Exclude these too after "
                 "'not in', or list the labels that you accept after 'in'."
             )
-            findings.append(Finding(text, column=passing.column))
+            findings.append(Finding.said(text, column=passing.column))
     return tuple(findings)

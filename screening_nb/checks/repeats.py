@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from .copies import above_chance, copied_rows, joint_levels, varied_columns
-from .findings import Finding, how_to_trust
 from .ids import could_be_id, is_id, name_hint
 from .values import Values
 from ..core.curves import Ints
 from ..core.errors import listing
+from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes
 
 _MOST_COLUMNS = 60  # compared; more would add time and no evidence
@@ -87,7 +87,7 @@ def _repeated_key(
                 f"{f', and rows with one value have {shared}' if shared else ''}. The guarantee counts each row as a "
                 f"patient. {_REMEDY} or, if they are different patients, say so ({how_to_trust(name)})."
             )
-            return Finding(text, True, name)
+            return Finding.said(text, True, name)
     return None
 
 # %% ../../nbs/checks/repeats.ipynb #c910de36
@@ -139,4 +139,4 @@ def repeat_findings(
         f"{shared}, far more than chance gives. The guarantee counts each row as a patient. {_REMEDY} or, if they are "
         f"different patients, say so ({how_to_trust('rows')})."
     )
-    return [Finding(text, surplus >= _VOIDING_SHARE * len(outcome), "rows")]
+    return [Finding.said(text, surplus >= _VOIDING_SHARE * len(outcome), "rows")]

@@ -7,8 +7,8 @@ __all__ = ['reversed_findings']
 
 # %% ../../nbs/checks/reversed.ipynb #6588b5a3
 from .expected import count_ends
-from .findings import Finding, how_to_trust
 from .values import Values
+from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes
 
 _CAP = 25  # on one covariate's squared statistic: five standard errors already leave no doubt
@@ -38,4 +38,4 @@ def reversed_findings(columns: dict[str, Values], outcomes: Outcomes, name: str)
         f"events, but the name suggests the opposite, and {data}. Pass `~series` or, if True is the event, say so "
         f"({how_to_trust(name)})."
     )
-    return [Finding(text, voids=swapped, column=name)]
+    return [Finding.said(text, voids=swapped, column=name)]

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from .expected import CLEAR_TREND, Ends
-from .findings import Finding
 from .values import read_columns
 from screening_nb.checks.wrong_clock import (
     FEWEST_VALUES,
@@ -24,6 +23,7 @@ from screening_nb.checks.wrong_clock import (
     rounding_step,
 )
 from ..core.curves import Bools, Floats, Ints, sorted_quantile
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 
 # %% ../../nbs/checks/second_times.ipynb #1be77677

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import pdtrc
 
 from .codes import CLEAR_CODES, SINGLE_PRECISION, is_code, stray_codes
-from .findings import Finding, how_to_trust
 from .wrong_clock import rounding_step
 from ..core.curves import Floats
+from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes
 from ..core.time_units import DAYS_IN
 
@@ -114,7 +114,7 @@ def follow_up_findings(outcomes: Outcomes, horizon: float | None, time_name: str
     if fault is None:
         return []
     subject, name = (f"The follow-up {time_name!r}", time_name) if time_name else ("The follow-up", "time")
-    return [Finding(f"{subject} {fault}. If the times are right, say so: {how_to_trust(name)}.", True, name)]
+    return [Finding.said(f"{subject} {fault}. If the times are right, say so: {how_to_trust(name)}.", True, name)]
 
 # %% ../../nbs/checks/times.ipynb #defa6cb5
 _LEAST_STRETCH = 0.08  # of the horizon
@@ -154,7 +154,7 @@ def stretch_findings(outcomes: Outcomes, horizon: float, name: str) -> list[Find
         "years, give finer ones, or a horizon on their grid. If patients with an early end were removed, put them "
         f"back. If the times are exact, say so ({how_to_trust(name)})."
     )
-    return [Finding(text, column=name)]
+    return [Finding.said(text, column=name)]
 
 # %% ../../nbs/checks/times.ipynb #e795cea4
 _UNITS_APART = 5  # days and weeks are 7 apart
@@ -169,7 +169,7 @@ def other_unit_finding(name: str, shown: str, wanted: str) -> Finding:
         f"The follow-up {name!r} seems to be in {shown}, but the horizon is in {wanted}. {convert}, and name the "
         f"column {wanted!r}. If it is in {wanted} already, say so: {how_to_trust(name)}."
     )
-    return Finding(text, voids=True, column=name)
+    return Finding.said(text, voids=True, column=name)
 
 
 def pooled_unit_findings(parts: dict[str, Outcomes], name: str) -> list[Finding]:
@@ -187,4 +187,4 @@ def pooled_unit_findings(parts: dict[str, Outcomes], name: str) -> list[Finding]
         f"{length[short]:.4g} in {short}, and up to {length[long]:.4g} in {long}, where events come that much more "
         f"slowly. Give all of them in the unit of the horizon. If they are, say so: {how_to_trust(name)}."
     )
-    return [Finding(text, voids=True, column=name)]
+    return [Finding.said(text, voids=True, column=name)]

@@ -11,9 +11,9 @@ import shlex
 
 import numpy as np
 
-from screening_nb.checks.findings import Finding, how_to_trust
 from screening_nb.checks.values import Values, words_of
 from screening_nb.core.curves import Bools, Floats, sorted_quantile
+from screening_nb.core.findings import Finding, how_to_trust
 from screening_nb.core.outcomes import Outcomes
 
 # %% ../../nbs/checks/wrong_clock.ipynb #5217b340
@@ -109,7 +109,7 @@ def _event_time_finding(name: str, values: Values, outcomes: Outcomes) -> Findin
         f"every risk is too low. Declare it ({how_to_declare('event_time', name)}). If the follow-up does end at the "
         f"event, keep the column out of the covariates and say so ({how_to_trust(name)})."
     )
-    return Finding(text, voids=True, column=name)
+    return Finding.said(text, voids=True, column=name)
 
 # %% ../../nbs/checks/wrong_clock.ipynb #4469642a
 _ENTRY_WORD = re.compile(r"entry|enter(ed)?|enroll?(ed|ment)?|trunc(ated|ation)?|referr(al|ed)|recruit(ed|ment)?")
@@ -135,7 +135,7 @@ def _late_entry_finding(name: str, values: Values, outcomes: Outcomes) -> Findin
         f"every risk is too low. Declare it ({how_to_declare('entry', name)}). If everyone was observed from time 0, "
         f"keep the column out of the covariates and say so ({how_to_trust(name)})."
     )
-    return Finding(text, voids=True, column=name)
+    return Finding.said(text, voids=True, column=name)
 
 
 def clock_findings(columns: dict[str, Values], outcomes: Outcomes) -> list[Finding]:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.findings import Finding
 from ..checks.values import Values, read_columns
 from ..core.encoding import holds_numbers, named_table
 from ..core.errors import InputError, listing
+from ..core.findings import Finding
 from .limits import LEAST_SHARED
 
 # %% ../../nbs/coverage/matching.ipynb #5a6b77f5
@@ -75,13 +75,13 @@ def match_columns(known: Covariates, X: Any) -> tuple[Any, list[Finding]]:
             "X is an array, but the rule was made from a DataFrame, so its columns are taken to be "
             f"{listing(known.names)}, in that order. Pass a DataFrame to have them matched by name."
         )
-        return pd.DataFrame(X, columns=list(known.names)).infer_objects(), [Finding(text)]
+        return pd.DataFrame(X, columns=list(known.names)).infer_objects(), [Finding.said(text)]
     if not known.by_name and is_named and not _are_positions(X.columns):
         text = (
             f"X is a DataFrame, but the rule was made from an array, so the columns {listing(X.columns)} are taken by "
             "position. Check their order, or calibrate on a DataFrame to have them matched by name."
         )
-        return X.to_numpy(), [Finding(text)]
+        return X.to_numpy(), [Finding.said(text)]
     return X, []
 
 # %% ../../nbs/coverage/matching.ipynb #83cbc26c

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri, rel_entr
 
-from ..checks.findings import Finding, how_to_trust
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import Column, learn_column, named_table, take_rows, to_numbers
 from ..core.errors import InputError
+from ..core.findings import Finding, how_to_trust
 from ..core.plurals import counted
 from .coverage import Coverage
 from .limits import Labels, Span, as_floats
@@ -176,14 +176,14 @@ _SHIFT_REMEDY = (
 
 def shift_finding(name: str, cause: str) -> Finding:
     """A doubt that voids the promise, with the remedies for a shift."""
-    return Finding(f"{cause} {_SHIFT_REMEDY.format(how_to_trust(name))}", True, name)
+    return Finding.said(f"{cause} {_SHIFT_REMEDY.format(how_to_trust(name))}", True, name)
 
 
 def difference_finding(name: str, difference: str, verdict: str = "") -> Finding:
     """That doubt, for one of the `differences`."""
     finding = shift_finding(name, f"{DIFFERS} {difference}. {verdict}".strip())
     meaning = f"{verdict} {_SHIFT_REMEDY.format('name the column in trust= or --trust')}".strip()
-    return Finding(differing(finding.text, {name: difference}, meaning), True, name)
+    return Finding.said(differing(finding.text, {name: difference}, meaning), True, name)
 
 # %% ../../nbs/coverage/shift.ipynb #fec4b16d
 def _spills_inside(outside: Floats, span: Span) -> bool:

@@ -15,10 +15,10 @@ import pandas as pd
 from scipy.special import pdtrc
 
 from ..checks.censoring import RARELY_FOLLOWED
-from ..checks.findings import Finding, how_to_drop
 from ..checks.values import Values, measurements, read_columns
 from ..core.curves import Bools, Floats, some_rows
 from ..core.encoding import named_table
+from ..core.findings import Finding, how_to_drop
 from ..core.outcomes import Outcomes, kaplan_meier, risk_sets
 from ..core.plurals import counted
 from ..core.round_numbers import plain_number, roundest
@@ -172,7 +172,7 @@ def unfollowed_finding(kinds: list[PatientKind], outcomes: Outcomes, horizon: fl
         f"{followed} followed to the horizon. They are left out, and new patients like them get no decision. To cover "
         f"them, shorten the horizon or wait for more follow-up. {_if_a_calendar(column)}"
     )
-    return Finding(text, column=column)
+    return Finding.said(text, column=column)
 
 
 def rarely_followed_finding(kind: PatientKind, outcomes: Outcomes, horizon: float) -> Finding:
@@ -183,4 +183,4 @@ def rarely_followed_finding(kind: PatientKind, outcomes: Outcomes, horizon: floa
         "the horizon, and the doubt about them weighs on the whole rule. Leave them out of the data, or shorten "
         f"the horizon. {_if_a_calendar(kind.column)}"
     )
-    return Finding(text, column=kind.column, explains=True)
+    return Finding.said(text, column=kind.column, explains=True)

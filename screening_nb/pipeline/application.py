@@ -15,11 +15,11 @@ import pandas as pd
 
 from ..algorithms.selection_chance import selection_chance
 from ..calibration.cut_offs import Decision, decide, predict_at
-from ..checks.findings import Finding, overrule
 from ..checks.origin import restored
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
+from ..core.findings import Finding, overrule
 from ..core.plurals import agreeing, counted
 from ..coverage.coverage import Coverage
 from ..coverage.matching import keep_columns, match_columns
@@ -148,7 +148,7 @@ def _conformal_findings(rule: Rule, audit: Audit, decision: Decision) -> list[Fi
     """A doubt if the average promise says little about those who were in fact selected."""
     settings, m = rule.settings, len(decision.selected)
     if m == 1:
-        return [Finding(WHOLE_COHORT)]
+        return [Finding.said(WHOLE_COHORT)]
     if not decision.selected.any():
         return []
     passing = m - np.searchsorted(np.sort(orient(decision.scores, settings.target)), audit.thresholds)
@@ -160,7 +160,7 @@ def _conformal_findings(rule: Rule, audit: Audit, decision: Decision) -> list[Fi
         "in fewer. Its average counts the others as having no events, so the rate among patients who are in fact "
         "selected can be well over alpha. Method 'ltt' keeps its guarantee in the study at hand."
     )
-    return [Finding(text)]
+    return [Finding.said(text)]
 
 
 def _compare(
@@ -210,9 +210,9 @@ def _coverage_findings(reasons: pd.Series, withhold: bool) -> list[Finding]:
     text = f"The rule does not cover {whom}"
     first = f"The first reason: {outside.iloc[0].rstrip('.')}."
     if withhold:
-        return [Finding(f"{text}, who got no decision. {first} Check their units, labels and blanks.")]
+        return [Finding.said(f"{text}, who got no decision. {first} Check their units, labels and blanks.")]
     remedy = "Leave them without a decision, as is the default, to keep the guarantee."
-    return [Finding(f"{text}, and was applied to them all the same. {first} {remedy}", True)]
+    return [Finding.said(f"{text}, and was applied to them all the same. {first} {remedy}", True)]
 
 # %% ../../nbs/pipeline/application.ipynb #8b943473
 def screen_cohort(rule: Rule, X: Any, *, withhold: bool = True, weights: Floats | None = None) -> Screened:

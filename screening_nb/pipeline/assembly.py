@@ -17,10 +17,10 @@ from ..calibration.cut_offs import CutOff, calibrate_cut_off
 from ..calibration.held_out import HeldOut
 from ..calibration.population import Reweighting, reweighted
 from ..calibration.search import RankedRule, calibrate_ranking
-from ..checks.findings import Finding
 from ..core.curves import some_rows
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
+from ..core.findings import Finding
 from ..core.outcomes import check_horizon
 from ..coverage.coverage import Coverage, learn_coverage
 from ..coverage.matching import keep_columns, match_columns

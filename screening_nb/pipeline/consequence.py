@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from screening_nb.checks.findings import Finding
 from screening_nb.core.curves import Bools, Floats
 from screening_nb.core.errors import InputError, listing
+from screening_nb.core.findings import Finding
 from screening_nb.coverage.shift import DIFFERS, difference_finding, differing, profiled_table
 from screening_nb.estimators.risk import orient, unwanted
 from screening_nb.pipeline.enrolled import in_group, unlike_the_selected

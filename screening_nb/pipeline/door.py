@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.settings import Settings
-from ..checks.findings import Finding, how_to_trust, overrule
 from ..checks.history import check_history
 from ..checks.origin import Origin, origin_of, restored, site_of, with_site
 from ..checks.times import other_unit_finding, stretch_findings
@@ -23,6 +22,7 @@ from ..checks.wrong_clock import clock_findings
 from ..core.curves import Floats
 from ..core.encoding import check_covariates, label_key, named_table
 from ..core.errors import InputError
+from ..core.findings import Finding, how_to_trust, overrule
 from screening_nb.core.outcomes import (
     Outcomes,
     as_outcomes,
@@ -122,14 +122,14 @@ def _weight_findings(weight: Floats | None) -> list[Finding]:
             "chance: a patient drawn with a chance of 0.2 stands for 5. If they are weights, say so "
             f"({how_to_trust('weight')})."
         )
-        return [Finding(text, voids=True, column="weight")]
+        return [Finding.said(text, voids=True, column="weight")]
     largest_share = weight.max() / weight.sum()
     if len(weight) >= _FEWEST_WEIGHTED and largest_share > _DOMINANT_SHARE:
         text = (
             f"One patient of {len(weight):,} holds {largest_share:.0%} of the total sampling weight, so that little "
             f"can be shown of any group that includes them. Check the largest weight, {weight.max():g}."
         )
-        return [Finding(text, column="weight", explains=True)]
+        return [Finding.said(text, column="weight", explains=True)]
     return []
 
 
@@ -215,7 +215,7 @@ def arrive_later(rule: Rule, X: Any, y: Any, site: Any, trust: Collection[str], 
         f"say so ({how_to_trust('last_clear')})."
     )
     flatters = rule.settings.target == "low_risk"
-    return replace(arrival, findings=(*arrival.findings, Finding(text, voids=flatters, column="last_clear")))
+    return replace(arrival, findings=(*arrival.findings, Finding.said(text, voids=flatters, column="last_clear")))
 
 
 def weigh(rule: Rule, findings: Iterable[Finding], trust: Collection[str]) -> tuple[list[Finding], list[str]]:

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri
 
-from screening_nb.checks.findings import Finding
 from screening_nb.core.curves import Bools
 from screening_nb.core.encoding import holds_numbers, label_codes, label_key, named_table
 from screening_nb.core.errors import InputError
+from screening_nb.core.findings import Finding
 from screening_nb.coverage.shift import difference_finding, shares_differ
 from screening_nb.pipeline.rule import Rule
 from screening_nb.rankings.conditions import numbers_as_written
@@ -92,7 +92,7 @@ def allow_for_enrolment(
         differs = unlike_the_selected(portrait, named_table(X))
     if any(differs.values()):
         return [], {name: found[name] for name in sorted(found, key=lambda name: not differs.get(name))}
-    advice = Finding(
+    advice = Finding.said(
         f"These patients seem to have been enrolled under the rule already: {count:,} of {n:,} meet it, against about "
         f"{share:.0%} of unscreened patients. A guarantee given when they were screened is not renewed by screening "
         "them again, and does not cover a choice among them by prognosis. To see how they fared, pass their "

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.settings import Settings
-from ..checks.findings import Finding
 from ..checks.ids import site_columns
 from ..checks.origin import site_of, with_site
 from ..core.curves import Ints
 from ..core.encoding import check_covariates, label_codes, label_counts, label_key, named_table
 from ..core.errors import InputError, listing
+from ..core.findings import Finding
 from ..core.outcomes import require_aligned
 
 # %% ../../nbs/pipeline/hospitals.ipynb #018c2d54
@@ -132,4 +132,4 @@ def seen_site_findings(seen: tuple[str, ...], sites: SiteLabels) -> list[Finding
         f"The models were fitted on patients of {listing(shared)}, so these sites cannot stand for new ones. "
         "Give fit and calibrate different sites, or call fit_calibrate."
     )
-    return [Finding(text, voids=True)]
+    return [Finding.said(text, voids=True)]

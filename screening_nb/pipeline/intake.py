@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from ..calibration.search import refuse_ranking
-from ..checks.findings import Finding
 from ..checks.ids import id_columns
 from ..checks.leaks import leak_findings
 from ..checks.origin import Origin
 from ..checks.values import read_columns
 from ..core.encoding import check_covariates, label_key, named_table, take_rows
 from ..core.errors import InputError, listing
+from ..core.findings import Finding
 from screening_nb.core.outcomes import (
     Outcomes,
     check_horizon,
@@ -111,7 +111,9 @@ def _numbers_as_text(X: Any, free_text: list[str]) -> list[Finding]:
     text = "Column {!r} holds numbers written as text, and was left out. Convert it with pandas.to_numeric to use it."
     parsed = {name: pd.to_numeric(named_table(X)[name].dropna(), errors="coerce") for name in free_text}
     return [
-        Finding(text.format(name), column=name) for name, numbers in parsed.items() if numbers.notna().mean() > 1 / 2
+        Finding.said(text.format(name), column=name)
+        for name, numbers in parsed.items()
+        if numbers.notna().mean() > 1 / 2
     ]
 
 
@@ -132,7 +134,7 @@ def _id_findings(request: Request, ids: list[str]) -> list[Finding]:
     if not request.own_model or all(map(is_fixed, request.choices)):
         return []
     text = "Column {!r} looks like an id, and with your own model X is used as it is. Move it to the index of X."
-    return [Finding(text.format(name), column=name) for name in ids]
+    return [Finding.said(text.format(name), column=name) for name in ids]
 
 
 def _refuse_blanks_of_r(X: Any) -> None:

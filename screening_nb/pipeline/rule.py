@@ -16,8 +16,8 @@ from ..calibration.cut_offs import CutOff
 from ..calibration.population import Reweighting
 from ..calibration.search import Certification
 from ..calibration.settings import Settings
-from ..checks.findings import Finding, overrule
 from ..core.errors import InputError
+from ..core.findings import Finding, overrule
 from ..core.time_units import unit_in
 from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates

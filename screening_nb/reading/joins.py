@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 
 from ..checks.dropped import dropped_rows_findings
-from ..checks.findings import Finding, how_to_trust
 from ..checks.origin import citing
 from ..core.curves import Bools
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
+from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes
 from ..core.plurals import counted
 from .blank_like import KnownLabels
@@ -332,7 +332,8 @@ def stray_event_findings(joined: Joined) -> list[Finding]:
         "not meant to be here, remove their events too, or keep them in the first file and leave them out with --where."
     )
     return [
-        Finding(text.format(file, counted(count, "event")), voids=True) for file, count in joined.stray_events.items()
+        Finding.said(text.format(file, counted(count, "event")), voids=True)
+        for file, count in joined.stray_events.items()
     ]
 
 # %% ../../nbs/reading/joins.ipynb #bf1aec5a
@@ -354,7 +355,7 @@ def unmatched_findings(joined: Joined, outcomes: Outcomes, rows: pd.Index | None
                 "outcome, as a new patient's would not. Complete that file, or leave it out. If who is in it was "
                 f"settled at screening, say so ({how_to_trust(file)})."
             )
-            findings.append(Finding(text, voids=True, column=file))
+            findings.append(Finding.said(text, voids=True, column=file))
     return findings
 
 

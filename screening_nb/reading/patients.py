@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from ..checks.dropped import dropped_rows_findings
-from ..checks.findings import Finding, how_to_trust, overrule
 from ..checks.history import check_history
 from ..checks.ids import site_columns
 from ..checks.origin import Origin, with_constants, with_origin, with_site, without_patients
@@ -27,6 +26,7 @@ from ..checks.values import columns_named_in
 from ..core.curves import Bools
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
+from ..core.findings import Finding, how_to_trust, overrule
 from ..core.outcomes import Outcomes, check_horizon, outcomes_frame
 from .cells import TEXT, as_labels, find_column
 from .cohort import KnownColumns
@@ -101,7 +101,7 @@ class History:
             site = find_column(list(X), str(self.sites.name)) or str(self.sites.name)
             X = with_site(X if site in X else X.assign(**{site: self.sites}), site)
         doubted = {finding.text for finding in self.findings}
-        warnings = [Finding(without_patients(text)) for text in self.warnings if text not in doubted]
+        warnings = [Finding.said(without_patients(text)) for text in self.warnings if text not in doubted]
         origin = Origin(
             name=name,
             sha256=self.sha256,
@@ -154,7 +154,7 @@ def _dropped_findings(table: Table, X: pd.DataFrame, followed: Followed) -> list
 # %% ../../nbs/reading/patients.ipynb #094926df
 def _outcome_filter_findings(whole: Table, kept: Table, names: Iterable[str]) -> list[Finding]:
     return [
-        Finding(
+        Finding.said(
             f"--where chooses patients by their outcome, column {name!r}, which is not known for new patients. Remove "
             f"that filter; --competing-value names another kind of ending. If the rows left out are not patients, say "
             f"so: {how_to_trust(name)}.",
@@ -207,7 +207,7 @@ def _other_rows_findings(whole: Table, kept: Followed, follow_up: FollowUp, id: 
         )
     else:
         return []
-    return [Finding(f"{fault}. {remedy}", voids=True, column=name)]
+    return [Finding.said(f"{fault}. {remedy}", voids=True, column=name)]
 
 # %% ../../nbs/reading/patients.ipynb #b382d1ea
 def _filters_to_check(
@@ -357,7 +357,7 @@ def _absent_code_findings(table: Table, follow_up: FollowUp) -> list[Finding]:
         f"censoring. It holds {listing(codes.dropna().unique())}. Check --event-value or, if it is right, say so: "
         f"{how_to_trust(follow_up.event)}."
     )
-    return [Finding(text, voids=True, column=follow_up.event)]
+    return [Finding.said(text, voids=True, column=follow_up.event)]
 
 
 def _history_of(

@@ -14,12 +14,12 @@ from itertools import permutations
 
 import pandas as pd
 
-from ..checks.findings import Finding
 from ..checks.ids import NEARLY_UNIQUE, name_hint
 from ..checks.leaks import leak_findings
 from ..checks.repeats import repeat_findings
 from ..checks.values import read_columns
 from ..core.errors import InputError, listing
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 from .cells import TEXT, matches, name_words, ordinary
 from .columns import Table

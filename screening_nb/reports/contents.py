@@ -13,9 +13,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..checks.findings import Finding
 from ..core.curves import Record
 from ..core.encoding import named_table
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 from ..pipeline.rule import Rule
 from ..selection import Selection
@@ -118,7 +118,7 @@ class Contents:
         if not cause:
             return self.rule
         others = (finding for finding in findings if finding.text != cause)
-        return replace(self.rule, findings=(Finding(cause, voids=True), *others))
+        return replace(self.rule, findings=(Finding.said(cause, voids=True), *others))
 
     @property
     def voided(self) -> bool:

@@ -15,8 +15,8 @@ import pandas as pd
 from ..calibration.cut_offs import CutOff
 from ..calibration.population import Reweighting
 from ..calibration.search import Certification, Group
-from ..checks.findings import Finding
 from ..core.curves import Floats, Record
+from ..core.findings import Finding
 from ..coverage.coverage import Coverage
 from ..coverage.probe import Probe, probe_patients
 from ..models.bins import Bins

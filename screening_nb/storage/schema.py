@@ -18,10 +18,10 @@ from ..calibration.cut_offs import CutOff
 from ..calibration.population import Reweighting
 from ..calibration.search import Certification, Group
 from ..calibration.settings import Settings
-from ..checks.findings import Finding
 from ..core.curves import Floats, Record
 from ..core.encoding import Column, Encoder
 from ..core.errors import listing
+from ..core.findings import Finding
 from ..coverage.coverage import Coverage
 from ..coverage.limits import Labels, Span
 from ..coverage.matching import Covariates
@@ -177,7 +177,13 @@ _RULE: dict[type, Shape] = {
     Declared: Shape("text column conditions"),
     SubgroupRow: Shape("subgroup rate is_over", n=_COUNT, share=_SHARE, n_events=_COUNT),
     Wording: Shape("event_name time_unit", labels=_since(3), time_origin=_since(4)),
-    Finding: Shape("text voids column", explains=_since(3)),
+    Finding: Shape(
+        "text column",
+        voids=Entry(hint=bool),
+        explains=Entry(hint=bool, later=True, since=3),
+        unsaved="code severity facts",
+        build=Finding.said,
+    ),
     Source: Shape(
         "sha256 notes",
         name=Entry("file"),

@@ -151,7 +151,7 @@ def _check_shape(value: Any, shape: str, sizes: dict[str, int]) -> None:
 
 
 def _default(part: Any, name: str) -> Any:
-    declared = next((one for one in fields(part) if one.name == name), field())
+    declared: Any = {one.name: one for one in fields(part)}.get(name) or field(default=False)
     return declared.default if declared.default_factory is MISSING else declared.default_factory()
 
 # %% ../../nbs/storage/walk.ipynb #7c79c97d

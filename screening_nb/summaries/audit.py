@@ -16,9 +16,9 @@ from ..calibration.held_out import HeldOut, Source
 from ..calibration.search import RankedRule
 from ..calibration.settings import METHODS
 from ..checks.censoring import RARELY_FOLLOWED, follow_up_findings, weight_findings
-from ..checks.findings import Finding
 from ..core.curves import Bools, Floats, Ints
 from ..core.errors import InputError
+from ..core.findings import Finding
 from ..coverage.shift import Profile
 from ..estimators.bands import upper_band
 from ..estimators.bounds import upper_bound, variance_inflation

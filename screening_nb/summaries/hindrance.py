@@ -12,9 +12,9 @@ from typing import Any
 from ..calibration.cut_offs import CutOff, calibrate_cut_off
 from ..calibration.held_out import HeldOut
 from ..calibration.search import widest_cut_off
-from ..checks.findings import Finding
 from ..core.curves import Floats
 from ..core.encoding import take_rows
+from ..core.findings import Finding
 from ..coverage.unfollowed import RARELY, rarely_followed_finding, thinly_followed
 from .audit import selected_among
 

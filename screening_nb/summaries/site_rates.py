@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, stdtrit
 
-from ..checks.findings import Finding
 from ..core.curves import Bools, Ints
+from ..core.findings import Finding
 from ..estimators.risk import Evidence, SelectedSets
 from ..estimators.sites import LEAST_SITES
 from .incidence_curves import FEWEST, Estimate
@@ -143,11 +143,11 @@ def site_findings(sites: Sites, anyone_selected: bool) -> list[Finding]:
             "fewer may all be of the better kind. Add sites, or leave the site out for a guarantee about these "
             "same hospitals."
         )
-        return [Finding(text, voids=True)]
+        return [Finding.said(text, voids=True)]
     if not anyone_selected and sites.design_effect >= _LARGE_EFFECT:
         text = (
             f"The {sites.n_sites} sites differ so much that their patients count for {1 / sites.design_effect:.0%} of "
             "their number, so more sites would help more than more patients."
         )
-        return [Finding(text, explains=True)]
+        return [Finding.said(text, explains=True)]
     return []

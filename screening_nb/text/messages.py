@@ -15,7 +15,7 @@ from ..algorithms.fdr import select_or_abstain
 from ..algorithms.planning import alpha_needed, patients_needed
 from ..calibration.cut_offs import Decision
 from ..calibration.search import Certification
-from ..checks.findings import Finding
+from ..core.findings import Finding
 from ..core.plurals import agreeing, counted
 from ..pipeline.application import WHOLE_COHORT, Screened
 from ..pipeline.rule import PROMISING, Rule

@@ -13,9 +13,9 @@ import pandas as pd
 from scipy.special import comb
 
 from ..checks.expected import CLEAR_TREND, count_ends
-from ..checks.findings import Finding, how_to_trust
 from ..core.curves import Ints
 from ..core.errors import InputError, listing
+from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes, require_aligned
 from ..core.plurals import agreeing, counted
 from ..pipeline.door import Arrival
@@ -83,7 +83,7 @@ def sorting_findings(outcomes: Outcomes) -> list[Finding]:
     remedy = (
         "Put them in the order of enrolment, or give it (enrolled_on= in Python, --enrolled-on on the command line)."
     )
-    return [Finding(f"The rows {fault}. {remedy}")]
+    return [Finding.said(f"The rows {fault}. {remedy}")]
 
 # %% ../../nbs/validation/enrolment_order.ipynb #81aec42f
 def never_followed_finding(n_rows: int, hides_alarm: bool, name: str) -> Finding:
@@ -94,4 +94,4 @@ def never_followed_finding(n_rows: int, hides_alarm: bool, name: str) -> Finding
         f"{'Without them the count reaches the boundary. ' * hides_alarm}Screen failures, and others who were never "
         f"followed, must be taken out of the table. If these were enrolled, say so ({how_to_trust(name)})."
     )
-    return Finding(text, voids=hides_alarm, column=name)
+    return Finding.said(text, voids=hides_alarm, column=name)

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.findings import Finding
 from ..checks.origin import site_of
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes, require_aligned
 from ..core.plurals import counted
 from ..pipeline.door import Arrival, arrive_later, weigh
@@ -139,14 +139,16 @@ def _findings(rule: Rule, arrival: Arrival, outcomes: Outcomes, order: str) -> l
     if (arrival.unit is None or arrival.unit != rule.unit) and name not in [finding.column for finding in findings]:
         findings += trial_unit_findings(rule, outcomes, name)
     if arrival.outcomes.weight is not None:
-        findings.append(Finding("Monitoring has no use for a weight: each enrolled patient counts once. Leave it out."))
+        findings.append(
+            Finding.said("Monitoring has no use for a weight: each enrolled patient counts once. Leave it out.")
+        )
     if n_dropped := arrival.origin.n_dropped:
         text = (
             f"The boundary counts everyone enrolled, but {counted(n_dropped, 'row')} without an outcome were dropped, "
             "which can raise a false alarm or hide a true one. Give each event its time, and read the trial with "
             "follow_up_only=True in Python: patients with no outcome yet are then pending."
         )
-        findings.append(Finding(text))
+        findings.append(Finding.said(text))
     return findings + (sorting_findings(outcomes) if order == ROWS else []) + competing_findings(rule, outcomes)
 
 
@@ -171,7 +173,7 @@ def _plan_findings(rule: Rule, n_planned: int) -> list[Finding]:
         f"The rule was made for a trial of {rule.n_planned:,} patients, and this look is for {n_planned:,}, so "
         "its boundary is not the protocol's. Leave the size out, unless the protocol has been amended."
     )
-    return [Finding(text)]
+    return [Finding.said(text)]
 
 
 def _counts(name: str, members: dict[str, Bools], events: Bools) -> pd.DataFrame | None:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import pdtrc
 
 from ..checks.expected import count_ends
-from ..checks.findings import Finding, how_to_trust
 from ..core.curves import Floats
+from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes, kaplan_meier
 from ..core.time_units import DAYS_IN
 from ..estimators.incidence import incidence_interval
@@ -62,7 +62,7 @@ def unit_findings(
     text += (
         f". Check that time is in {unit}, and that 1 marks the event. If both are right, say so ({how_to_trust(name)})."
     )
-    return [Finding(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
+    return [Finding.said(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
 
 # %% ../../nbs/validation/slips.ipynb #2221db83
 _LONGEST_TRIAL = 10 * 365.25  # days
@@ -118,7 +118,7 @@ def trial_unit_findings(rule: Rule, outcomes: Outcomes, name: str) -> list[Findi
         return []
     wanted = rule.wording.time_unit or unit or "the unit of the development data"
     text = f"{found}. Check that time is in {wanted}, or the count is wrong. If it is, say so ({how_to_trust(name)})."
-    return [Finding(text, voids=True, column=name)]
+    return [Finding.said(text, voids=True, column=name)]
 
 # %% ../../nbs/validation/slips.ipynb #32964113
 _CLEAR_TREND = 3  # a z statistic
@@ -140,7 +140,7 @@ def flag_findings(outcomes: Outcomes, risks: Floats, expected: float, horizon: f
         "those marked as events. 1 or True must mean that the event happened. If it does, say so "
         f"({how_to_trust('event')})."
     )
-    return [Finding(text, bool(miss_if_turned < miss / 2), "event")]
+    return [Finding.said(text, bool(miss_if_turned < miss / 2), "event")]
 
 
 def order_findings(rule: Rule, auc: Estimate | None) -> list[Finding]:
@@ -152,7 +152,7 @@ def order_findings(rule: Rule, auc: Estimate | None) -> list[Finding]:
         f"The rule's score orders these patients no better than chance (AUC {auc.value:.2f}, against "
         f"{before.value:.2f} in development). Check that the covariates and the follow-up are in the same row order."
     )
-    return [Finding(text)]
+    return [Finding.said(text)]
 
 # %% ../../nbs/validation/slips.ipynb #067567e0
 _MISSED_BY_CHANCE = 7  # none is seen once in a thousand times
@@ -165,7 +165,7 @@ def competing_findings(rule: Rule, outcomes: Outcomes) -> list[Finding]:
             "The follow-up has competing events, but the rule was made without any. They count as not having the "
             "event, which gives a lower event rate. Check that the event is defined as it was in development."
         )
-        return [Finding(text)]
+        return [Finding.said(text)]
     before = rule.portrait.selected.competing_rate if rule.portrait else None
     if outcomes.competing is not None or before is None:
         return []
@@ -174,4 +174,4 @@ def competing_findings(rule: Rule, outcomes: Outcomes) -> list[Finding]:
         "The rule was made with competing events, but this follow-up has none. If they were recorded as censoring, "
         "mark them: (time, event, competing) in Python, --competing-value or --competing-time on the command line."
     )
-    return [Finding(text)] if before.value * exposure > _MISSED_BY_CHANCE else []
+    return [Finding.said(text)] if before.value * exposure > _MISSED_BY_CHANCE else []

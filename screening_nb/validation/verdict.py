@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.findings import Finding
 from ..checks.ids import id_columns
 from ..checks.origin import Origin
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import check_covariates, label_key, learn_column, named_table, take_rows
 from ..core.errors import InputError
+from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 from ..coverage.matching import keep_columns
 from ..coverage.requirements import one_of
