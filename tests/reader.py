@@ -3,7 +3,7 @@
 from dataclasses import fields
 
 from screening_nb.reading.follow_up import FollowUp
-from screening_nb.reading.patients import Choices, read_past_patients
+from screening_nb.reading.past_patients import Choices, read_past_patients
 
 
 def read_history(path, *, horizon=None, trust=(), check=True, **options):

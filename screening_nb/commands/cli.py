@@ -202,7 +202,7 @@ def _inputs(options: Namespace) -> Any:
     from screening_nb.commands.label_file import read_labels
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
-    from screening_nb.reading.patients import Choices, name_of, read_past_patients
+    from screening_nb.reading.past_patients import Choices, name_of, read_past_patients
 
     follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
     ranked = [name for rule in _rules(options).values() for name in rule.columns]

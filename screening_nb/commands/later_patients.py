@@ -29,7 +29,7 @@ from ..core.errors import InputError, ScreeningWarning
 from ..pipeline.rule import Rule
 from ..reading.cohort import KnownColumns
 from ..reading.follow_up import FollowUp
-from ..reading.patients import Choices, History, name_of, read_past_patients
+from ..reading.past_patients import Choices, History, name_of, read_past_patients
 from ..reports.notebooks import NotebookError
 from ..reports.page import render_result
 from ..reports.provenance import library_versions

@@ -32,7 +32,7 @@ from ..pipeline.hospitals import split_off_sites
 from ..pipeline.rule import Rule
 from ..pipeline.visits import dated_safely
 from ..reading.cohort import Cohort, KnownColumns, read_cohort
-from ..reading.patients import History
+from ..reading.past_patients import History
 from ..reports.calculator import render_calculator
 from ..reports.notebooks import NotebookError
 from ..reports.page import render_report, render_result

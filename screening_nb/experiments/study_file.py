@@ -23,7 +23,7 @@ from ..examples import EXAMPLES, load_example
 from ..models.catalogue import MODELS
 from ..reading.columns import several
 from ..reading.follow_up import FollowUp
-from ..reading.patients import Choices, History, read_past_patients
+from ..reading.past_patients import Choices, History, read_past_patients
 from ..simulation.semisynthetic import Truth, fit_truth
 from ..simulation.simulated import simulated_cohort
 

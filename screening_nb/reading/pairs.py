@@ -16,7 +16,7 @@ from ..core.errors import InputError, ScreeningWarning, listing
 from .cohort import KnownColumns
 from .columns import several
 from .follow_up import FollowUp
-from .patients import Choices, name_of, read_past_patients
+from .past_patients import Choices, name_of, read_past_patients
 from .tables import Source
 
 # %% ../../nbs/reading/pairs.ipynb #ce856cfc
