@@ -109,7 +109,7 @@ def test_every_format_and_the_saved_rule_give_the_same_selection(files, history,
 
 def test_an_earlier_run_is_kept_unless_asked(files, capsys):
     assert screen("--no-report") == 0
-    (files / "out/report.html").write_text("of the first run")
+    (files / "out/report.html").write_text("The first run's report, by screening-nb")
     before = (files / "out/selection.csv").read_text()
     assert screen("--no-report", "--alpha", "0.2") == 2 and "--overwrite" in capsys.readouterr().err
     assert (files / "out/selection.csv").read_text() == before

@@ -11,7 +11,14 @@ from dataclasses import replace
 from typing import Any
 
 from ..checks.origin import with_full_remarks
-from .outputs import OUTPUTS, check_destination, is_row_folder, spreadsheet_text, staging
+from screening_nb.commands.outputs import (
+    OUTPUTS,
+    check_destination,
+    others_files,
+    saved_rows,
+    spreadsheet_text,
+    staging,
+)
 from .screening import Destination, Inputs, Result, run_of, write_run, write_summary
 from .summary import strict_json
 from ..comparison import compare
@@ -30,19 +37,23 @@ def run_compare(
         result = compare(rules, *history.pair(inputs.name), population=population and population.X, **keywords)
     rows = [] if save is None else save or list(result.table.index[result.table["share"] > 0])
     saved = {f"row-{row % len(result)}": result[row].calibrated_rule() for row in rows}
+    folders = dict.fromkeys([*saved_rows(to.folder), *saved])
+    names = (*(f"{folder}/{name}" for folder in folders for name in OUTPUTS), *to.names)
+    check_destination(to.folder, names, to.overwrite)
+    in_the_way = [
+        f"{to.folder / name} was not written by a run, so it was left as it is, and does not belong with these outputs."
+        for name in others_files(to.folder, names)
+    ]
 
     facts = {
         "warnings": with_full_remarks(history.warnings, list(result.warnings)),
-        "notes": history.notes,
+        "notes": history.notes + in_the_way,
         "saved": list(saved),
         "files": {"history": {"name": inputs.name, "sha256": history.sha256}},
         "reading": inputs.reading,
         "versions": library_versions(),
     }
     summary, failure = strict_json(result.summary() | facts), None
-    earlier = [path.name for path in to.folder.glob("row-*") if is_row_folder(path)]  # of another comparison
-    names = tuple(dict.fromkeys([*earlier, *saved, *to.names]))
-    check_destination(to.folder, names, to.overwrite)
     with staging(to.folder, names, to.overwrite) as draft:
         for name, rule in saved.items():
             failure = write_run(run_of(rule, inputs), replace(to, folder=draft / name, names=OUTPUTS))[1] or failure

@@ -9,16 +9,18 @@ __all__ = ['OUTPUTS', 'spreadsheet_text', 'selection_csv', 'check_destination', 
 import json
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 from shutil import rmtree
-from tempfile import TemporaryDirectory
+from uuid import uuid4
 
 import pandas as pd
 
 from ..core.errors import InputError, listing
+from ..core.files import exchange, remove_if_empty
 from ..selection import Selection
 
 OUTPUTS = ("selection.csv", "rule.zip", "report.html", "summary.json")
@@ -55,17 +57,30 @@ _COMPANIONS = {
 _SIGNATURE = b"<!-- An output of the screening-nb command, which a later run in this folder may replace. -->\n"
 
 
+# What shows that a run wrote a file of this name. Any other page has the signature.
+_MARKS = {
+    "rule.zip": b"rule.json",
+    "summary.json": b'"screening-nb"',
+    "report.html": b"screening-nb",  # earlier releases did not sign it
+    "selection.csv": b",score,selected",
+    "explanation.csv": b",decision,reason",
+    "comparison.csv": b"row,rule,",
+}
+
+
 def _companions(names: tuple[str, ...]) -> list[str]:
-    return [companion for name in names for companion in _COMPANIONS.get(name, ())]
+    paths = map(Path, names)
+    return [path.with_name(companion).as_posix() for path in paths for companion in _COMPANIONS.get(path.name, ())]
 
 
 def is_our_companion(path: Path) -> bool:
-    """Whether a run wrote this page or this explanation."""
+    """Whether a run wrote this file."""
     try:
         with path.open("rb") as file:
-            return b",decision,reason" in file.readline() if path.suffix == ".csv" else _SIGNATURE in file.read()
+            content = file.readline() if path.suffix == ".csv" else file.read()
     except OSError:
         return False
+    return _MARKS.get(path.name, _SIGNATURE) in content
 
 
 def others_files(out: Path, names: tuple[str, ...]) -> list[str]:
@@ -78,10 +93,12 @@ def _sign(page: Path) -> None:
         file.write(_SIGNATURE)
 
 # %% ../../nbs/commands/outputs.ipynb #b5037476
-def is_row_folder(path: Path) -> bool:
-    """Whether this is a folder in which a comparison saved one of its rows, and which holds nothing else."""
-    ours = {*OUTPUTS, *_companions(OUTPUTS)}
-    return bool(re.fullmatch(r"row-\d+", path.name)) and path.is_dir() and {one.name for one in path.iterdir()} <= ours
+def saved_rows(out: Path) -> list[str]:
+    """The folders in which the last comparison in `out` saved its rows."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        saved = json.loads((out / "summary.json").read_text(encoding="utf-8"))["saved"]
+        return [path.name for path in out.glob("row-*") if path.name in saved]
+    return []
 
 
 def _rule_of(out: Path) -> str | None:
@@ -109,24 +126,54 @@ def check_destination(out: Path, names: tuple[str, ...], overwrite: bool) -> Non
         raise InputError(f"{out} already holds {listing(found)}. Choose another --out, or pass --overwrite.")
 
 
+def _discard(archive: Path, old: list[str]) -> list[str]:
+    """Remove the files that a run wrote, and return the names of those that stay."""
+    for path in (archive / name for name in old):
+        if is_our_companion(path):
+            with suppress(OSError):
+                path.unlink()
+        remove_if_empty(path.parent)
+    remove_if_empty(archive)
+    return [name for name in old if os.path.lexists(archive / name)]
+
+
+def _replace(out: Path, draft: Path, names: tuple[str, ...]) -> list[str]:
+    """Put the draft's files in place of the earlier ones. Returns a warning for whatever stays behind."""
+    companions = [name for name in _companions(names) if name not in others_files(out, names)]
+    in_order = [*companions, *names]  # the summary goes first and comes last: if it is there, so is the rest
+    old = [name for name in reversed(in_order) if os.path.lexists(out / name)]
+    new = [name for name in in_order if (draft / name).exists()]
+    archive = exchange(out, old, [(draft / name, name) for name in new])
+
+    warnings = []
+    if kept := _discard(archive, old):
+        warnings.append(
+            f"{archive} now holds the earlier {listing(kept)}, which no run wrote or which could not be removed. "
+            "Nothing there belongs with the new outputs."
+        )
+    for folder in {(out / name).parent for name in old} - {out}:
+        remove_if_empty(folder)
+    rules = [path.relative_to(out).as_posix() for path in sorted(out.glob("row-*/rule.zip"))]
+    if stale := [name for name in rules if name not in new]:
+        warnings.append(f"{out} still holds {listing(stale, len(stale))}, which this run did not write.")
+    return warnings
+
+
 @contextmanager
 def staging(out: Path, names: tuple[str, ...], overwrite: bool) -> Iterator[Path]:
     """A folder to write `names` and their companions in. On success they replace those in `out`, all together."""
+    draft = out / f".draft-{uuid4().hex[:8]}"
     try:
-        out.mkdir(parents=True, exist_ok=True)
         for left in out.glob(".draft-" + "?" * 8):  # by a run that was killed
             rmtree(left, ignore_errors=True)
-        with TemporaryDirectory(prefix=".draft-", dir=out) as folder:
-            yield Path(folder)
-            check_destination(out, names, overwrite)
-            companions = [name for name in _companions(names) if name not in others_files(out, names)]
-            for page in Path(folder).glob("*.html"):
-                if page.name in companions:
-                    _sign(page)
-            for name in (*companions, *reversed(names)):
-                rmtree(out / name) if is_row_folder(out / name) else (out / name).unlink(missing_ok=True)
-            for name in (*companions, *names):  # the summary comes last: if it is there, so is the rest
-                if Path(folder, name).exists():
-                    os.replace(Path(folder, name), out / name)
+        draft.mkdir(parents=True)
+        yield draft
+        check_destination(out, names, overwrite)
+        for page in draft.glob("*.html"):
+            _sign(page)
+        for warning in _replace(out, draft, names):
+            print(f"Warning: {warning}", file=sys.stderr)
     except OSError as error:
         raise InputError(f"Cannot write in {out} ({error.strerror}). Choose another --out.") from error
+    finally:
+        rmtree(draft, ignore_errors=True)

@@ -10,14 +10,14 @@ import json
 import os
 from contextlib import suppress
 from dataclasses import asdict
-from itertools import count, product
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ..core.errors import InputError, check_count
-from ..core.files import write_text
+from ..core.files import exchange, write_text
 from .replicates import replicate_tasks, run_replicate
 from .runner import code_version, run_tasks
 from .study_file import Study, StudyData, fit_to_data, load_data, read_study
@@ -64,13 +64,10 @@ def _set_aside(out: Path, description: str, study: Study) -> list[str]:
         "index.html",
         *(f"{page}.{kind}" for page in pages for kind in ("html", "ipynb")),
     }
-    found = [path for path in (out.iterdir() if out.is_dir() else []) if path.name in names]
+    found = [path.name for path in out.glob("*") if path.name in names]
     if not found:
         return []
-    archive = next(path for number in count(1) if not (path := out / f"earlier-{number}").exists())
-    archive.mkdir()
-    for path in found:
-        path.rename(archive / path.name)
+    archive = exchange(out, found)
     remarks = [f"The folder's earlier outputs were moved to {archive}."]
     if made_by != code_version():
         remarks.append(f"They came from another version ({made_by}), so every replicate was redone and none reused.")
@@ -108,6 +105,14 @@ def results_at(
     return table[table.horizon == horizon].reset_index(drop=True)
 
 
+def _way_to(folder: Path, out: Path) -> str:
+    """The path by which a notebook in `out` finds `folder`. A relative one lets the two be moved together."""
+    try:
+        return os.path.relpath(folder.resolve(), out.resolve())
+    except ValueError:  # on Windows, none leads to another drive
+        return str(folder.resolve())
+
+
 def _parameters(study: Study, model: str, horizon: float, folder: str) -> dict[str, Any]:
     """One page's, under which the notebook finds the batch's replicates."""
     keys: dict[str, Any] = json.loads(json.dumps(asdict(study), default=str))
@@ -127,7 +132,7 @@ def run_batch(path: Path, out: Path, jobs: int = 1, scheduler: str | None = None
     moved = _set_aside(out, description, study)
     write_text(out / "study.json", description)
     write_text(out / "results.csv", table.to_csv(index=False, float_format="%.12g"))
-    folder = "." if isinstance(study.data, str) else os.path.relpath(path.parent.resolve(), out.resolve())
+    folder = "." if isinstance(study.data, str) else _way_to(path.parent, out)
     for model, horizon in product(study.models, study.horizons):
         if (page := page_name(model, horizon)) not in failures:
             try:
