@@ -1,23 +1,22 @@
 """The rule file field by field: what is written, what is refused, and how the format grows."""
 
+import inspect
 import json
-import warnings
-from dataclasses import dataclass, field, is_dataclass, replace
+import subprocess
+import sys
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import get_args
 from zipfile import ZipFile
 
 import numpy as np
 import pytest
-from released import COHORT
 
 import screening_nb as sn
-from screening_nb.core.curves import Floats
-from screening_nb.pipeline.rule import Rule
+from screening_nb.core.findings import Finding
+from screening_nb.storage import converters, rule_record
 from screening_nb.storage.archive import read_record, write_record
-from screening_nb.storage.records import from_record, rule_from_record, to_record
+from screening_nb.storage.records import rule_from_record
 from screening_nb.storage.rule_file import read_rule, write_rule
-from screening_nb.storage.schema import SCHEMA
 
 FIXTURES = Path(__file__).with_name("fixtures")
 RULES = sorted(path.stem for path in (FIXTURES / "0.2.0").glob("*.zip"))
@@ -31,7 +30,11 @@ def fixture(name):
 def contents(path):
     with ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    return members | {"rule.json": json.loads(members["rule.json"]) | {"package_version": None}}
+    document = json.loads(members["rule.json"]) | {"package_version": None, "format_version": None}
+    for doubt in document["doubts"]:
+        if doubt.get("code") == "said":
+            del doubt["code"], doubt["severity"]
+    return members | {"rule.json": document}
 
 
 def place_of(document, path):
@@ -54,11 +57,12 @@ def with_first(value):
 def test_a_released_file_is_written_again_as_it_was(name, tmp_path):
     write_rule(read_rule(fixture(name)), tmp_path / "rule.zip")
     assert contents(tmp_path / "rule.zip") == contents(fixture(name))
+    assert read_record(tmp_path / "rule.zip")["format_version"] == 5
 
 
 TREES = "model.parameters.trees"
 EDITS = [
-    ("ensemble", "decision.threshold", "0.9", r"decision\.threshold must be a finite number or null, not '0.9'"),
+    ("ensemble", "decision.threshold", "0.9", r"decision\.threshold must be a valid number, not '0.9'"),
     ("ensemble", "decision.threshold", True, "not True"),
     ("ensemble", "decision.threshold", None, "threshold must not be null"),
     ("ensemble", "decision.threshold", -0.5, "threshold must be between 0 and 1"),
@@ -66,30 +70,38 @@ EDITS = [
     ("points", "decision.threshold", -1000, "threshold must be between"),
     ("criteria", "decision.threshold", -1, "threshold must be between 0 and 1"),
     ("nobody", "decision.kind", "mean_risk", "kind cannot be 'mean_risk' for the method 'ltt'"),
-    ("ensemble", "settings.alpha", 15, "settings cannot be used: alpha must be a number between 0 and 1"),
+    ("ensemble", "settings.alpha", 15, r"settings\.alpha must be between 0 and 1"),
+    ("ensemble", "settings.bound", "guess", "settings cannot be used: .*bound"),
+    ("ensemble", "settings.colour", "red", r"settings\.colour is unknown"),
+    ("ensemble", "doubts", [{"text": "", "voids": False, "column": None, "code": "c", "severity": "voids"}], "agree"),
     ("ensemble", "audit.events", -1, r"audit\.events must be 0 or more, not -1"),
     ("ensemble", "audit.chosen", 5000, r"audit\.chosen must be among the curve's"),
     ("ensemble", "audit.curve.risk", lambda risk: risk[1:], r"audit\.curve\.risk has \d+ entries"),
-    ("ensemble", "doubts", [{"text": "", "voids": "no", "column": None}], r"doubts\[0\]\.voids must be true or false"),
+    (
+        "ensemble",
+        "doubts",
+        [{"text": "", "voids": "no", "column": None}],
+        r"doubts\[0\]\.voids must be a valid boolean",
+    ),
     ("ensemble", "doubts", None, "doubts must not be null"),
     ("ensemble", "coverage", None, "coverage must not be null"),
     ("ensemble", "coverage.covariates.0.values.low", 1e6, r"covariates\[0\]\.values\.low must not be above high"),
     ("ensemble", "format_version", "2", "format_version must be a whole number"),
-    ("additive-conformal", "decision.p_values.values", with_first(1.5), r"p_values\.values must be falling from 1"),
+    ("additive-conformal", "decision.p_values.values", with_first(1.5), r"p_values\.values must be between 0 and 1"),
     ("additive-conformal", "decision.p_values.values", lambda values: values[1:], "one more than scores"),
     ("additive-conformal", "decision.p_values.scores", with_first(np.nan), "scores must hold finite numbers"),
     ("forest-uniform", f"{TREES}.children", with_first(0), "children must come after their parents"),
     ("forest-uniform", f"{TREES}.children", with_first(10**7), "children must be among the"),
-    ("forest-uniform", f"{TREES}.children", with_first(1.5), "children must be an array with a whole number"),
+    ("forest-uniform", f"{TREES}.children", with_first(1.5), "children must be an array of whole numbers"),
     ("forest-uniform", f"{TREES}.feature", with_first(99), "feature must be among the . features"),
     ("forest-uniform", f"{TREES}.feature", with_first(-(10**7)), r"feature must be among the \d+ leaves"),
-    ("forest-uniform", "model.kind", "cox", "parameters must be those of a 'cox' model"),
-    ("criteria", "ranking.criteria.0.0.relation", "~", r"criteria\[0\]\[0\]\.relation must be one of '<'"),
+    ("forest-uniform", "model.kind", "cox", r"model\.parameters\.centre is missing"),
+    ("criteria", "ranking.criteria.0.0.relation", "~", r"criteria\[0\]\[0\]\.relation must be '<'"),
     ("criteria", "ranking.criteria.0.0.operands", ["65"], "operands must be one number"),
     ("0.3.0/sites", "portrait.sites.n_sites", 0, r"sites\.n_sites must be above 0"),
     ("0.3.0/sites", "portrait.sites.rates.0.n_patients", -3, r"rates\[0\]\.n_patients must be 0 or more"),
     ("0.3.0/unfollowed", "source.n_unfollowed", -1, "n_unfollowed must be 0 or more"),
-    ("points", "ranking.items.0.blank", "maybe", r"items\[0\]\.blank must be one of"),
+    ("points", "ranking.items.0.blank", "maybe", r"items\[0\]\.blank must be 'yes'"),
 ]
 
 
@@ -149,58 +161,29 @@ def test_no_array_can_lose_an_entry(name):
         owner[key] = original
 
 
-@dataclass(frozen=True)
-class Visit:
-    day: int
+def test_a_finding_keeps_its_code_severity_and_facts(tmp_path):
+    finding = Finding("few_followed", "narrows", "age", "Few were followed.", {"n": 3, "ages": [80.5, None]})
+    write_rule(replace(read_rule(fixture("score")), findings=(finding,)), tmp_path / "rule.zip")
+    (loaded,) = read_rule(tmp_path / "rule.zip").findings
+    assert vars(loaded) == vars(finding)
 
 
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    visits: tuple[Visit, ...] = ()
-    weights: Floats | None = None
-    sites: dict[str, float] = field(default_factory=dict)
-
-
-def test_a_new_part_needs_only_its_fields():
-    assert to_record(Schedule()) == {}
-    record = to_record(Schedule((Visit(7),), np.array([0.5]), {"Leeds": 0.2}))
-    assert record == {"visits": [{"day": 7}], "weights": [0.5], "sites": {"Leeds": 0.2}}
-    assert to_record(from_record(record, Schedule)) == record
-    with pytest.raises(sn.InputError, match=r"visits\[0\]\.day is missing"):
-        from_record({"visits": [{}]}, Schedule)
-
-
-def stored_fields(hint, seen):
-    hint = SCHEMA.kinds.get(hint, hint)
-    if isinstance(hint, type) and is_dataclass(hint) and hint not in seen:
-        seen.add(hint)
-        for name, entry in SCHEMA.entries(hint).items():
-            yield hint, name, entry
-            yield from stored_fields(entry.hint, seen)
-    for argument in get_args(hint):
-        yield from stored_fields(argument, seen)
-
-
-def test_every_stored_field_has_a_row_and_each_of_format_3_a_frozen_file():
-    found = list(stored_fields(Rule, set()))
-    assert [(cls, name) for cls, name, _ in found if name not in SCHEMA.rows[cls].entries] == []
-    frozen = {
-        path[-1] for name in RULES if "/" in name for _, _, path in places(read_record(fixture(name)), every=True)
+def test_no_field_of_a_class_is_lost_unawares():
+    lost = {
+        f"{cls.__name__}.{one.name}"
+        for cls, converter in converters.CONVERTERS.items()
+        for one in fields(cls)
+        if one.name not in {converter.names.get(key, key) for key in converter.record.model_fields}
     }
-    assert {entry.key for _, _, entry in found if entry.later and entry.since == 3} - frozen == set()
+    reshaped = {"Checklist.spec", "Scale.spec", "Card.spec", "Item.condition", "DensityRatio.coefficients"}
+    reshaped |= {f"Audit.{key}" for key in converters.schema.Curve.model_fields}
+    assert lost - reshaped == {"Ensemble.left_out", "Probe.X"}
+    for name in ("Rule", "CutOff", "Settings", "Wording", "Source", "Coverage", "Parent", "Sketch", "Finding"):
+        unread = [one.name for one in fields(getattr(rule_record, name))]
+        assert [one for one in unread if f"{one}=" not in inspect.getsource(rule_record)] == []
 
 
-def test_format_4_is_read(tmp_path):
-    write_record(read_record(fixture("score")) | {"format_version": 4}, tmp_path / "rule.zip")
-    with warnings.catch_warnings(action="ignore"):
-        old, new = (sn.Screener.load(path).select(COHORT) for path in (fixture("score"), tmp_path / "rule.zip"))
-    assert new.to_frame().equals(old.to_frame())
-
-
-@pytest.mark.parametrize(("blank", "version"), [("withheld", 2), ("open", 3)])
-def test_only_a_rule_that_uses_a_later_value_is_of_format_3(blank, version, tmp_path):
-    rule = read_rule(fixture("points"))
-    card = replace(rule.ranking, items=tuple(replace(item, blank=blank) for item in rule.ranking.items))
-    write_rule(replace(rule, ranking=card), tmp_path / "rule.zip")
-    assert read_record(tmp_path / "rule.zip")["format_version"] == version
-    assert read_rule(tmp_path / "rule.zip").ranking == card
+def test_pydantic_waits_for_a_file_and_the_records_know_no_class():
+    script = "import sys, screening_nb.screener; assert 'pydantic' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert "from .." not in inspect.getsource(converters.schema)

@@ -125,8 +125,8 @@ def test_damage_anywhere_is_refused_or_harmless(history, cohort, path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     with ZipFile(path, "w") as archive:
-        archive.writestr("rule.json", json.dumps({"format": "screening-nb rule", "format_version": 5}))
-    with pytest.raises(sn.InputError, match=r"version 5, which is newer.*Upgrade"):
+        archive.writestr("rule.json", json.dumps({"format": "screening-nb rule", "format_version": 6}))
+    with pytest.raises(sn.InputError, match=r"version 6, which is newer.*Upgrade"):
         sn.Screener.load(path)
 
 

@@ -17,10 +17,8 @@ from ..pipeline.rule import Rule
 from .archive import read_record, write_record
 from .format_1 import from_format_1
 from .records import rule_from_record, to_record
-from .schema import SCHEMA
-from .walk import NEWEST, FieldError, require
 
-FORMAT, FORMAT_VERSION = "screening-nb rule", 2
+FORMAT, FORMAT_VERSION = "screening-nb rule", 5
 _DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
 
 # %% ../../nbs/storage/rule_file.ipynb #e507789c
@@ -38,25 +36,23 @@ def write_rule(rule: Rule, path: str | PathLike[str], *, overwrite: bool = False
     """Write a rule file, whole or not at all."""
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
-    header = {
-        "format": FORMAT,
-        "format_version": SCHEMA.oldest_format(rule),
-        "package_version": version("screening-nb"),
-    }
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "package_version": version("screening-nb")}
     write_record(header | to_record(rule), Path(path))
 
 
 def read_rule(path: str | PathLike[str]) -> Rule:
     """Read a rule file of any released format. A rule for a user's own model comes without it."""
+    from screening_nb.storage.fields import FieldError, require
+
     if not Path(path).is_file():
         raise InputError(f"There is no rule file at {path}. Check the path; Screener.save and `calibrate` write one.")
     try:
         document = read_record(Path(path))
         if document["format"] != FORMAT:
             raise ValueError("it has another format")
-        number = SCHEMA.read(document["format_version"], int, "format_version")
-        require(number >= 1, "format_version", f"must be 1 or more, not {number}")
-        if number <= NEWEST:
+        number = document["format_version"]
+        require(type(number) is int and number >= 1, "format_version", f"must be a whole number from 1, not {number!r}")
+        if number <= FORMAT_VERSION:
             return rule_from_record(from_format_1(document) if number == 1 else document)
     except FieldError as error:
         raise InputError(
@@ -68,6 +64,6 @@ def read_rule(path: str | PathLike[str]) -> Rule:
             "anew."
         ) from None
     raise InputError(
-        f"{path} has format version {number}, which is newer than the version {NEWEST} "
+        f"{path} has format version {number}, which is newer than the version {FORMAT_VERSION} "
         "that this release reads. Upgrade screening-nb."
     )
