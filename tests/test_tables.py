@@ -12,6 +12,7 @@ import pytest
 
 from screening_nb.core.errors import InputError, ScreeningWarning
 from screening_nb.reading import layout
+from screening_nb.reading.cells import plain
 from screening_nb.reading.tables import read_table
 
 PATIENTS = pd.DataFrame(
@@ -114,8 +115,8 @@ def test_values(read, content, options, expected):
         ("x;y\n1,234;a\n", "--decimal"),
         ("x;y\n1.234;a\n", "--decimal"),
         ("id,y\na,1\nb,2\nTotal,3\n", "summary"),
-        ("x,y\nШлюз,1\n".encode("cp1251"), "--encoding"),
-        ("x,y\né,1\n".encode() + b"\xff,2\n", "Line 3 is not utf-8"),
+        ("x,y\n東京、,1\n".encode("cp932"), "--encoding"),
+        ("x,y\n東京、,12\n".encode("cp932"), "--encoding"),  # an even number of bytes, as UTF-16 has
         ("x,y\n1,a\0b\n", "Line 2 holds a zero byte"),
         (bytes(range(256)), "not a table"),
         ('{"x": [1, 2]}', "not a table"),
@@ -137,6 +138,23 @@ def test_refusals_name_the_file_and_the_cause(read, content, message):
 def test_bad_options(read, option):
     with pytest.raises(InputError, match=f"--{next(iter(option))}"):
         read(CSV, **option)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("words", [["≥5", "m²"], ["½", "€5", "±2"], ["Genève", "décédé"] * 30, ["Łódź"] * 60, ["北京"]])
+def test_unicode_is_read_however_little_it_looks_like_prose(read, words, encoding):
+    table = pd.DataFrame({"x": words, "y": 1}).to_csv(index=False)
+    assert read(table.encode(encoding), text_columns=["x"])["x"].tolist() == [plain(word) for word in words]
+
+
+def test_a_wrong_guess_of_the_encoding_shows_and_its_remedy_works(read):
+    russian, damaged = "x,y\nШлюз,1\n".encode("cp1251"), "x,y\né,1\n".encode() + b"\xff,2\n"
+    for content, word in ((russian, "Øëþç"), (damaged, "Ã")):
+        with pytest.warns(ScreeningWarning, match=f"cp1252.*{word}.*--encoding"):
+            read(content)
+    assert read(russian, encoding="cp1251")["x"].tolist() == ["Шлюз"]
+    with pytest.raises(InputError, match="Line 3 is not utf-8"):
+        read(damaged, encoding="utf-8")
 
 
 def test_missing_file(tmp_path):

@@ -12,36 +12,25 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from math import inf
 
 import pandas as pd
+from charset_normalizer import CharsetMatch, from_bytes
 
 from ..checks.origin import citing
 from ..core.errors import InputError
 from .layout import Remarks, Row, check_size, frame_from_rows
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 NOT_A_TABLE = "This is not a table in a known format. Save it as CSV, Excel, Parquet, SAS, Stata or SPSS."
 
 # %% ../../nbs/reading/text.ipynb #073f9b8f
-def _marked_encoding(data: bytes) -> str | None:
-    head = data[:400]
-    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
-        if not head.startswith(tuple(_MARKS)) and zeros.count(0) > len(head) / 4 and others.count(0) < len(head) / 20:
-            return encoding
-    return next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
-
-
-def _western(data: bytes) -> bool:
-    """Whether the bytes past ASCII look like accents, and not like another script or damaged UTF-8."""
-    other = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|(?:[\x81-\x9f][@-~\x80-\xff]){3}"
-    return re.search(other, data) is None
+def _best_reading(data: bytes) -> CharsetMatch | None:
+    readings = from_bytes(data, cp_isolation=["utf_8", *_WIDE, "cp1252"], threshold=inf, preemptive_behaviour=False)
+    in_utf8 = [reading for reading in readings if reading.encoding == "utf_8" and b"\0" not in data]
+    in_lines = [reading for reading in readings if re.search("[\r\n]", str(reading))]
+    return next(iter(in_utf8 + in_lines), None)
 
 
 def _plainly_utf8(data: bytes, encoding: str) -> bool:
@@ -56,34 +45,37 @@ def _plainly_utf8(data: bytes, encoding: str) -> bool:
     return one_byte_each or n_extra_bytes >= 20  # a few East Asian characters can pass for UTF-8 by chance
 
 # %% ../../nbs/reading/text.ipynb #3e2c120f
-def decode(data: bytes, encoding: str | None, remarks: Remarks) -> str:
-    """The text of a file. A byte-order mark outranks `encoding`."""
-    marked = _marked_encoding(data)
-    if data[:1000].count(0) and re.search(rb"[\x01-\x08]", data[:1000]) and not (marked or encoding):
-        raise InputError(NOT_A_TABLE)
+def _decode_as(data: bytes, encoding: str, remarks: Remarks) -> str:
     try:
-        if encoding and not marked and _plainly_utf8(data, encoding):
+        if _plainly_utf8(data, encoding):
             remarks.notes.append("The file is UTF-8, so --encoding was not applied.")
-            encoding = None
-        return data.decode(marked or encoding or "utf-8")
+            encoding = "utf-8"
+        return data.decode(encoding)
     except LookupError:
         raise InputError(f"--encoding {encoding} is not known. Try utf-8, cp1252, cp1251, gbk or cp932.") from None
     except UnicodeDecodeError as error:
-        if marked or encoding or not _western(data):
-            line = data.count(b"\n", 0, error.start) + 1
-            option = "" if marked else ", or name its encoding with --encoding (such as cp1252, cp1251, gbk or cp932)"
-            expected = marked or encoding or "utf-8"
-            raise InputError(f"Line {line} is not {expected} text. Save the file as UTF-8{option}.") from None
-        text = data.decode("cp1252")
-        word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(error.start - 20, 0) : error.start + 20])[0]
-        remarks.warnings.append(
-            citing(
-                "The file is not UTF-8, and was read as Western European (cp1252). If ",
-                (repr(word), "a word"),
-                " is misspelt, name the right encoding with --encoding.",
-            )
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"Line {line} is not {encoding} text. Name another --encoding, or save it as UTF-8.") from None
+
+
+def decode(data: bytes, encoding: str | None, remarks: Remarks) -> str:
+    """The text of a file. A file that shows itself to be Unicode outranks `encoding`."""
+    reading = _best_reading(data)
+    if encoding and not (reading and (reading.bom or reading.encoding in _WIDE)):
+        return _decode_as(data, encoding, remarks)
+    if reading is None:
+        raise InputError(
+            "This is not a table in Unicode or Western European text. Save it as a CSV file in UTF-8, or name its "
+            "encoding with --encoding (such as cp1251, gbk or cp932)."
         )
-        return text
+    text = str(reading)
+    if reading.encoding in _WIDE:
+        remarks.notes.append(f"The text was read as {codecs.lookup(reading.encoding).name.upper()}.")
+    elif reading.encoding == "cp1252" and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
+        taken = "The file is not UTF-8, and was read as Western European (cp1252). If "
+        remedy = " is misspelt, name the right encoding with --encoding."
+        remarks.warnings.append(citing(taken, (repr(word[0]), "a word"), remedy))
+    return text
 
 # %% ../../nbs/reading/text.ipynb #5e639d55
 def _lines(text: str) -> Iterator[str]:
@@ -122,7 +114,8 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
 def read_text(data: bytes, encoding: str | None, separator: str | None, remarks: Remarks) -> tuple[pd.DataFrame, str]:
     """The columns of a delimited file as text, and its separator."""
     text = decode(data, encoding, remarks).removesuffix("\x1a")
-    if re.match(r'\s*(<[!?a-zA-Z][^>]*>\s*<|\{\s*"|\[\s*[\[{]|%PDF)', text):
+    is_binary = "\0" in text[:1000] and re.search(r"[\x01-\x08]", text[:1000])
+    if is_binary or re.match(r'\s*(<[!?a-zA-Z][^>]*>\s*<|\{\s*"|\[\s*[\[{]|%PDF)', text):
         raise InputError(NOT_A_TABLE)
     if (zero := text.find("\0")) >= 0:
         line = text.count("\n", 0, zero) + 1
