@@ -9,7 +9,6 @@ __all__ = ['NOT_A_TABLE', 'decode', 'find_separator', 'read_text']
 import codecs
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from math import inf
@@ -85,17 +84,13 @@ def _lines(text: str) -> Iterator[str]:
 
 def find_separator(text: str) -> str:
     """The character between the cells."""
-    lines = [line[:100_000] for line in islice(_lines(text), 300) if line.strip()]
-    lines = [line for line in lines if not line.startswith("#")] or lines
+    from clevercsv import Sniffer
 
-    def agreement(separator: str, least: int = 2) -> int:
-        widths = Counter(len(next(csv.reader([line], delimiter=separator, skipinitialspace=True))) for line in lines)
-        return max((count for width, count in widths.items() if width >= least), default=0)
-
-    best = max("\t;|,", key=agreement)
-    if agreement(best) < len(lines) / 2 <= agreement(" ", least=3):
-        return " "
-    return best if agreement(best) else ","
+    lines = [line for line in islice(_lines(text), 300) if line.strip()]
+    lines = [line for line in lines if not line.startswith("#")] or lines or [""]
+    candidates = "\t;|, " if lines[-1].count(" ") > 1 else "\t;|,"
+    dialect = Sniffer().sniff("".join(lines)[:30_000], delimiters=list(candidates))
+    return (dialect and dialect.delimiter) or ","
 
 # %% ../../nbs/reading/text.ipynb #556ac292
 def _rows(text: str, separator: str) -> Iterator[Row]:
