@@ -83,7 +83,7 @@ def test_the_public_names_load_without_the_heavy_libraries():
     heavy = "{'matplotlib', 'seaborn', 'papermill', 'xgboost', 'distributed', 'nbdev', 'fastcore'}"
     code = f"import sys; from screening_nb import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-    assert sorted(sn._HOMES) == sn.__all__
+    assert all(getattr(sn, name).__name__ == name for name in sn.__all__)
 
 
 def test_the_readmes_example_runs():
