@@ -8,6 +8,8 @@ __all__ = ['extra_risk', 'allow_for_dropout']
 # %% ../../nbs/estimators/dropout.ipynb #dbd5971d
 from dataclasses import replace
 
+import numpy as np
+
 from ..core.curves import Floats
 from .risk import Evidence, quotient
 
@@ -19,11 +21,17 @@ def extra_risk(ahead: Floats, ratio: float, target: str = "low_risk") -> Floats:
     return extra
 
 # %% ../../nbs/estimators/dropout.ipynb #5bb75375
-def _share_who_left(terms: dict[str, Floats]) -> float:
-    """Of the patients censored before the horizon, the share who dropped out."""
+def _share_who_left(terms: dict[str, Floats], scores: Floats) -> Floats:
+    """For each patient, the share who dropped out of the nearest in score who were censored before the horizon."""
     if "dropped_out" not in terms:
-        return 1.0
-    return float(terms["dropped_out"].sum() / max(terms["lost"].sum(), 1))
+        return np.ones(len(scores))
+    lost = terms["lost"] > 0
+    if not lost.any():
+        return np.zeros(len(scores))
+    scores_of_lost, which = np.unique(scores[lost], return_inverse=True)
+    shares: Floats = np.bincount(which, terms["dropped_out"][lost]) / np.bincount(which)
+    nearest = np.searchsorted(scores_of_lost, scores).clip(max=len(shares) - 1)
+    return shares[nearest]
 
 
 def allow_for_dropout(evidence: Evidence, terms: dict[str, Floats], ratio: float, target: str) -> Evidence:
@@ -34,7 +42,7 @@ def allow_for_dropout(evidence: Evidence, terms: dict[str, Floats], ratio: float
     extra = extra_risk(terms["credit"], ratio, target)
 
     typical_credit = quotient(terms["expected_credit"], terms["loss_chance"])
-    leaving_chance = terms["loss_chance"] * _share_who_left(terms)
+    leaving_chance = terms["loss_chance"] * _share_who_left(terms, evidence.scores)
     predicted = (evidence.predicted + leaving_chance * extra_risk(typical_credit, ratio, target)).clip(0, 1)
     growth = quotient(predicted, evidence.predicted).clip(1, ratio)
     variance = growth**2 * (evidence.predicted * (1 - evidence.predicted) + evidence.variances)
