@@ -51,6 +51,8 @@ VERDICT_DESIGNS = (
     VerdictDesign("5 sites", n_sites=5, site_spread=0.5),
     VerdictDesign("10 sites", n_sites=10, site_spread=0.5),
     VerdictDesign("25 sites", n_sites=25, site_spread=0.5),
+    VerdictDesign("5 sites that differ much", n_sites=5, site_spread=0.8),
+    VerdictDesign("10 sites that differ much", n_sites=10, site_spread=0.8),
     VerdictDesign("10 sites, undeclared", n_sites=10, site_spread=0.5, blind=True),
 )
 

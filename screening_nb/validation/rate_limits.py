@@ -10,7 +10,7 @@ from bisect import bisect_left
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, ndtr, ndtri
 
 from ..calibration.settings import Settings
 from ..checks.expected import count_ends
@@ -83,19 +83,30 @@ def _upper_limit(values: Bools, weights: Floats, unseen: float, level: float, de
     return site_bound(events / seen, seen, np.array([design_effect]), np.array([level])).item()
 
 # %% ../../nbs/validation/rate_limits.ipynb #d676d3ff
+def _skew_allowance(rate: float, added_variance: float, delta: float) -> float:
+    """How much further the upper limit must reach, in standard errors; if negative, the lower one."""
+    skewness = 3 * np.sqrt(added_variance) * (1 - 2 * rate) / (rate * (1 - rate))
+    return float(skewness * (2 * ndtri(delta) ** 2 + 1) / 6)
+
+
 def _site_allowance(
     values: Bools, weights: Floats, site: Ints, delta: float, sampling: Floats
-) -> tuple[float, float, float]:
-    """The effective number of sites, the design effect and the level."""
-    departures = weights * (values - np.average(values, weights=weights)) / weights.mean()
+) -> tuple[float, float, tuple[float, float]]:
+    """The effective number of sites, the design effect, and the levels of the lower and the upper limit."""
+    rate = float(np.average(values, weights=weights))
+    departures = weights * (values - rate) / weights.mean()
     spread = site_spread(
         np.bincount(site, sampling)[None].astype(float), np.bincount(site, departures)[None].astype(float)
     )
     effective, by_patient = float(spread.effective[0]), np.sum(departures**2) / len(values) ** 2
     if round(effective, 6) < LEAST_SITES:
-        return effective, 1.0, delta
-    design_effect = max(1.0, float(spread.variance[0] / by_patient)) if by_patient > 0 else 1.0
-    return effective, design_effect, float(spread.level(delta)[0])
+        return effective, 1.0, (delta, delta)
+    design_effect, further = 1.0, 0.0
+    if 0 < rate < 1 and spread.variance[0] > by_patient:
+        design_effect = float(spread.variance[0] / by_patient)
+        further = _skew_allowance(rate, spread.variance[0] - by_patient, delta)
+    reach = spread.critical_value(delta)[0]
+    return effective, design_effect, (float(ndtr(-reach - max(-further, 0))), float(ndtr(-reach - max(further, 0))))
 
 # %% ../../nbs/validation/rate_limits.ipynb #0f68e4b4
 def _sampling(outcomes: Outcomes) -> Floats:
@@ -162,15 +173,15 @@ def rate_limits(
         followed, worst = follow_up_weights(outcomes, settings.horizon, features), values
         rate = float(np.average(values, weights=followed.weights * _sampling(outcomes)))
 
-    effective, design_effect, level = None, 1.0, settings.delta
+    effective, design_effect, levels = None, 1.0, (settings.delta, settings.delta)
     weights, sampling = followed.weights * _sampling(outcomes), _sampling(outcomes)
     if outcomes.site is not None:
-        effective, design_effect, level = _site_allowance(values, weights, outcomes.site, settings.delta, sampling)
+        effective, design_effect, levels = _site_allowance(values, weights, outcomes.site, settings.delta, sampling)
     whole = outcomes if whole is None else whole
     had_it = had_unwanted(whole, settings)
     with_it, without = (followed.unseen * _unseen_weight(outcomes, whole, marked) for marked in (had_it, ~had_it))
-    upper = _upper_limit(worst, weights, with_it, level, design_effect)
-    lower = 1 - _upper_limit(~values, weights, without, level, design_effect)
+    upper = _upper_limit(worst, weights, with_it, levels[1], design_effect)
+    lower = 1 - _upper_limit(~values, weights, without, levels[0], design_effect)
     limits = RateLimits(rate, lower, upper, followed.features, effective, design_effect)
     return limits if np.isnan(rate) else replace(limits, upper=_with_dropout(upper, outcomes, settings))
 
