@@ -1,8 +1,10 @@
 """Declared subgroups, baskets, and a second cut-off."""
 
 import json
+import re
 from functools import cache
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -100,6 +102,27 @@ def test_the_commands_keep_subgroups_and_monitoring_counts_them():
     )
     page = Path("status/report.html").read_text()
     assert "cancer = lung" in page and "North" in page
+
+
+def test_a_label_that_few_have_stands_in_no_output():
+    def with_rare(table, *labels):
+        return table.assign(cancer=[*labels, *table.cancer[len(labels) :]])
+
+    with_rare(PAST, "Erdheim", *["Castleman"] * 4, *["thymoma"] * 5).to_csv("past.csv", index=False)
+    declared = ["--horizon", 12, "--drop", "cancer", "--subgroups", "cancer"]
+    assert main([str(word) for word in ("calibrate", "past.csv", *FOLLOW_UP, *FLAGS, *declared, "--out", "rule")]) == 0
+    rule = sn.Screener.load("rule/rule.zip")
+    sizes = rule.subgroup_table().set_index("subgroup").n
+    assert sizes["cancer has a rare label"] == sizes["cancer = thymoma"] == 5 and sizes.sum() == len(PAST)
+
+    with_rare(LATER, "Erdheim").to_csv("later.csv", index=False)
+    with_rare(LATER[rule.select(LATER).selected][:90], "Castleman").to_csv("trial.csv", index=False)
+    assert main(["validate", "rule/rule.zip", "later.csv", *FOLLOW_UP, "--out", "verdict"]) == 0
+    assert main(["monitor", "rule/rule.zip", "trial.csv", *FOLLOW_UP, "--enrol", "120", "--out", "status"]) == 0
+    for folder in ("rule", "verdict", "status"):
+        texts = [path.read_text() for path in Path(folder).iterdir() if path.suffix != ".zip"]
+        texts += [ZipFile(path).read("rule.json").decode() for path in Path(folder).glob("*.zip")]
+        assert "cancer has a rare label" in "".join(texts) and not re.search("(?i)Erdheim|Castleman", "".join(texts))
 
 
 @pytest.mark.parametrize("text", ["ward", "marker", "age >> 3"])

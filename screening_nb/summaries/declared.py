@@ -70,9 +70,16 @@ def by_label(values: pd.Series) -> dict[str, Bools]:
 def _members(one: Declared, X: Any) -> dict[str, Bools]:
     if one.column is None:
         return {one.text: np.all([condition.answers(X) == 1 for condition in one.conditions], axis=0)}
-    found = {f"{one.column} = {label}": rows for label, rows in by_label(column_of(X, one.column)).items()}
-    blank = ~np.any([np.zeros(len(X), dtype=bool), *found.values()], axis=0)
-    return found | ({f"{one.column} is blank": blank} if blank.any() else {})
+    members = {}
+    rare, blank = np.zeros(len(X), dtype=bool), np.ones(len(X), dtype=bool)
+    for label, rows in by_label(column_of(X, one.column)).items():
+        blank &= ~rows
+        if rows.sum() >= FEWEST:
+            members[f"{one.column} = {label}"] = rows
+        else:
+            rare |= rows
+    unnamed = {f"{one.column} has a rare label": rare, f"{one.column} is blank": blank}
+    return members | {name: rows for name, rows in unnamed.items() if rows.any()}
 
 
 def members_of(declared: Iterable[Declared], X: Any) -> tuple[dict[str, Bools], list[str]]:

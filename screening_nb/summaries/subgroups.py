@@ -7,7 +7,7 @@ __all__ = ['Driver', 'explained_alone', 'centred_ranks', 'find_drivers', 'binomi
            'find_subgroups']
 
 # %% ../../nbs/summaries/subgroups.ipynb #f134ef67
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +15,9 @@ from scipy.sparse.linalg import lsqr
 from scipy.stats import rankdata
 
 from ..core.curves import Bools, Floats, Ints
-from ..estimators.bounds import clopper_pearson, site_bound, variance_inflation
+from ..estimators.bounds import clopper_pearson, upper_bound
 from ..estimators.risk import Evidence, SelectedSets
+from ..estimators.sampling import Sampling
 from .baseline_table import MISSING, Covariate, Grouping, Interval
 from .incidence_curves import FEWEST, Estimate
 
@@ -98,11 +99,15 @@ def binomial_estimate(rate: float, size: float, tail: float = 0.025) -> Estimate
     return Estimate.rounded(min(max(rate, 0), 1), 1 - upper_of_rest, upper)
 
 
-def group_rate(evidence: Evidence, members: Bools, tail: float = 0.025) -> Estimate | None:
-    """The rate of the unwanted outcome in a group; None if it is too small. By site, the interval has Student's t."""
-    rows = np.flatnonzero(members)
-    if len(rows) < FEWEST:
-        return None
+def _of_the_spared(evidence: Evidence) -> Evidence:
+    """The same patients, as evidence on the share who do not have the unwanted outcome."""
+    spared = 1 - evidence.pseudo_outcomes
+    predicted = None if evidence.predicted is None else 1 - evidence.predicted
+    sampling = evidence.sampling and Sampling.of(evidence.sampling.weights, spared >= 0.5)
+    return replace(evidence, pseudo_outcomes=spared, predicted=predicted, sampling=sampling)
+
+
+def _as_one_set(evidence: Evidence, rows: Ints) -> SelectedSets:
     predicted = None if evidence.predicted is None else evidence.predicted[rows]
     variances = None if evidence.variances is None else evidence.variances[rows]
     site = None if evidence.site is None else evidence.site[rows]
@@ -110,14 +115,17 @@ def group_rate(evidence: Evidence, members: Bools, tail: float = 0.025) -> Estim
     own = Evidence(
         np.ones(len(rows)), evidence.pseudo_outcomes[rows], predicted, variances, site=site, sampling=sampling
     )
-    group = SelectedSets(own, np.zeros(1))
-    rate, size = group.risk[0], group.count[0] / variance_inflation(group)[0]
-    by_patient = binomial_estimate(rate, size * group.design_effect[0], tail)
-    if group.sites is None:
-        return by_patient
-    both_ways = np.clip([rate, 1 - rate], 0, 1)
-    upper, of_rest = site_bound(both_ways, size * group.design_effect, group.variance_ratio, group.sites.level(tail))
-    return Estimate.rounded(by_patient.value, min(1 - of_rest, by_patient.lower), max(upper, by_patient.upper))
+    return SelectedSets(own, np.zeros(1))
+
+
+def group_rate(evidence: Evidence, members: Bools, tail: float = 0.025) -> Estimate | None:
+    """The rate of the unwanted outcome in a group; None if it is too small. By site, the interval has Student's t."""
+    rows = np.flatnonzero(members)
+    if len(rows) < FEWEST:
+        return None
+    group, spared = _as_one_set(evidence, rows), _as_one_set(_of_the_spared(evidence), rows)
+    lower, upper = 1 - upper_bound(spared, "binomial", tail)[0], upper_bound(group, "binomial", tail)[0]
+    return Estimate.rounded(group.risk[0].clip(0, 1), lower, upper)
 
 # %% ../../nbs/summaries/subgroups.ipynb #5095df35
 @dataclass(frozen=True)
