@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from screening_nb.core.errors import InputError
+from screening_nb.core.written import as_written
 from screening_nb.coverage.limits import Labels
 from screening_nb.reading.cohort import read_cohort
 from screening_nb.reading.covariates import sort_columns
@@ -30,13 +31,19 @@ def covariate(cells):
 
 
 @pytest.mark.parametrize(
-    ("cell", "number"),
-    [("<0.5", 0.5), (">89", 89), ("<= 5", 5), ("≥90", 90), ("<0,5", 0.5), ("<.01", 0.01), (wide("<2.5"), 2.5)],
+    ("cell", "meaning"),
+    [
+        *[(cell, cell) for cell in ("<0.5", ">89")],
+        *[("<= 5", "<=5"), ("≥90", ">=90"), ("<0,5", "<0.5"), ("<.01", "<0.01"), (wide("<2.5"), "<2.5")],
+    ],
 )
-def test_a_limit_is_read_as_itself(cell, number):
+def test_a_limit_is_read_as_itself(cell, meaning):
     values, said = covariate([cell, "7", "12"])
-    assert values == [number, 7, 12] and "read as the limit" in said and "beyond" not in said
-    assert read_cohort(pd.DataFrame({"x": [cell]}), columns=["x"]).X["x"].tolist() == [number]
+    assert (
+        list(map(as_written, values)) == [meaning, "7", "12"] and "read as the limit" in said and "beyond" not in said
+    )
+    assert values[0] == pytest.approx(float(meaning.lstrip("<>=")), rel=1e-11)
+    assert read_cohort(pd.DataFrame({"x": [cell]}), columns=["x"]).X["x"].tolist() == values[:1]
 
 
 @pytest.mark.parametrize("bands", [["<50", "50-59", ">=60"], ["<65", ">=65"], ["0", "1-3", ">3", ">9"], ["<1", "<5"]])
@@ -47,7 +54,7 @@ def test_bands_stay_labels(bands):
 
 def test_limits_that_are_none():
     with pytest.raises(InputError, match="has bands"):
-        read_cohort(pd.DataFrame({"age": ["<65", ">=65"]}), columns=["age"])
+        sort_columns(table_of(pd.DataFrame({"age": ["<65", ">=65"]})), ["age"], numeric=["age"])
     with pytest.raises(InputError, match="but has 'high' in data row 11"):
         covariate(["<1", *range(2, 11), "high"])
     assert "lie beyond '>60'" in covariate([">60", "72", "65", "41"])[1]

@@ -5,6 +5,13 @@ const rule = JSON.parse(document.getElementById("rule").textContent, unpacked);
 const controls = [...document.querySelectorAll(".field input, .field select")];
 const HEADLINES = { eligible: "Eligible", ineligible: "Not eligible", withheld: "No decision" };
 const NUMBER = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
+const LIMIT_SIGN = new RegExp(`^${rule.limitSign}`);
+const REACHES = {
+  "<": (range, limit) => range.from < limit,
+  "<=": (range, limit) => range.from <= limit,
+  ">": (range, limit) => range.to > limit,
+  ">=": (range, limit) => range.to >= limit,
+};
 const MAYBE_THOUSANDS = new RegExp(`^${rule.eitherWay}$`);
 const ROUNDING = 1e-12; // a score that equals the threshold in Python can differ from it here, in the last bits
 const confirmed = new Map(); // for a field's place, a number that looks like a code but is said to be true
@@ -77,15 +84,37 @@ function labelEntry(field, text) {
   return { ...cell, field, text, key };
 }
 
+// One of <, <=, > and >=, however a value at a limit spells it; "" for any other text.
+function signOf(text) {
+  if (!LIMIT_SIGN.test(text)) return "";
+  return `${/^=?[<≤≦⩽]/.test(text) ? "<" : ">"}${/^[<>](?!=)/.test(text) ? "" : "="}`;
+}
+
+// A value at a limit is covered if the limit is. It then counts for the worst and the best of all that it could be.
+function limitEntry(field, sign, number, isTrue) {
+  const limit = Number(number.toPrecision(7));
+  const entry = numberEntry(field, limit, isTrue);
+  const isKnown = field.limits?.some((known) => known[0] === sign && known[1] === limit) ?? true;
+  if (!isKnown) return { ...refused(rule.unknownLimit), field, number };
+  if (entry.fault) return entry;
+  const ranges = field.ranges.filter((range) => REACHES[sign](range, limit));
+  const answers = ranges[0].answers.map(([line, answer], place) =>
+    [line, ranges.every((range) => range.answers[place][1] === answer) ? answer : null]);
+  const [worst, best] = [Math.min(...ranges.map((one) => one.worst)), Math.max(...ranges.map((one) => one.best))];
+  return { ...entry, worst, best, answers };
+}
+
 function readNumber(field, text, place) {
-  const typed = text.replace("\u2212", "-");
+  const sign = signOf(text);
+  const entryFor = (value, isTrue) => (sign ? limitEntry(field, sign, value, isTrue) : numberEntry(field, value, isTrue));
+  const typed = text.replace(LIMIT_SIGN, "").replace("\u2212", "-");
   const number = Number(typed.replace(",", "."));
   if (!NUMBER.test(typed) || !Number.isFinite(number)) return { ...refused("which is not a number"), field };
-  const entry = numberEntry(field, number, confirmed.get(place) === number);
-  const whole = MAYBE_THOUSANDS.test(typed) ? numberEntry(field, Number(typed.replace(/[.,]/, ""))) : null;
+  const entry = entryFor(number, confirmed.get(place) === number);
+  const whole = MAYBE_THOUSANDS.test(typed) ? entryFor(Number(typed.replace(/[.,]/, ""))) : null;
   if (whole && !whole.fault) entry.orElse = whole;
 
-  const notes = [typed.includes(",") || entry.orElse ? `Read as ${number}.` : ""];
+  const notes = [typed.includes(",") || entry.orElse ? `Read as ${sign}${number}.` : ""];
   if (confirmed.get(place) === number) notes.push("Confirmed as the true value.");
   if (field.usual && (number < field.usual[0] || number > field.usual[1])) {
     notes.push(`Unusually ${number < field.usual[0] ? "low" : "high"}: check the unit.`);
@@ -110,7 +139,7 @@ function sum(entries, part) {
   return total(entries.map((entry) => entry[part]));
 }
 
-// 1 if a criterion holds, 0 if it does not, null if a blank leaves it open, and undefined without an answer.
+// 1 if a criterion holds, 0 if it does not, null if a blank or an interval leaves it open, and undefined without an answer.
 function answerTo(line, entries) {
   const own = line.fields.map((place) => entries[place]);
   const answers = own.map((entry) => entry.answers.find(([asked]) => asked === line.place)?.[1]);
@@ -148,7 +177,9 @@ function byRanking(entries) {
   const [worst, best] = [sum(entries, "worst"), sum(entries, "best")];
   const passes = worst >= rule.needed;
   if (!passes && best >= rule.needed) {
-    return withheld(`To decide, the rule needs: ${labels(entries.filter((entry) => entry.worst < entry.best))}.`);
+    const open = entries.filter((entry) => entry.worst < entry.best);
+    const needs = open.map((entry) => `${entry.field.label}${entry.isBlank ? "" : ` as a measured value, not ${entry.shown}`}`);
+    return withheld(`To decide, the rule needs: ${needs.join("; ")}.`);
   }
   const failed = rule.lines.filter((line) => answerTo(line, entries) === 0).map((line) => line.text);
   const reason = rule.isCard

@@ -40,7 +40,7 @@ from ..rankings.conditions import numbers_as_written
 from ..rankings.criteria import Checklist, Criteria, match_criteria
 from ..rankings.distillation import learn_card
 from ..rankings.points import Card, Points, without_idle_items
-from ..rankings.ranking import RankBy, Ranking
+from ..rankings.ranking import RankBy, Ranking, assured_scores
 from ..rankings.score import Scale, Score, match_score
 
 # %% ../../nbs/calibration/search.ipynb #8c6f8ceb
@@ -341,8 +341,8 @@ class _Bench:
 
     def views(self, ranking: Ranking | Chain) -> tuple[HeldOut, ...]:
         """The patients as a ranking orders them; but first, if it saw their outcomes, as its rivals do."""
-        population, scores = self.held_out.population, ranking.oriented(ranking.values(self.X))
-        of_population = None if population is None else ranking.oriented(ranking.values(population.X))
+        population, scores = self.held_out.population, assured_scores(ranking, self.X)
+        of_population = None if population is None else assured_scores(ranking, population.X)
         orders = [] if self.standing is None else [dealt_out(scores, np.argsort(self.standing))]
         return tuple(self.held_out.ranked(one, of_population) for one in (*orders, scores))
 
@@ -359,7 +359,7 @@ class _Bench:
 
     def score(self, scale: Scale) -> RankedRule:
         """The widest cut-off on a column."""
-        scores = scale.oriented(scale.values(self.X))
+        scores = assured_scores(scale, self.X)
         steps = np.unique(scores[np.isfinite(scores)])
         cut = self.test(scale, steps if scale.labels and len(steps) else round_thresholds(scores))
         if cut.cut_off.threshold != np.inf:

@@ -17,6 +17,7 @@ import pandas as pd
 
 from .curves import Floats, Ints
 from .errors import InputError, listing
+from .written import as_decimals, at_their_limits
 
 _LEAST_COUNT, _MOST_LEVELS = 3, 100
 _FLOAT = np.dtype(float)
@@ -66,11 +67,18 @@ def _is_plain(values: Any) -> bool:
     return getattr(values, "dtype", None) is _FLOAT
 
 
-def floats_of(values: pd.Series) -> Floats:
-    """A column of numbers as floats, with NaN for gaps. It may be the column's own memory."""
+def marked_floats(values: pd.Series) -> Floats:
+    """A column as floats, with NaN for gaps and values at a limit still marked. It may be the column's own memory."""
     as_it_is = _is_plain(values) and not np.isnan(values.values).any()  # a gap may be R's NA, on which arithmetic warns
     numbers: Floats = values.values if as_it_is else values.to_numpy(dtype=float, na_value=np.nan)
-    return numbers
+    stored = _FLOAT if _is_plain(values) else values.iloc[:0].to_numpy().dtype
+    is_narrow = stored.kind == "f" and stored.itemsize < _FLOAT.itemsize
+    return as_decimals(numbers.astype(stored)) if is_narrow else numbers
+
+
+def floats_of(values: pd.Series) -> Floats:
+    """The same, with each value at a limit taken for the limit."""
+    return at_their_limits(marked_floats(values))
 
 # %% ../../nbs/core/encoding.ipynb #8184af14
 def named_table(X: Any) -> pd.DataFrame:

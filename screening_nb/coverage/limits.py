@@ -15,8 +15,9 @@ import pandas as pd
 
 from ..checks.codes import CLEAR_CODES, CODES, SINGLE_PRECISION, stray_among
 from ..core.curves import Bools, Floats
-from ..core.encoding import floats_of, label_key
+from ..core.encoding import label_key, marked_floats
 from ..core.errors import listing
+from ..core.written import at_their_limits, limit_of, limits_among
 
 # %% ../../nbs/coverage/limits.ipynb #4a66cab0
 LEAST_SHARED = 3  # patients; a value that fewer have could point to a person, and is never stored
@@ -34,6 +35,8 @@ def value_key(value: object, numeric: bool) -> str:
         number = np.nan
     if not np.isfinite(number):
         return label_key(value)
+    if limit := limit_of(number):
+        number = limit.number
     return str(int(number)) if number.is_integer() else f"{number:.6g}"
 
 
@@ -111,17 +114,17 @@ class Span:
     low: float
     high: float
     suspect_codes: tuple[float, ...] = ()  # inside the range, yet not covered
-    usual_codes: tuple[float, ...] = ()  # outside it, yet common in the history
+    usual_codes: tuple[float, ...] = ()  # the history's common codes outside it, and its values at a limit
 
     def refuses(self, values: pd.Series) -> Bools:
         """Which of `values`, none of them blank, are not covered."""
-        numbers = as_floats(values)
+        numbers = at_their_limits(as_floats(values))
         inside = (self.low <= numbers) & (numbers <= self.high) & ~_among(numbers, self.suspect_codes)
         return ~(inside | _among(numbers, self.usual_codes))
 
     def why(self, value: object) -> str:
         """What is wrong with a refused value."""
-        (number,) = as_floats(pd.Series([value]))
+        (number,) = at_their_limits(as_floats(pd.Series([value])))
         if np.isnan(number):
             return "but the development data have numbers"
         if self.low <= number <= self.high:
@@ -134,9 +137,9 @@ class Span:
 
 
 def as_floats(values: pd.Series) -> Floats:
-    """A column as floats, with NaN for anything that is not a number."""
+    """A column as floats, with NaN for anything that is not a number. Values at a limit stay marked."""
     plain = values if values.dtype.kind in "biuf" else pd.to_numeric(values.astype(object), errors="coerce")
-    return floats_of(plain)
+    return marked_floats(plain)
 
 
 def _among(numbers: Floats, codes: tuple[float, ...]) -> Bools:
@@ -202,13 +205,23 @@ def _suspect_codes(ordered: Floats, low: float, high: float) -> tuple[float, ...
     return tuple(codes[suspect].tolist())
 
 
+_MOST_LIMITS = 20  # in one column; a laboratory has a few
+
+
+def _commonest_limits(numbers: Floats) -> tuple[float, ...]:
+    """The values at a limit, such as `<0.5`, that the history has."""
+    limits, counts = np.unique(limits_among(numbers), return_counts=True)
+    return tuple(limits[np.argsort(-counts, kind="stable")[:_MOST_LIMITS]].tolist())
+
+
 def learn_numbers(numbers: Floats, n_columns: int) -> Span | Labels | None:
     """The numbers that a history's finite `numbers` cover, in a table with `n_columns` covariates."""
+    limits, numbers = _commonest_limits(numbers), at_their_limits(numbers)
     distinct, counts = np.unique(numbers, return_counts=True)
     n, whole = len(numbers), bool((distinct == np.floor(distinct)).all())
     all_seen = whole and len(distinct) <= _FEW_LABELS and (counts == 1).sum() <= n / _ONE_WITHHELD_IN
     few_and_shared = len(distinct) <= _MOST_GRADES and n >= _PATIENTS_PER_GRADE * len(distinct)
-    if all_seen or few_and_shared:
+    if (all_seen or few_and_shared) and not limits:  # codes have no limit of measurement
         keys = [value_key(number, numeric=True) for number in distinct]
         return learn_labels(pd.Series(counts, keys).groupby(level=0).sum(), numeric=True)
     codes = stray_among(distinct, counts)
@@ -218,4 +231,4 @@ def learn_numbers(numbers: Floats, n_columns: int) -> Span | Labels | None:
     if whole:  # a count has no limit such as 0.3
         low, high = float(np.ceil(low)) + 0.0, float(np.floor(high))
     usual = tuple(code for code in codes if (numbers == code).sum() >= max(LEAST_SHARED, _ONE_IN_HUNDRED * n))
-    return Span(low, high, _suspect_codes(ordered, low, high), usual)
+    return Span(low, high, _suspect_codes(ordered, low, high), (*usual, *limits))

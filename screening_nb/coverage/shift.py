@@ -20,6 +20,7 @@ from ..core.encoding import Column, learn_column, named_table, take_rows, to_num
 from ..core.errors import InputError
 from ..core.findings import Finding, how_to_trust
 from ..core.plurals import counted
+from ..core.written import at_their_limits
 from .coverage import Coverage
 from .limits import Labels, Span, as_floats
 
@@ -214,7 +215,7 @@ def withheld_findings(coverage: Coverage, X: Any) -> list[Finding]:
         if condition.name in coverage.context_columns or condition.origin == "followed" or covered is None:
             continue
         if isinstance(covered, Span) or covered.numeric:
-            numbers = as_floats(column)
+            numbers = at_their_limits(as_floats(column))
             outside, suspect = _rest_are_suspect(numbers[np.isfinite(numbers)], covered)
             count, n = len(outside), int(np.isfinite(numbers).sum())
             if suspect and n / 10 <= count < n and bdtrc(count - 1, n, 0.01) < 1e-4:

@@ -8,6 +8,7 @@ __all__ = ['WHOLE_COHORT', 'Screened', 'screen_cohort']
 # %% ../../nbs/pipeline/application.ipynb #9a78cab2
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,20 @@ from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
 from ..core.findings import Finding, overrule
 from ..core.plurals import agreeing, counted
+from ..core.written import as_written, limits_among
 from ..coverage.coverage import Coverage
+from ..coverage.limits import as_floats
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
 from ..coverage.shift import difference_finding, differences, sample_rows, withheld_findings
 from ..estimators.risk import orient
 from ..estimators.sampling import plain_rows
-from .as_read import as_read
+from .as_read import as_read, known_limits
 from .consequence import judge_differences
 from .enrolled import allow_for_enrolment
 from .rule import Rule
 from ..rankings.conditions import column_of
+from ..rankings.ranking import assured_scores
 from ..summaries.audit import Audit
 
 WHOLE_COHORT = (
@@ -75,28 +79,65 @@ def _coverage(rule: Rule) -> Coverage:
     return replace(rule.coverage, covariates=conditions)
 
 # %% ../../nbs/pipeline/application.ipynb #75f28cbc
+UNKNOWN_LIMIT = "a limit that the development data do not have, so the model needs a measured value"
+
+
+def _not_covered(rule: Rule, X: Any) -> pd.Series:
+    """Why each patient is outside the history, or None. A model takes only the history's own values at a limit."""
+    reasons = _coverage(rule).reasons(X)
+    if rule.ranking is not None:
+        return reasons
+    for requirement, column in rule.coverage.find(X):
+        is_read = requirement.origin == "covariate" and requirement.name not in rule.covariates.labelled
+        if is_read and (known := known_limits(rule, requirement)) is not None:
+            numbers = as_floats(column)
+            for limit in np.setdiff1d(limits_among(numbers), known):
+                reasons[numbers == limit] = f"{requirement.name} is {as_written(limit)}, {UNKNOWN_LIMIT}"
+    return reasons
+
+
 def covered_rows(rule: Rule, X: Any) -> tuple[Any, Ints]:
     """A table as the rule reads it, and the rows that it covers whatever its cut-off."""
     X, _ = match_columns(rule.covariates, as_read(rule, X)[0])
-    return X, np.flatnonzero(_coverage(rule).reasons(X).isna())
+    return X, np.flatnonzero(_not_covered(rule, X).isna())
 
 # %% ../../nbs/pipeline/application.ipynb #e0c5fece
-def _blank_reasons(rule: Rule, X: Any) -> list[str | None]:
-    """Why each patient cannot be decided until a blank is filled in, or None."""
+def _open_intervals(rule: Rule, X: Any) -> list[dict[str, str]]:
+    """For each patient, the values at a limit that leave one of the rule's questions open, as they are written."""
     assert rule.ranking is not None and rule.cut_off.threshold is not None
-    names, blanks = np.array(_open_columns(rule)), _open_blanks(rule, X)
-    reasons: list[str | None] = [None] * len(X)
-    for row in np.flatnonzero(rule.ranking.undecided(X, rule.cut_off.threshold)):
-        verb, them = ("is", "it") if blanks[row].sum() == 1 else ("are", "them")
-        reasons[row] = f"{' and '.join(names[blanks[row]])} {verb} blank, but the rule needs {them} to decide"
+    intervals: list[dict[str, str]] = [{} for _ in range(len(X))]
+    for condition in rule.ranking.conditions(rule.cut_off.threshold):
+        numbers = as_floats(column_of(X, condition.column))
+        is_open = np.isnan(condition.answers(X)) | condition.on_labels
+        for row in np.flatnonzero(is_open & np.isin(numbers, limits_among(numbers))):
+            intervals[row][condition.column] = as_written(numbers[row])
+    return intervals
+
+
+def _why_undecided(blanks: list[str], intervals: dict[str, str]) -> str:
+    causes = [f"{name} is {text}, but the rule needs a measured value to decide" for name, text in intervals.items()]
+    if blanks:
+        verb, them = ("is", "it") if len(blanks) == 1 else ("are", "them")
+        causes.append(f"{' and '.join(blanks)} {verb} blank, but the rule needs {them} to decide")
+    return "; ".join(causes)
+
+
+def _undecided_reasons(rule: Rule, X: Any) -> Any:
+    """Why each patient cannot be decided until a blank or an interval is measured, or None."""
+    assert rule.ranking is not None and rule.cut_off.threshold is not None
+    reasons = np.full(len(X), None, dtype=object)
+    if len(rows := np.flatnonzero(rule.ranking.undecided(X, rule.cut_off.threshold))):
+        undecided = take_rows(X, rows)
+        blanks = [list(compress(_open_columns(rule), blank)) for blank in _open_blanks(rule, undecided)]
+        reasons[rows] = list(map(_why_undecided, blanks, _open_intervals(rule, undecided)))
     return reasons
 
 
 def _reasons(rule: Rule, X: Any) -> pd.Series:
     """Why each patient is outside the history, lacks a value that decides or, after reweighting, is like nobody."""
-    reasons, covariates = _coverage(rule).reasons(X), rule.covariates
-    if _open_columns(rule) and len(covered := np.flatnonzero(reasons.isna())):
-        reasons.iloc[covered] = np.array(_blank_reasons(rule, take_rows(X, covered)), dtype=object)
+    reasons, covariates = _not_covered(rule, X), rule.covariates
+    if rule.ranking is not None and len(covered := np.flatnonzero(reasons.isna())):
+        reasons.iloc[covered] = _undecided_reasons(rule, take_rows(X, covered))
     own_columns = rule.ranking and {*rule.ranking.columns, *rule.coverage.followed_columns}
     own_columns_only = own_columns == set(covariates.needed)
     covered = np.flatnonzero(reasons.isna())
@@ -126,7 +167,7 @@ def _decide(rule: Rule, X: Any) -> Decision:
         assert rule.model is not None
         return decide(rule.cut_off, rule.model, X, scores)
     assert threshold is not None
-    selected = rule.ranking.oriented(scores) >= threshold
+    selected = assured_scores(rule.ranking, X) >= threshold
     return Decision(selected, scores, float(rule.scale.cut_off(np.array(threshold))))
 
 

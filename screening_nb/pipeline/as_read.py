@@ -13,10 +13,12 @@ import pandas as pd
 
 from ..core.encoding import holds_numbers
 from ..core.errors import InputError
-from ..coverage.limits import Labels
+from ..core.written import limit_of
+from ..coverage.limits import Labels, Span
+from ..coverage.requirements import Requirement
 from .rule import Rule
 from ..reading.cells import find_column
-from ..reading.cohort import KnownColumns
+from ..reading.cohort import KnownColumns, with_limits_read
 from ..reading.covariates import tells_of_limits
 
 # %% ../../nbs/pipeline/as_read.ipynb #706831f8
@@ -40,21 +42,37 @@ def _under_known_names(X: pd.DataFrame, known: KnownColumns) -> pd.DataFrame:
     return X.rename(columns=names) if names else X
 
 
+def _is_measured(rule: Rule, requirement: Requirement) -> bool:
+    """Whether the history had numbers in a column. The values of a filter or a constant are labels."""
+    return requirement.origin not in ("filter", "constant") and requirement.name not in rule.covariates.labelled
+
+
 def as_read(rule: Rule, X: Any) -> tuple[Any, list[str]]:
     """A cohort with its text read as the history's was, and the reader's remarks."""
-    source = rule.source
-    if source is None or source.definition is None or not isinstance(X, pd.DataFrame):  # only a reader defines it
+    if not isinstance(X, pd.DataFrame):
         return X, []
+    was_read = rule.source is not None and rule.source.definition is not None  # only a reader defines it
     known, remarks = columns_of(rule), []
-    X = _under_known_names(X, known)
+    X = _under_known_names(X, known) if was_read else X
     for requirement, column in rule.coverage.find(X):
         if holds_numbers(column) or (requirement.values is not None and not requirement.faults(column)):
             continue
+        values = column
         with suppress(InputError):  # the patients at fault are then withheld, each with a reason
-            values, said = known.read_alone(requirement.name, column)
-            if tells_of_limits(said, requirement.name) and not tells_of_limits(source.reading, requirement.name):
-                continue  # a band, more likely than a limit of measurement
-            X = X.copy(deep=False)
-            X.isetitem(X.columns.map(str).get_loc(column.name), values.to_numpy())
+            values, said = known.read_alone(requirement.name, column) if was_read else (column, [])
             remarks += said
+        if _is_measured(rule, requirement) and not holds_numbers(values):
+            with suppress(InputError):
+                values, said = with_limits_read(values.rename(requirement.name))
+                remarks += said
+        X = X.copy(deep=False)
+        X.isetitem(X.columns.map(str).get_loc(column.name), values.array)
     return X, list(dict.fromkeys(remarks))
+
+
+def known_limits(rule: Rule, requirement: Requirement) -> list[float] | None:
+    """The values at a limit that a rule's model takes in a column, or None if it takes any."""
+    codes = requirement.values.usual_codes if isinstance(requirement.values, Span) else ()
+    limits = [code for code in codes if limit_of(code)]
+    had_some = rule.source is not None and tells_of_limits(rule.source.reading, requirement.name)
+    return None if had_some and not limits else limits  # a rule of release 0.4.0 does not say which

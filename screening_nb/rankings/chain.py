@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.curves import Bools, Floats, Ints
 from ..core.errors import InputError, listing
-from .conditions import ORDERS, Condition, column_of, numbers_as_written
+from .conditions import ORDERS, Condition, column_of, numbers_as_written, possible_ends
 from .criteria import Checklist, Leeway
 
 # %% ../../nbs/rankings/chain.ipynb #9915af9d
@@ -58,7 +58,8 @@ def _outward(condition: Condition) -> int:
 
 def _first_met(condition: Condition, cut_offs: Floats, X: Any) -> Ints:
     """For each patient, the first of ever wider cut-offs that they meet; their number if none, as for a blank."""
-    sign, numbers = _outward(condition), numbers_as_written(column_of(X, condition.column))
+    sign, (lowest, highest) = _outward(condition), possible_ends(column_of(X, condition.column))
+    numbers = highest if sign > 0 else lowest  # all of an interval must meet it
     return np.searchsorted(sign * cut_offs, sign * numbers, "left" if condition.relation.endswith("=") else "right")
 
 

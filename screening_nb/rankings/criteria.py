@@ -7,7 +7,7 @@ __all__ = ['Criteria', 'Checklist', 'match_criteria']
 
 # %% ../../nbs/rankings/criteria.ipynb #f6b573bd
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -20,7 +20,7 @@ from ..core.curves import Bools, Floats
 from ..core.encoding import holds_numbers, label_counts, label_key
 from ..core.errors import InputError, listing
 from ..core.round_numbers import plain_number
-from .conditions import ORDERS, Condition, column_of, numbers_as_written
+from .conditions import ORDERS, Condition, all_hold, column_of, numbers_as_written
 from .criteria_text import Clause, parse_criterion, written_number, written_range
 
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
@@ -113,7 +113,7 @@ def _labels(clause: Clause, values: pd.Series, criterion: str) -> tuple[str, ...
     if clause.relation in ORDERS:
         raise InputError(
             f"Column {values.name!r} holds labels ({listing(known.values())}), which have no order. List those that "
-            "you accept after 'in', or make the column numeric."
+            "you accept after 'in', or make the column numeric. read_history does that, also for values such as '<0.5'."
         )
 
     listed = [label_key(operand) for operand in clause.operands]
@@ -173,6 +173,13 @@ def _conditions(clause: Clause, X: Any, text: str) -> list[Condition]:
     return [Condition(str(values.name), clause.relation, operands)]
 
 # %% ../../nbs/rankings/criteria.ipynb #85dfc5f8
+def _all_met(parts: Sequence[Condition], X: Any) -> Floats:
+    """1 for meeting all the conditions, 0 for surely failing them in some column, and else NaN."""
+    columns = dict.fromkeys(part.column for part in parts)
+    answers = np.array([all_hold([part for part in parts if part.column == name], X) for name in columns])
+    return np.where((answers == 0).any(axis=0), 0.0, answers.prod(axis=0))
+
+
 @dataclass(frozen=True)
 class Checklist:
     """Criteria, matched to the history's columns and labels."""
@@ -199,16 +206,18 @@ class Checklist:
 
     def answers(self, X: Any) -> Floats:
         """1, 0 or NaN for each patient (rows) and criterion (columns)."""
-        return np.column_stack([np.prod([part.answers(X) for part in parts], axis=0) for parts in self.criteria])
+        return np.column_stack([_all_met(parts, X) for parts in self.criteria])
 
     def values(self, X: Any) -> Floats:
-        """1 for meeting all the criteria, 0 for failing one, and NaN where a blank leaves it open."""
-        answers = np.array([part.answers(X) for criterion in self.criteria for part in criterion])
-        met: Floats = answers.prod(axis=0)
-        return met if self.any_blank_withholds else np.where((answers == 0).any(axis=0), 0.0, met)
+        """1 for meeting all the criteria, 0 for failing one, and NaN where a blank or an interval leaves it open."""
+        met = _all_met(self.conditions(1), X)
+        for name in self.blanks_withheld:
+            on_column = next(part for part in self.conditions(1) if part.column == name)
+            met[np.isnan(on_column.point_answers(X))] = np.nan
+        return met
 
     def undecided(self, X: Any, threshold: float) -> Bools:
-        """The patients whose decision depends on a blank."""
+        """The patients whose decision depends on a blank, or on where in an interval a value lies."""
         return np.isnan(self.values(X)) & (threshold <= 1)
 
     def oriented(self, values: Floats) -> Floats:

@@ -8,6 +8,7 @@ __all__ = ['Points', 'Item', 'Card']
 # %% ../../nbs/rankings/points.ipynb #8b36ff31
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ import pandas as pd
 from ..core.curves import Bools, Floats
 from ..core.errors import check_count
 from ..core.round_numbers import plain_number
-from .conditions import Condition, telling_values
+from .conditions import Condition, extremes, telling_values
 
 _BLANKS = {"yes": 1.0, "no": 0.0, "open": np.nan, "withheld": np.nan}
 
@@ -59,9 +60,9 @@ class Item:
     blank: str = "withheld"  # or "yes", "no" or "open"
 
     def answers(self, X: Any) -> Floats:
-        """1 for yes, 0 for no, and NaN where a blank counts as neither."""
-        answers = self.condition.answers(X)
-        return np.where(np.isnan(answers), _BLANKS[self.blank], answers)
+        """1 for yes, 0 for no, and NaN for an interval that holds both or a blank that counts as neither."""
+        is_blank = np.isnan(self.condition.point_answers(X))
+        return np.where(is_blank, _BLANKS[self.blank], self.condition.answers(X))
 
     @property
     def if_blank(self) -> str:
@@ -75,7 +76,9 @@ def _points(number: float) -> str:
 
 
 def _total(items: list[Item], X: Any) -> Floats:
-    return sum((item.points * item.answers(X) for item in items), np.zeros(len(X)))
+    """The points of these items, with each value at a limit taken for the limit."""
+    answers = (np.nan_to_num(item.condition.point_answers(X), nan=_BLANKS[item.blank]) for item in items)
+    return sum((item.points * answer for item, answer in zip(items, answers, strict=True)), np.zeros(len(X)))
 
 
 def _telling_patients(items: list[Item]) -> pd.DataFrame:
@@ -112,11 +115,12 @@ class Card:
         return [item for item in self.items if item.condition.column == column]
 
     def _totals(self, X: Any, *, highest: bool) -> Floats:
-        """Each patient's highest total, or lowest, over the values that open blanks could hide."""
+        """Each patient's highest total, or lowest, over the values that open blanks and intervals could hide."""
         totals = np.zeros(len(X))
         for column in self.columns:
             items = self.items_on(column)
-            points = _total(items, X)
+            least, most = extremes(partial(_total, items), [item.condition for item in items], X)
+            points = most if highest else least
             if column in self.blanks_open:
                 possible = _total(items, _telling_patients(items))
                 points[np.isnan(points)] = possible.max() if highest else possible.min()
@@ -124,11 +128,15 @@ class Card:
         return totals
 
     def values(self, X: Any) -> Floats:
-        """Each patient's total: the least favourable that open blanks allow, and NaN where a blank withholds."""
+        """Each patient's total: the worst that open blanks and intervals allow, and NaN where a blank withholds."""
         return self._totals(X, highest=not self.highest_first)
 
+    def conditions(self, threshold: float) -> list[Condition]:
+        """All that the card asks."""
+        return [item.condition for item in self.items]
+
     def undecided(self, X: Any, threshold: float) -> Bools:
-        """The patients whose decision depends on a blank."""
+        """The patients whose decision depends on a blank, or on where in an interval a value lies."""
         at_best = self.oriented(self._totals(X, highest=self.highest_first))
         return (self.oriented(self.values(X)) < threshold) & (at_best >= threshold)
 

@@ -18,7 +18,7 @@ from ..core.curves import Bools, Floats
 from ..core.encoding import holds_numbers, label_codes, label_counts, label_key
 from ..core.errors import InputError, listing
 from ..core.round_numbers import plain_number
-from .conditions import Condition, column_of, numbers_as_written
+from .conditions import Condition, column_of, numbers_as_written, possible_ends
 
 # %% ../../nbs/rankings/score.ipynb #f2f38422
 @dataclass(frozen=True, repr=False)
@@ -114,8 +114,20 @@ class Scale:
         return ()
 
     def undecided(self, X: Any, threshold: float) -> Bools:
-        """Nobody, beyond those whom a blank withholds."""
-        return np.zeros(len(X), dtype=bool)
+        """The patients whose value is an interval that holds the cut-off, or is an interval in place of a label."""
+        if threshold == np.inf:
+            return np.zeros(len(X), dtype=bool)
+        if self.labels:
+            return np.isnan(self.values(X))
+        (eligible,) = self.conditions(threshold)
+        return np.isnan(eligible.answers(X))
+
+    def unbounded(self, X: Any) -> Bools:
+        """The patients whose value is an interval with no end on the unsafe side, whom no cut-off selects."""
+        if self.labels:
+            return np.zeros(len(X), dtype=bool)
+        lowest, highest = possible_ends(column_of(X, self.column))
+        return np.isinf(lowest if self.highest_first else highest)
 
     def values(self, X: Any) -> Floats:
         """The column, or each label's place in the order; NaN for a blank, or a label that the history lacks."""

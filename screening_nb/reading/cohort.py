@@ -17,9 +17,9 @@ from ..checks.codes import stray_codes
 from ..checks.ids import name_hint
 from ..core.errors import InputError, listing
 from .blank_like import KnownLabels, blank_like_labels
-from .cells import as_labels, as_text, find_column, find_notation, spell
+from .cells import as_labels, as_text, find_column, find_notation, matches, spell
 from .columns import Table, several
-from .covariates import read_numbers
+from .covariates import AT_LIMIT, read_numbers
 from .excel import NoSuchSheetError
 from .filters import filter_rows, plain_labels
 from .joins import join_tables, unmatched_warnings
@@ -95,6 +95,19 @@ class KnownColumns:
         if name in self.text_columns and not is_numeric:
             return as_labels(table.text(own))
         return read_numbers(table, own, remedy)
+
+
+def with_limits_read(column: pd.Series) -> tuple[pd.Series, list[str]]:
+    """A DataFrame's column with cells such as "<3.5" read and all others left as they are, and the remarks on it."""
+    name, remarks = str(column.name), Remarks()
+    text = as_text(column.reset_index(drop=True).rename(name))
+    at_limit = matches(text, AT_LIMIT).to_numpy()
+    if not at_limit.any():
+        return column, []
+    table = Table(text[at_limit].to_frame(), {}, find_notation([text]), remarks, sha256="")
+    cells = column.to_numpy(dtype=object, copy=True)
+    cells[at_limit] = read_numbers(table, name, "Correct those cells, or blank them.").to_numpy()
+    return pd.Series(cells, column.index, name=column.name).infer_objects(), [*remarks.warnings, *remarks.notes]
 
 # %% ../../nbs/reading/cohort.ipynb #8ddbe480
 def _overlap(index: pd.Index, history_ids: Iterable[object]) -> list[str]:

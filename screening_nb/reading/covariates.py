@@ -17,6 +17,7 @@ from ..checks import ids as id_checks
 from ..checks.origin import citing
 from ..core.encoding import label_counts
 from ..core.errors import InputError, listing
+from ..core.written import Limit, at_their_limits, interval_ends
 from .cells import LIMIT_SIGN, TEXT, as_labels, cite, matches, spell
 from .columns import Table
 from .dates import holds_dates
@@ -32,11 +33,14 @@ _ADTTE_OUTCOME = {"AVAL", "AVALC", "CNSR", "EVNTDESC", "CNSDTDSC", "SRCDOM", "SR
 _ID, _OUTCOME, _CONSTANT = "another id", "part of the outcome in an ADTTE file", "the same for every patient"
 
 # %% ../../nbs/reading/covariates.ipynb #2464704e
+AT_LIMIT = LIMIT_SIGN + "[-+\u2212]?" + r"[.,]?\d[\d.,' ]*([eE][-+]?\d+)?"
+
+
 def _at_limit(table: Table, name: str) -> pd.Series:
     """Which cells of a column are a sign such as < before a number."""
     if table.cells[name].dtype != TEXT or name in table.categories:
         return pd.Series(False, index=table.cells.index)
-    return matches(table.cells[name], rf"{LIMIT_SIGN}[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+    return matches(table.cells[name], AT_LIMIT)
 
 
 def _without_signs(table: Table, name: str) -> Table:
@@ -63,19 +67,37 @@ def tells_of_limits(notes: Collection[str], name: str) -> bool:
     return any(note.startswith(_LIMITS_NOTE.format(name)) for note in notes)
 
 
+def _sign_of(cell: str) -> str:
+    """One of <, <=, > and >=, however a value at a limit spells it."""
+    side = "<" if re.match("=?[<≤≦⩽]", cell) else ">"
+    return side if re.match("[<>](?!=)", cell) else f"{side}="
+
+
 def _numbers_with_limits(table: Table, name: str, remedy: str) -> pd.Series:
     at_limit = _at_limit(table, name)
     if not at_limit.any():
         return table.numbers(name, remedy)
     numbers, written = _without_signs(table, name).numbers(name, remedy), table.cells[name][at_limit]
-    is_floor = matches(written, "=?[<≤≦⩽].*")
-    floors, ceilings = numbers[at_limit][is_floor], numbers[at_limit][~is_floor]
+    limits = dict(zip(written, numbers[at_limit], strict=True))
+    marked = {cell: Limit(_sign_of(cell), number).marked for cell, number in limits.items()}
+    numbers[at_limit] = written.map(marked).to_numpy(dtype=float)
+    table.remarks.notes.append(
+        f"{_LIMITS_NOTE.format(name)}{listing(written.unique(), 3)} are read as the limit by a model, and as an "
+        f"interval by criteria, a score or a card ({len(written):,} in all)."
+    )
+    return numbers
+
+
+def _check_for_bands(table: Table, name: str, numbers: pd.Series, remedy: str) -> None:
+    """A model learns from a history's limits as if they were measured, which bands are not."""
+    lowest, highest = interval_ends(numbers.to_numpy())
+    if not (at_limit := lowest < highest).any():
+        return
+    numbers, written = pd.Series(at_their_limits(numbers.to_numpy()), numbers.index), table.cells[name][at_limit]
+    floors, ceilings = numbers[lowest == -np.inf], numbers[highest == np.inf]
     if floors.max() >= ceilings.min():
         bands = written[[floors.idxmax(), ceilings.idxmin()]]
         raise InputError(f"Column {name!r} should hold numbers, but has bands: {cite(bands)}. {remedy}")
-    table.remarks.notes.append(
-        f"{_LIMITS_NOTE.format(name)}{listing(written.unique(), 3)} are read as the limit ({len(written):,} in all)."
-    )
     measured = numbers[~at_limit].dropna()
     beyond = (measured < floors.max()) | (measured > ceilings.min())
     if len(measured) and beyond.mean() > _MOST_BEYOND:
@@ -83,11 +105,10 @@ def _numbers_with_limits(table: Table, name: str, remedy: str) -> pd.Series:
             f"In column {name!r}, {beyond.mean():.0%} of the measurements lie beyond {listing(written.unique(), 4)}, "
             "which was read as a limit of measurement. If it is a band, give those patients their values, or blanks."
         )
-    return numbers
 
 # %% ../../nbs/reading/covariates.ipynb #8fbea5e2
 def read_numbers(table: Table, name: str, remedy: str) -> pd.Series:
-    """A covariate as finite floats, with NaN where missing."""
+    """A covariate as finite floats, with NaN where missing and each value at a limit marked."""
     numbers, labels = _numbers_with_limits(table, name, remedy), table.value_labels.get(name, {})
     codes = [spell(number) for number in numbers.dropna().unique()] if labels else []
     labelled = [f"{code} ({labels[code]})" for code in codes if code in labels]
@@ -96,6 +117,13 @@ def read_numbers(table: Table, name: str, remedy: str) -> pd.Series:
             f"Column {name!r} is read as numbers, {listing(labelled)} included. If that stands for a missing value, "
             "blank it; if the numbers are codes, name the column in --categorical."
         )
+    return numbers
+
+
+def _past_numbers(table: Table, name: str, remedy: str) -> pd.Series:
+    """The same for a history, in which bands are no limits."""
+    numbers = read_numbers(table, name, remedy)
+    _check_for_bands(table, name, numbers, remedy)
     return numbers
 
 # %% ../../nbs/reading/covariates.ipynb #3cbba288
@@ -159,7 +187,7 @@ def _covariate(table: Table, name: str) -> pd.Series | str:
     """A column as a covariate, or the reason that it cannot be one."""
     remedy = "Correct those cells or blank them, or name the column in --categorical or --drop."
     if _has_limits(table, name):
-        return read_numbers(table, name, remedy)
+        return _past_numbers(table, name, remedy)
     column, odd = table.typed(name)
     if column.dtype == TEXT and holds_dates(column):
         return "dates; to use one, turn it into a number such as the age at entry"
@@ -171,7 +199,7 @@ def _covariate(table: Table, name: str) -> pd.Series | str:
         return _read_labels(table, name)
     if len(odd):
         raise InputError(f"Column {name!r} looks like numbers, but has {cite(odd)}. {remedy}")
-    numbers = read_numbers(table, name, remedy)
+    numbers = _past_numbers(table, name, remedy)
     if len(numbers) >= 20 and numbers.iloc[0] in (0, 1) and (np.diff(numbers) == 1).all():
         return "a count of the rows"
     return numbers
@@ -225,7 +253,7 @@ def sort_columns(
         if name in categorical:
             read[name] = _read_labels(table, name)
         elif name in numeric:
-            read[name] = read_numbers(table, name, "Correct those cells or blank them, or take it out of --numeric.")
+            read[name] = _past_numbers(table, name, "Correct those cells or blank them, or take it out of --numeric.")
         elif name in ids:
             read[name] = _ID
         elif adtte and name.upper() in _ADTTE_OUTCOME:

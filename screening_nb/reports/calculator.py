@@ -28,14 +28,17 @@ from ..core.encoding import label_key
 from ..core.errors import InputError
 from ..core.files import write_text
 from ..core.round_numbers import plain_number
+from ..core.written import limit_of
 from ..coverage.limits import Labels, Span, value_key
 from ..coverage.requirements import Requirement
+from ..pipeline.application import UNKNOWN_LIMIT
+from ..pipeline.as_read import known_limits
 from ..pipeline.rule import PROMISING, Rule
 from ..rankings.card_bands import blank_points
-from ..rankings.conditions import Condition, telling_values
+from ..rankings.conditions import Condition, all_hold, telling_values
 from ..rankings.points import Card
 from ..rankings.score import Scale
-from ..reading.cells import EITHER_WAY, MISSING, TO_PLAIN
+from ..reading.cells import EITHER_WAY, LIMIT_SIGN, MISSING, TO_PLAIN
 from .html import box, lines, note, tag
 from ..screener import Screener
 from ..storage.fingerprint import rule_fingerprint
@@ -230,7 +233,7 @@ def _answers(rule: Rule, field: _Field, X: pd.DataFrame) -> dict[int, Floats]:
     answers = {}
     for place, line in enumerate(criteria_of(rule)):
         if parts := [part for part in line if part.column == field.name]:
-            answers[place] = np.prod([one.answers(X) for one in parts], axis=0)
+            answers[place] = all_hold(parts, X)
     return answers
 
 
@@ -271,6 +274,22 @@ def _steps(rule: Rule, field: _Field) -> list[Record]:
     return [{"from": starts[place], "cell": cells[place]} for place in changes]
 
 
+def _ranges(rule: Rule, field: _Field) -> list[Record]:
+    """The cells of a number whether it is covered or not, each with its two ends. An interval spans several."""
+    unchecked = replace(field, requirements=())
+    starts = _starts(unchecked)
+    ends = [*np.nextafter(starts[1:], -np.inf), sys.float_info.max]
+    cells = _cells(rule, unchecked, starts)
+    return [{"from": start, "to": end, **cell} for start, end, cell in zip(starts, ends, cells, strict=True)]
+
+
+def _limits(rule: Rule, field: _Field) -> list[tuple[str, float]] | None:
+    """The values at a limit that the field takes, or None if it takes any."""
+    own = [one for one in field.requirements if one.origin == "covariate"]
+    known = known_limits(rule, own[0]) if own and rule.ranking is None else None
+    return None if known is None else [(limit.sign, limit.number) for limit in filter(None, map(limit_of, known))]
+
+
 def _trials(rule: Rule, field: _Field) -> list[Any]:
     """Values to put in a blank's place, to see whether it matters."""
     if not field.holds_numbers:
@@ -294,7 +313,8 @@ def _field_record(rule: Rule, field: _Field) -> Record:
     record: Record = {"label": rule.wording.label(field.name), "blank": blank, "lists": lists}
     record |= {"decides": field.decides, "trials": _trials(rule, field)}
     if field.holds_numbers:
-        return record | {"steps": _steps(rule, field), "usual": field.usual}
+        intervals = {"ranges": _ranges(rule, field), "limits": _limits(rule, field)}
+        return record | intervals | {"steps": _steps(rule, field), "usual": field.usual}
 
     cells = _cells(rule, field, field.options) if field.options else []
     options = [{"key": label_key(label), "cell": cell} for label, cell in zip(field.options, cells, strict=True)]
@@ -356,6 +376,8 @@ def _rule_record(rule: Rule, fields: list[_Field]) -> Record:
         "missing": MISSING,
         "narrow": {chr(wide): chr(plain) for wide, plain in TO_PLAIN.items()},
         "eitherWay": EITHER_WAY % ".,",
+        "limitSign": LIMIT_SIGN,
+        "unknownLimit": UNKNOWN_LIMIT,
     }
     return {
         "fields": [_field_record(rule, field) for field in fields],

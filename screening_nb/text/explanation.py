@@ -15,11 +15,12 @@ import pandas as pd
 
 from ..calibration.cut_offs import Decision
 from ..core.curves import Bools, Floats
-from ..core.encoding import label_codes, take_rows
+from ..core.encoding import label_codes, marked_floats, take_rows
 from ..core.errors import InputError
 from ..core.round_numbers import plain_number
+from ..core.written import as_written
 from ..pipeline.rule import Rule, Wording
-from ..rankings.conditions import Condition, column_of, numbers_as_written
+from ..rankings.conditions import Condition, column_of
 from ..rankings.criteria import Checklist
 from ..rankings.points import Card
 from ..rankings.score import Scale
@@ -79,7 +80,7 @@ def points_words(number: float) -> str:
 
 
 def total_range(card: Card, X: Any) -> tuple[Floats, Floats]:
-    """Each patient's lowest and highest total, which differ only where a blank leaves an item open."""
+    """Each patient's lowest and highest total, which differ only where a blank or an interval leaves an item open."""
     return replace(card, highest_first=True).values(X), replace(card, highest_first=False).values(X)
 
 # %% ../../nbs/text/explanation.ipynb #ec13f217
@@ -95,7 +96,7 @@ def _recorded(condition: Condition, X: Any) -> Any:
     if condition.on_labels:
         codes, labels = label_codes(values)
         return np.array([*(label.strip() or "blank" for label in labels), "blank"], dtype=object)[codes]
-    return _worded(numbers_as_written(values), lambda number: "blank" if np.isnan(number) else plain_number(number))
+    return _worded(marked_floats(values), lambda number: "blank" if np.isnan(number) else as_written(number))
 
 
 def _joined(phrases: Iterable[tuple[Bools, Any]], n: int) -> Any:
