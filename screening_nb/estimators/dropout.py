@@ -29,9 +29,9 @@ def _share_who_left(terms: dict[str, Floats], scores: Floats) -> Floats:
     if not lost.any():
         return np.zeros(len(scores))
     scores_of_lost, which = np.unique(scores[lost], return_inverse=True)
-    shares: Floats = np.bincount(which, terms["dropped_out"][lost]) / np.bincount(which)
-    nearest = np.searchsorted(scores_of_lost, scores).clip(max=len(shares) - 1)
-    return shares[nearest]
+    shares = np.bincount(which, terms["dropped_out"][lost]) / np.bincount(which)
+    nearest: Floats = shares.take(np.searchsorted(scores_of_lost, scores), mode="clip")
+    return nearest
 
 
 def allow_for_dropout(evidence: Evidence, terms: dict[str, Floats], ratio: float, target: str) -> Evidence:
