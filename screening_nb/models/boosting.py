@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from ..core.curves import Floats
 from ..core.outcomes import RiskSets
+from .bins import round_between
 from .trees import Trees, join_trees
 
 _MOST_ROUNDS, _PATIENCE, _SHOW_PROGRESS_FROM = 500, 20, 20_000
@@ -38,14 +39,30 @@ class Boosting:
         curves: Floats = ndtr((location[:, None] - clock) / self.scale)
         return curves
 
+    @property
+    def cuts_at_patients(self) -> bool:
+        """Whether the cuts are still XGBoost's long single-precision numbers, as in the rules of earlier releases."""
+        cuts = self.trees.threshold.astype(float)
+        are_short = all(float(f"{cut:.6g}") == cut for cut in cuts)
+        return not are_short and bool((cuts == cuts.astype(np.float32)).all())
 
-def _copy_trees(booster: Any) -> tuple[Trees, Floats]:
+
+def _round_cut(recorded: Floats, cut: float) -> float:
+    """A round number that divides the increasing `recorded` values as XGBoost does: an equal one goes right."""
+    first_right = np.searchsorted(recorded, cut)
+    return round_between(float(recorded[first_right - 1]), float(recorded[first_right]))
+
+
+def _copy_trees(booster: Any, features: Floats) -> tuple[Trees, Floats]:
     """A booster's trees as arrays, and the value of each leaf."""
+    recorded = [np.unique(column) for column in features.astype(np.float32).T]
     trees, values = [], []
     for tree in json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]:
-        left, numbers = np.array(tree["left_children"]), np.array(tree["split_conditions"], dtype=np.float32)
-        threshold = np.nextafter(numbers, np.float32(-np.inf))  # XGBoost sends an equal value right
-        trees.append((np.array(tree["split_indices"]), threshold, left, np.array(tree["right_children"])))
+        feature, left = np.array(tree["split_indices"]), np.array(tree["left_children"])
+        numbers, threshold = np.array(tree["split_conditions"], dtype=np.float32), np.zeros(len(left))
+        for node in np.flatnonzero(left >= 0):
+            threshold[node] = _round_cut(recorded[feature[node]], numbers[node])
+        trees.append((feature, threshold, left, np.array(tree["right_children"])))
         values.append(numbers[left < 0])
     return join_trees(trees), np.concatenate(values).astype(float)
 
@@ -94,4 +111,4 @@ def fit_boosting(features: Floats, sets: RiskSets, seed: int = 0, n_jobs: int = 
         )
         if sets.ended[held_out].sum() >= 10:
             scale = _fit_scale(lower[held_out], upper[held_out], booster.predict(check, output_margin=True))
-    return Boosting(*_copy_trees(booster), scale, sets.times, clock)
+    return Boosting(*_copy_trees(booster, features), scale, sets.times, clock)
