@@ -36,3 +36,10 @@ def others():
 @pytest.fixture(scope="session")
 def cohort():
     return patients(400, 2)
+
+
+@pytest.fixture
+def unrounded(monkeypatch):
+    """Exact conformal steps and XGBoost's own cuts, as up to release 0.4.0. test_shared_rules tests the rounding."""
+    monkeypatch.setattr("screening_nb.calibration.cut_offs.pooled", lambda exact, scores: exact)
+    monkeypatch.setattr("screening_nb.models.boosting._round_cut", lambda recorded, cut: np.nextafter(cut, -np.inf))

@@ -131,9 +131,9 @@ def test_a_void_promise_stays_void_in_the_saved_rule_until_it_is_overruled():
         )
 
 
-def test_saving_a_conformal_rule_says_what_it_holds(capsys):
-    calibrate("--method", "conformal")
-    assert "exact score" in capsys.readouterr().out
+def test_saving_a_conformal_rule_needs_no_warning(capsys):
+    assert calibrate("--method", "conformal")["share_selected"] > 0
+    assert "patient data" not in capsys.readouterr().out
 
 
 def test_version(capsys):

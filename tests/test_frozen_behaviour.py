@@ -26,7 +26,7 @@ def agrees(key, seen, frozen):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_answers_are_those_of_the_release(case, inputs, monkeypatch):
+def test_the_answers_are_those_of_the_release(case, inputs, monkeypatch, unrounded):
     monkeypatch.chdir(inputs)
     seen = observe(case)
     changes = [

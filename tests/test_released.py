@@ -31,7 +31,7 @@ def test_a_stored_rule_decides_as_it_did_also_after_saving_it_again(name, tmp_pa
 
 # Boosting gives many patients one score. Cross-fitting split such cells in that release, which could break the promise.
 @pytest.mark.parametrize("name", [name for name in CASES if name != "boosting-cross-fit"])
-def test_a_refit_with_the_settings_spelt_out_decides_as_it_did(name):
+def test_a_refit_with_the_settings_spelt_out_decides_as_it_did(name, unrounded):
     assert_decides_as_released(refitted(name), name)
 
 

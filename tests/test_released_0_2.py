@@ -28,5 +28,5 @@ def test_a_stored_rule_opens_whole_and_decides_as_it_did(name):
 @pytest.mark.parametrize(
     "name", ["additive-conformal", "criteria", "score", "points", "competing", "population-dropout"]
 )
-def test_a_refit_with_the_settings_spelt_out_decides_as_it_did(name):
+def test_a_refit_with_the_settings_spelt_out_decides_as_it_did(name, unrounded):
     assert refitted(name).select(WITH_STRANGERS).selected.tolist() == DECISIONS.loc[name].selected.tolist()

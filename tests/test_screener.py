@@ -93,7 +93,7 @@ def test_follows_scikit_learn(history, cohort):
     assert sn.Screener("anything", alpha=7).get_params()["alpha"] == 7
 
 
-def test_ready_models_agree_with_the_array_functions():
+def test_ready_models_agree_with_the_array_functions(unrounded):
     population, grid = Population(0.85, censoring="covariate", monthly=True), np.arange(1.0, 25)
     X, outcomes = population.draw(3000, np.random.default_rng(0))
     survival, censoring = KnownSurvival(population), KnownCensoring(population)

@@ -79,14 +79,6 @@ def test_a_users_model_is_passed_again(history, cohort, path):
     assert loaded.select(cohort[0]).to_frame().equals(original.select(cohort[0]).to_frame())
 
 
-@pytest.mark.parametrize(
-    ("options", "told"), [({"method": "conformal"}, "who had the event"), ({"survival_model": "boosting"}, "covariate")]
-)
-def test_saving_says_when_the_file_holds_exact_values(history, path, options, told):
-    with pytest.warns(sn.ScreeningWarning, match=told):
-        calibrated(history, **options).save(path)
-
-
 @pytest.mark.parametrize("rank_by", [sn.Score("age"), sn.Points(3), sn.Criteria("age < 55")], ids=repr)
 def test_a_ranking_stores_no_patients_exact_value(history, path, rank_by):
     X, (time, event) = history

@@ -49,6 +49,11 @@ def _pool(parts: list[Jumps], coarse: bool) -> Jumps:
     return distinct, totals.astype(float)
 
 # %% ../../nbs/algorithms/conformal.ipynb #fbfb3e06
+def _without_flat_steps(scores: Floats, p_values: Floats) -> PValueFunction:
+    is_step = p_values[:-1] != p_values[1:]
+    return PValueFunction(scores[is_step], p_values[np.append(is_step, True)])
+
+
 def pvalue_function(jumps: Iterable[Jumps], n: int) -> PValueFunction:
     """The p-value function of `n` calibration patients, from their jumps in any number of parts."""
     parts: list[Jumps] = []
@@ -61,9 +66,45 @@ def pvalue_function(jumps: Iterable[Jumps], n: int) -> PValueFunction:
 
     events_from_top = np.append(0, sizes[::-1].cumsum())  # the sum of psi(z), as z falls from above every score
     most_so_far = np.maximum.accumulate(events_from_top)  # its maximum over z' >= z
-    p_values = np.minimum((1 + most_so_far[::-1]) / (n + 1), 1)
-    is_step = p_values[:-1] != p_values[1:]
-    return PValueFunction(scores[is_step], p_values[np.append(is_step, True)])
+    return _without_flat_steps(scores, np.minimum((1 + most_so_far[::-1]) / (n + 1), 1))
+
+# %% ../../nbs/algorithms/conformal.ipynb #b4b46a65
+_FEWEST_IN_A_STEP = 5
+
+
+def _round_scores() -> Floats:
+    """Every score at which a step may end, for either target."""
+    whole = 10**8
+    parts = np.outer(np.arange(100, 1000), 10 ** np.arange(6))
+    parts = parts[parts <= whole / 2]
+    chances = np.append(parts, whole - parts) / whole
+    return np.union1d(-chances, chances)
+
+
+_ROUND_SCORES = _round_scores()
+
+
+def step_edges(scores: Floats) -> Floats:
+    """Increasing round scores, with several of the patients' `scores` below, between and above them."""
+    behind = np.searchsorted(np.sort(scores), _ROUND_SCORES, "right")
+    edges, passed = [], 0
+    for count, place in zip(*np.unique(behind, return_index=True), strict=True):
+        if passed + _FEWEST_IN_A_STEP <= count <= len(scores) - _FEWEST_IN_A_STEP:
+            edges.append(_ROUND_SCORES[place])
+            passed = count
+    return np.array(edges)
+
+
+def pooled(exact: PValueFunction, scores: Floats) -> PValueFunction:
+    """The `exact` function, raised to steps that each hold several of the calibration patients' `scores`."""
+    edges = step_edges(scores)
+    worst_in_step = np.append(0, np.searchsorted(exact.scores, edges, "right"))
+    return _without_flat_steps(edges, exact.values[worst_in_step])
+
+
+def is_pooled(function: PValueFunction) -> bool:
+    """Whether a function steps only at round scores. Those in the rules of earlier releases do not."""
+    return bool(np.isin(function.scores, _ROUND_SCORES).all())
 
 # %% ../../nbs/algorithms/conformal.ipynb #91d9e115
 def shift_jumps(

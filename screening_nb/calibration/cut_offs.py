@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.baselines import select_by_mean_risk
-from ..algorithms.conformal import PValueFunction, pvalue_function
+from ..algorithms.conformal import PValueFunction, pooled, pvalue_function
 from ..algorithms.fdr import select_or_abstain
 from ..algorithms.starts import anchor_starts, ladder_starts, learned_start
 from ..algorithms.thresholds import Starts, learn_then_test, lowest_passing
@@ -122,12 +122,27 @@ def _conformal_rule(settings: Settings, calibration: HeldOut, pilot: HeldOut | N
     return CutOff(settings, seed, pvalues=pvalue_function(calibration.shifted_jumps(settings, gamma), n), gamma=gamma)
 
 
-def calibrate_cut_off(settings: Settings, calibration: HeldOut, pilot: HeldOut | None = None, seed: int = 0) -> CutOff:
-    """Calibrate by `settings.method`; `pilot` holds other patients, for the start or the time shift."""
+def _with_pooled_steps(cut_off: CutOff, calibration: HeldOut) -> CutOff:
+    assert cut_off.pvalues is not None
+    if cut_off.settings.shifts:
+        scores = calibration.shifted_scores(cut_off.settings, cut_off.gamma)
+    else:
+        scores = calibration.evidence(cut_off.settings).scores
+    return replace(cut_off, pvalues=pooled(cut_off.pvalues, scores))
+
+
+def calibrate_cut_off(
+    settings: Settings, calibration: HeldOut, pilot: HeldOut | None = None, seed: int = 0, *, exact: bool = False
+) -> CutOff:
+    """Calibrate by `settings.method`; `pilot` holds other patients, for the start or the time shift.
+
+    `exact` conformal p-values show each patient's score and event, so they are only for studies that save no rule.
+    """
     if settings.method == "model":
         return CutOff(settings, seed)
     if settings.method == "conformal":
-        return _conformal_rule(settings, calibration, pilot, seed)
+        cut_off = _conformal_rule(settings, calibration, pilot, seed)
+        return cut_off if exact else _with_pooled_steps(cut_off, calibration)
     evidence = calibration.evidence(settings)
     if settings.method == "ltt":
         return walk_from(choose_starts(settings, calibration, pilot), evidence, settings, seed)

@@ -214,6 +214,13 @@ class HeldOut:
             shifted = read_shifted(partial(self.scoring(settings).curves, rows), knots, gamma)
             yield score_jumps(jumps, outcomes.time, shifted, 0.0)
 
+    def shifted_scores(self, settings: Settings, gamma: float) -> Floats:
+        """Each patient's own score under a time shift: at the end of their follow-up, or at the horizon."""
+        knots, until = time_knots(self.outcomes.time, settings.horizon), self.outcomes.time.clip(max=settings.horizon)
+        curves = self.scoring(settings).curves
+        scores = [read_shifted(partial(curves, rows), knots, gamma).at(until[rows]) for rows in self._blocks()]
+        return np.concatenate(scores)
+
     def best_shift(self, settings: Settings, seed: int) -> float:
         """The time shift that does best on up to 2,000 of these patients, read on a coarse grid."""
         rows = np.random.default_rng(seed).permutation(len(self.outcomes))[:_TUNING_ROWS]

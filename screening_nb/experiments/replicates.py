@@ -201,7 +201,7 @@ def _at_horizon(replicate: Replicate, arms: list[Arm], horizon: float) -> Iterat
         settings, model = replace(base, **arm.options), arm.models.survival
         if settings.shifts and settings.gamma == "tune":
             settings = replace(settings, gamma=tuned(arm.models.pilot, settings.estimator))
-        cut_off = calibrate_cut_off(settings, arm.calibration, arm.models.pilot, replicate.seed)
+        cut_off = calibrate_cut_off(settings, arm.calibration, arm.models.pilot, replicate.seed, exact=True)
         selected = replicate.covered.copy() if arm.settings == "default" else np.ones(len(cohort), dtype=bool)
         if selected.any():
             selected[selected] = decide(cut_off, model, cohort[selected], scores(model)[selected]).selected

@@ -12,7 +12,10 @@ from os import PathLike
 from pathlib import Path
 from zipfile import BadZipFile
 
+from ..algorithms.conformal import is_pooled
 from ..core.errors import InputError
+from ..models.boosting import Boosting
+from ..models.competing import built_in_parts
 from ..pipeline.rule import Rule
 from .archive import read_record, write_record
 from .format_1 import from_format_1
@@ -25,9 +28,9 @@ _DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError,
 def disclosures(rule: Rule) -> list[str]:
     """What a reader of this rule's file could learn about single patients, beyond what any fitted model tells."""
     told = []
-    if rule.cut_off.pvalues is not None:
+    if rule.cut_off.pvalues is not None and not is_pooled(rule.cut_off.pvalues):
         told.append("each calibration patient's exact score, from which it can be read who had the event")
-    if rule.design.survival_model == "boosting" and rule.model is not None:
+    if any(isinstance(part, Boosting) and part.cuts_at_patients for part in built_in_parts(rule.model)):
         told.append("exact covariate values of some patients, as the boosting model's cut points")
     return [f"The rule file holds {what}. Keep it as you keep patient data." for what in told]
 

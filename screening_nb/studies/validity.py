@@ -157,7 +157,7 @@ def run_block(_: None, task: tuple[Cell, int, int]) -> pd.DataFrame:
             oracle = select_by_mean_risk(cohort_risks, base.alpha).sum()
             skip_shift = design == "paper" and (cell.fitted or replicate % 5 > 0)
             for method in ("ltt", "uniform") if skip_shift else ("ltt", "uniform", "conformal"):
-                rule = calibrate_cut_off(replace(base, method=method), held_out, models.pilot, replicate)
+                rule = calibrate_cut_off(replace(base, method=method), held_out, models.pilot, replicate, exact=True)
                 selected = decide(rule, models.survival, cohort, cohort_scores).selected
                 fdp = cohort_risks[selected].mean() if selected.any() else 0.0
                 admitted = (
