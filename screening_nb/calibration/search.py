@@ -9,6 +9,7 @@ __all__ = ['Refit', 'blind_starts', 'widest_cut_off', 'Group', 'Certification', 
 # %% ../../nbs/calibration/search.ipynb #d5cb0e8b
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -276,6 +277,7 @@ class RankedRule:
     findings: tuple[Finding, ...] = ()
     idle_columns: tuple[str, ...] = ()  # left off a card, because they could change no decision
     adjustment: Adjustment | None = None
+    passes_at: Callable[[float], bool] | None = None  # the search for a card or a checklist, at another alpha
 
     def coverage(self, history: Coverage, needed: tuple[str, ...]) -> Coverage:
         """Whom the rule covers. An idle column may be absent or blank, but a value in it must be like the history's."""
@@ -297,9 +299,12 @@ class RankedRule:
         return np.arange(len(self.held_out.outcomes))
 
     def selects(self, alpha: float) -> bool:
-        """Whether the same ranking would select anyone at another alpha."""
-        settings = replace(self.cut_off.settings, alpha=alpha)
-        return widest_cut_off(settings, self.views, self.thresholds, self.cut_off.seed).threshold != np.inf
+        """Whether calibrating again at another alpha is sure to select someone."""
+        if self.adjustment is None:  # to save time, a card is learned again only where the present one passes
+            settings = replace(self.cut_off.settings, alpha=alpha)
+            if widest_cut_off(settings, self.views, self.thresholds, self.cut_off.seed).threshold == np.inf:
+                return False
+        return self.passes_at is None or self.passes_at(alpha)
 
 # %% ../../nbs/calibration/search.ipynb #0881cc3c
 @dataclass(frozen=True, eq=False)
@@ -309,10 +314,25 @@ class Learned:
     ranking: Ranking | Chain
     standing: Ints | None = None  # if it saw the outcomes: each patient's rank under one that did not see theirs
     is_final: bool = False  # whether a card must keep even its idle items
+    at_alpha: Callable[[float], "Learned"] | None = None  # the card that another alpha would have given
 
     def take(self, rows: Ints) -> "Learned":
         """For some of the patients."""
-        return replace(self, standing=None if self.standing is None else self.standing[rows])
+        whole = self.at_alpha
+        at_alpha = None if whole is None else lambda alpha: whole(alpha).take(rows)
+        return replace(self, standing=None if self.standing is None else self.standing[rows], at_alpha=at_alpha)
+
+
+def _remembering(refit: Refit) -> Refit:
+    """The same models, each fitted once."""
+    models: dict[bytes, CurveModel] = {}
+
+    def fitted_on(rows: Ints) -> CurveModel:
+        if rows.tobytes() not in models:
+            models[rows.tobytes()] = refit(rows)
+        return models[rows.tobytes()]
+
+    return fitted_on
 
 
 def learn_ranking(
@@ -324,8 +344,14 @@ def learn_ranking(
     spec = match_criteria(rank_by, X) if isinstance(rank_by, Criteria) else rank_by
     if isinstance(spec, Checklist) and not spec.spec.adjust:
         return Learned(spec)
-    order = None if refit is None else out_of_fold_order(spec, refit, X, outcomes, settings, seed)
-    return Learned(_from_model(spec, model, X, settings), None if order is None else np.argsort(order))
+    rivals = None if refit is None else _remembering(refit)
+
+    def at_alpha(alpha: float) -> Learned:
+        aim = replace(settings, alpha=alpha)
+        order = None if rivals is None else out_of_fold_order(spec, rivals, X, outcomes, aim, seed)
+        return Learned(_from_model(spec, model, X, aim), None if order is None else np.argsort(order))
+
+    return replace(at_alpha(settings.alpha), at_alpha=at_alpha if isinstance(spec, Points) else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -366,29 +392,43 @@ class _Bench:
             return cut
         return replace(cut, findings=direction_findings(scale.spec, cut.held_out.evidence(self.settings)))
 
-    def card(self, card: Card, is_final: bool) -> RankedRule:
+    def totals(self, card: Card) -> Floats:
+        """The oriented totals that these patients have."""
+        return np.unique(card.oriented(card.values(self.X)))
+
+    def card_passes(self, at_alpha: Callable[[float], Learned], alpha: float) -> bool:
+        """Whether the card that is learned for another alpha passes at it."""
+        learned = at_alpha(alpha)
+        assert isinstance(learned.ranking, Card)
+        bench = replace(self, settings=replace(self.settings, alpha=alpha), standing=learned.standing)
+        return bench.test(learned.ranking, self.totals(learned.ranking)).cut_off.threshold != np.inf
+
+    def card(self, card: Card, learned: Learned) -> RankedRule:
         """The highest total that passes, on the card less its idle items."""
-
-        def totals(card: Card) -> Floats:
-            return np.unique(card.oriented(card.values(self.X)))
-
-        full = self.test(card, totals(card))
-        if is_final or full.cut_off.threshold is None or full.cut_off.threshold == np.inf:
+        full = self.test(card, self.totals(card))
+        if full.cut_off.threshold == np.inf and learned.at_alpha is not None:
+            return replace(full, passes_at=partial(self.card_passes, learned.at_alpha))
+        if learned.is_final or full.cut_off.threshold is None or full.cut_off.threshold == np.inf:
             return full
         short, threshold = without_idle_items(
             card, full.cut_off.threshold
         )  # the same patients pass, so the test stands
         idle = tuple(column for column in card.columns if column not in short.columns)
         cut_off = replace(full.cut_off, threshold=threshold)
-        return RankedRule(short, cut_off, self.views(short), totals(short), idle_columns=idle)
+        return RankedRule(short, cut_off, self.views(short), self.totals(short), idle_columns=idle)
 
     def chain(self, chain: Chain) -> RankedRule:
         """The widest checklist that passes, as ordinary criteria; the draft if none does."""
         settings, views = self.settings, self.views(chain)
         evidence = [view.evidence(settings) for view in views]
         can_start = settings.method == "ltt" and np.isfinite(evidence[0].scores).any()
-        starts = chain_starts(chain, evidence[0], settings) if can_start else None
-        cut_off = search(settings, evidence, chain.thresholds, starts, self.seed)
+
+        def search_at(alpha: float) -> tuple[Starts | None, CutOff]:
+            aim = replace(settings, alpha=alpha)
+            starts = chain_starts(chain, evidence[0], aim) if can_start else None
+            return starts, search(aim, evidence, chain.thresholds, starts, self.seed)
+
+        starts, cut_off = search_at(settings.alpha)
         chosen = None if cut_off.threshold is None or cut_off.threshold == np.inf else round(-cut_off.threshold)
         place = chain.draft_place if chosen is None else chosen
 
@@ -417,7 +457,8 @@ class _Bench:
         )
         certification = replace(as_written.certification, selected=selected, passed=chosen is not None)
         cut_off = replace(cut_off, threshold=np.inf if chosen is None else 1.0)
-        return replace(as_written, cut_off=cut_off, views=tested, certification=certification, adjustment=adjustment)
+        moved = replace(as_written, cut_off=cut_off, views=tested, certification=certification, adjustment=adjustment)
+        return replace(moved, passes_at=lambda alpha: search_at(alpha)[1].threshold != np.inf)
 
 # %% ../../nbs/calibration/search.ipynb #f90bea00
 def calibrate_ranking(
@@ -449,4 +490,4 @@ def calibrate_ranking(
             return bench.score(scale)
         case card:
             assert isinstance(card, Card)
-            return bench.card(card, learned.is_final)
+            return bench.card(card, learned)

@@ -6,9 +6,9 @@
 __all__ = ['Profile', 'profile', 'withheld_findings']
 
 # %% ../../nbs/coverage/shift.ipynb #8f8a17bd
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -139,14 +139,46 @@ def _score_shift(known: Profile, scores: Floats) -> str | None:
     return f"their scores (mean {np.mean(scores):.2f} against {old.mean():.2f})"
 
 
-def differences(known: Profile, X: Any, scores: Floats | None) -> dict[str, str]:
-    """In words, how a cohort clearly differs from the profile: under each column's name, and under "scores"."""
+def _of_the_recorded(known: Profile, place: int) -> Profile:
+    """The profile, as far as the column at `place` goes, of the patients who have a value in it."""
+    column, moments = known.columns[place], list(known.moments)
+    if not column.had_missing:
+        return known
+    blank, (means, variances) = moments[place][0, -1], moments[place][:, :-1]
+    if blank == 1:
+        raise InputError(f"No past patient had a value for {column.name!r}.")
+    away = means - column.median  # a blank is encoded as the median, which for labels is 0
+    squares = (variances + away**2) / (1 - blank)
+    away = away / (1 - blank)
+    moments[place] = np.array([column.median + away, (squares - away**2).clip(0)])
+    columns = (*known.columns[:place], replace(column, had_missing=False), *known.columns[place + 1 :])
+    return replace(known, n=round(known.n * (1 - blank)), columns=columns, moments=tuple(moments))
+
+
+def blanker_columns(known: Profile, X: Any) -> list[str]:
+    """The columns that are blank more often in a cohort than in the profile."""
+    table = profiled_table(known, X)
+    return [
+        column.name
+        for column, moments in zip(known.columns, known.moments, strict=True)
+        if column.name in table and table[column.name].isna().mean() > moments[0, -1] * column.had_missing
+    ]
+
+
+def differences(known: Profile, X: Any, scores: Floats | None, optional: Collection[str] = ()) -> dict[str, str]:
+    """In words, how a cohort clearly differs from the profile: under each column's name, and under "scores".
+
+    In an `optional` column only the recorded values are compared.
+    """
     if len(X) < _LEAST_FOR_SHARES:
         return {}
     table, found = profiled_table(known, _sample(X)), {}
     for place, column in enumerate(known.columns):
         with suppress(InputError, KeyError, TypeError):
-            if difference := column_shift(known, place, table[column.name]):
+            past, values = known, table[column.name]
+            if column.name in optional:
+                past, values = _of_the_recorded(known, place), values.dropna()
+            if len(values) >= _LEAST_FOR_SHARES and (difference := column_shift(past, place, values)):
                 found[column.name] = f"{column.name!r}, which {difference}"
     if scores is not None and (difference := _score_shift(known, scores)):
         found.setdefault("scores", difference)

@@ -27,11 +27,18 @@ from ..coverage.coverage import Coverage
 from ..coverage.limits import as_floats
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
-from ..coverage.shift import difference_finding, differences, sample_rows, withheld_findings
+from screening_nb.coverage.shift import (
+    Profile,
+    difference_finding,
+    differences,
+    profiled_table,
+    sample_rows,
+    withheld_findings,
+)
 from ..estimators.risk import orient
 from ..estimators.sampling import plain_rows
 from .as_read import as_read, known_limits
-from .consequence import judge_differences
+from .consequence import judge_differences, unread_blanks
 from .enrolled import allow_for_enrolment
 from .rule import Rule
 from ..rankings.conditions import column_of
@@ -204,6 +211,16 @@ def _conformal_findings(rule: Rule, audit: Audit, decision: Decision) -> list[Fi
     return [Finding.said(text)]
 
 
+def _to_compare(rule: Rule, known: Profile, X: Any) -> pd.DataFrame:
+    """A cohort under the profile's names. In a column that is not read, empty text is blank; an empty one goes."""
+    table = profiled_table(known, X)
+    unread = table.drop(columns=list(rule.covariates.needed), errors="ignore")
+    text = unread.select_dtypes(exclude="number")
+    tidied = {name: cells.mask(cells.astype(str).str.strip() == "") for name, cells in text.items()}
+    table = table.assign(**tidied)
+    return table.drop(columns=[name for name in unread if table[name].isna().all()])
+
+
 def _compare(
     rule: Rule, cohort: Any, decided: Ints, decision: Decision, weights: Floats | None
 ) -> tuple[list[Finding], list[str]]:
@@ -215,8 +232,11 @@ def _compare(
     blank = _open_blanks(rule, take_rows(cohort, decided[places])).any(axis=1)
     places = places[~blank]  # a value not yet measured is no shift
     X, selected, scores = take_rows(cohort, decided[places]), decision.selected[places], decision.scores[places]
-    found = differences(known, X, None if rule.ranking else scores)
-    findings, found = allow_for_enrolment(rule, X, selected, found)
+    X = _to_compare(rule, known, X)
+    optional = unread_blanks(rule, known, X)
+    found = differences(known, X, None if rule.ranking else scores, optional)
+    alike = [name for name in optional if name not in found]  # whose blanks say nothing of the patients
+    findings, found = allow_for_enrolment(rule, X.drop(columns=alike), selected, found)
     if not found:
         return findings, []
 

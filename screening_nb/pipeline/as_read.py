@@ -55,6 +55,8 @@ def as_read(rule: Rule, X: Any) -> tuple[Any, list[str]]:
     known, remarks = columns_of(rule), []
     X = _under_known_names(X, known) if was_read else X
     for requirement, column in rule.coverage.find(X):
+        if not was_read and not _is_measured(rule, requirement):
+            continue
         if holds_numbers(column) or (requirement.values is not None and not requirement.faults(column)):
             continue
         values = column

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/pipeline/consequence.ipynb #073aa563
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +16,12 @@ import pandas as pd
 from screening_nb.core.curves import Bools, Floats
 from screening_nb.core.errors import InputError, listing
 from screening_nb.core.findings import Finding
-from screening_nb.coverage.shift import DIFFERS, difference_finding, differing, profiled_table
+from screening_nb.coverage.shift import DIFFERS, Profile, blanker_columns, difference_finding, differing, profiled_table
 from screening_nb.estimators.risk import orient, unwanted
 from screening_nb.pipeline.enrolled import in_group, unlike_the_selected
 from screening_nb.pipeline.rule import Rule
 from screening_nb.summaries.audit import Audit
+from screening_nb.summaries.baseline_table import MISSING
 from screening_nb.summaries.portrait import Portrait
 from screening_nb.summaries.subgroups import Subgroup
 
@@ -91,12 +93,12 @@ def _shrunk(rates: Floats, counts: Floats) -> Floats:
     return shrunk
 
 
-def _column_rise(portrait: Portrait, groups: list[Subgroup], values: pd.Series) -> Rise:
+def _column_rise(portrait: Portrait, groups: list[Subgroup], values: pd.Series, n_past: int) -> Rise:
     """The rise that the mix of one column's subgroups brings. The last rate and count are those of any other kind."""
     counts = np.array([group.n_selected for group in groups], dtype=float)
     rates = _shrunk(np.array([group.rate.value for group in groups if group.rate]), counts)
     rates = np.append(rates, max(rates.max(), portrait.others.rate.value if portrait.others.rate else 0))
-    counts = np.append(counts, max(portrait.selected.n_patients - counts.sum(), 0))
+    counts = np.append(counts, max(n_past - counts.sum(), 0))
     members = [in_group(values, group.label, group.interval) for group in groups]
     pooled = next((place for place, found in enumerate(members) if found is None), len(groups))
     places = np.where(values.isna(), len(groups), pooled)
@@ -106,14 +108,23 @@ def _column_rise(portrait: Portrait, groups: list[Subgroup], values: pd.Series) 
     return _rise(rates, counts, rates[places])
 
 
-def _column_rises(portrait: Portrait, selected: pd.DataFrame) -> dict[str, Rise]:
-    """The rise in each column that divides the history's selected."""
+def _column_rises(portrait: Portrait, selected: pd.DataFrame, optional: Collection[str]) -> dict[str, Rise]:
+    """The rise in each column that divides the history's selected. In an `optional` one, blanks are passed over."""
     rises = {}
     for name, values in selected.items():
         groups = [group for group in portrait.subgroups if group.column == name and group.rate and group.n_selected]
-        if len(groups) > 1:
-            rises[str(name)] = _column_rise(portrait, groups, values)
+        n_past = portrait.selected.n_patients
+        if name in optional:
+            n_past -= sum(group.n_selected or 0 for group in groups if group.label == MISSING)
+            groups, values = [group for group in groups if group.label != MISSING], values.dropna()
+        if len(groups) > 1 and len(values):
+            rises[str(name)] = _column_rise(portrait, groups, values, n_past)
     return rises
+
+
+def unread_blanks(rule: Rule, known: Profile, X: Any) -> list[str]:
+    """The columns that the rule does not read, and that are blank more often than in the history."""
+    return [name for name in blanker_columns(known, X) if name not in rule.covariates.needed]
 
 
 def _ranked_rise(rule: Rule, audit: Audit, X: Any, selected: Bools, scores: Floats, differing: list[str]) -> float:
@@ -125,7 +136,7 @@ def _ranked_rise(rule: Rule, audit: Audit, X: Any, selected: Bools, scores: Floa
     if absent and selected.mean() < audit.share[audit.chosen]:
         raise _Unjudged(f"fewer of them meet the rule, and they may be sicker in {listing(absent)}, which they lack")
 
-    by_column = _column_rises(portrait, table[selected])
+    by_column = _column_rises(portrait, table[selected], unread_blanks(rule, audit.profile, table))
     unlike = unlike_the_selected(portrait, table[selected])
     graded = len(ranking.columns) == 1 and np.count_nonzero(audit.count[audit.chosen :]) > 1
     judged = {*by_column, *(ranking.columns if graded else ())}

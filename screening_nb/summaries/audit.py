@@ -113,6 +113,8 @@ def _alpha_needed(
             != np.inf
         )
 
+    if ranked is not None and ranked.adjustment is not None:  # a narrower checklist may pass before the draft
+        upper = np.array(ranked.adjustment.upper)
     lowest_worth_trying = max(cut_off.settings.alpha, upper.min(initial=1) - 0.01)
     return alpha_needed(selects if ranked is None else ranked.selects, lowest_worth_trying)
 

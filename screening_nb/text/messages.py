@@ -19,6 +19,7 @@ from ..core.findings import Finding
 from ..core.plurals import agreeing, counted
 from ..pipeline.application import WHOLE_COHORT, Screened
 from ..pipeline.rule import PROMISING, Rule
+from ..rankings.conditions import ORDERS
 from ..summaries.audit import Audit
 from ..summaries.declared import SubgroupRow
 from .draft import moves_in_words
@@ -70,18 +71,31 @@ def _reason(rule: Rule, audit: Audit, abstained: bool) -> str:
     )
 
 
-def _advice(rule: Rule, audit: Audit, decision: Decision | None) -> str:
-    cut_off, settings, alpha = rule.cut_off, rule.settings, audit.alpha_needed
-    level = cut_off.level or settings.own_delta / 4
-    needed = patients_needed(
-        audit.count, audit.risk, audit.inflation, settings.alpha, level, n_patients=audit.n_patients
+def _patients_needed(rule: Rule, audit: Audit) -> int | None:
+    settings, count, risk, inflation = rule.settings, audit.count, audit.risk, audit.inflation
+    if rule.adjustment is not None:  # any checklist of the chain would do
+        count, risk = np.array(rule.adjustment.share) * audit.n_patients, np.array(rule.adjustment.rate)
+        inflation = np.full(len(count), inflation[0])
+    level = rule.cut_off.level or settings.own_delta / 4
+    return patients_needed(count, risk, inflation, settings.alpha, level, n_patients=audit.n_patients)
+
+
+def _alpha_that_selects(rule: Rule, audit: Audit, decision: Decision | None) -> float | None:
+    """An alpha at which the same calibration has been tried, and selects somebody."""
+    settings = rule.settings
+    if decision is None or decision.p_values is None:
+        return audit.alpha_needed
+    if settings.gamma == "tune":  # another alpha would be given another time shift, and so other p-values
+        return None
+    p_values = decision.p_values[~np.isnan(decision.p_values)]
+    return alpha_needed(
+        lambda level: bool(select_or_abstain(p_values, level, settings.abstain_below, rule.cut_off.seed)[0].any()),
+        settings.alpha,
     )
-    if decision is not None and decision.p_values is not None:
-        p_values = decision.p_values[~np.isnan(decision.p_values)]
-        alpha = alpha_needed(
-            lambda level: bool(select_or_abstain(p_values, level, settings.abstain_below, cut_off.seed)[0].any()),
-            settings.alpha,
-        )
+
+
+def _advice(rule: Rule, audit: Audit, decision: Decision | None) -> str:
+    settings, needed, alpha = rule.settings, _patients_needed(rule, audit), _alpha_that_selects(rule, audit, decision)
     steps = [
         f"roughly {needed:,} calibration patients might suffice"
         if needed
@@ -97,7 +111,7 @@ def _advice(rule: Rule, audit: Audit, decision: Decision | None) -> str:
     )
 
 # %% ../../nbs/text/messages.ipynb #59c100dd
-_ADJUST = "To find cut-offs that do, let them move (adjust=True in Criteria, --adjust on the command line)."
+_ADJUST = "To look for cut-offs that do, let them move (adjust=True in Criteria, --adjust on the command line)."
 _VERDICTS = {
     "certified": "The criteria keep the limit",
     "not shown": "The criteria cannot be shown to keep the limit",
@@ -121,10 +135,21 @@ def criteria_verdict(rule: Rule, certification: Certification) -> str:
     )
 
 
+def _after_criteria(rule: Rule, audit: Audit, certification: Certification) -> str:
+    """What to try when criteria select nobody. Moving their cut-offs may fail too, so another step follows it."""
+    assert rule.ranking is not None
+    steps = _advice(rule, audit, None)
+    if certification.model.share and rule.settings.method == "ltt" and rule.parent is None:  # as it was tried
+        steps = f"To select by the model, leave out the criteria (rank_by in Python, --criteria). {steps}"
+    if rule.adjustment or rule.parent or not any(part.relation in ORDERS for part in rule.ranking.conditions(1)):
+        return steps
+    return f"{_ADJUST} If that selects nobody either, go on without adjust, as follows. {steps}"
+
+
 def _why_no_rule(rule: Rule, audit: Audit, decision: Decision | None) -> str:
     if rule.certification is not None:
-        offer = "" if rule.adjustment else _ADJUST
-        return _joined(criteria_verdict(rule, rule.certification), moves_in_words(rule), offer)
+        steps = _after_criteria(rule, audit, rule.certification)
+        return _joined(criteria_verdict(rule, rule.certification), moves_in_words(rule), steps)
     abstained = decision is not None and decision.abstained
     return f"{_reason(rule, audit, abstained)} {_advice(rule, audit, decision)}"
 
