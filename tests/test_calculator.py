@@ -240,7 +240,15 @@ def simple(everything):
 def test_numbers_as_people_type_them(show, simple):
     expected = {
         "eligible": ["150", " 150 ", "+150", "150,5", "150.", "1.5e2", "100,000", "1200", "\uff11\uff15\uff10\uff0e5"],
-        "ineligible": ["99,9", ",5", "1,2", "1.2000", "0,200", "5,200"],  # 5200 is not covered, so the last is 5.2
+        "ineligible": [
+            "99,9",
+            ",5",
+            "1,2",
+            "1.2000",
+            "0,200",
+            "<100",
+            "5,200",
+        ],  # 5200 is not covered, so the last is 5.2
         "withheld": [
             "1,200",
             "1.200",
@@ -249,7 +257,7 @@ def test_numbers_as_people_type_them(show, simple):
             "abc",
             "150 x",
             "0x96",
-            "<100",
+            "<150",
             "1e999",
             "Infinity",
             "-",

@@ -124,7 +124,9 @@ class Span:
 
     def why(self, value: object) -> str:
         """What is wrong with a refused value."""
-        (number,) = at_their_limits(as_floats(pd.Series([value])))
+        (number,) = as_floats(pd.Series([value]))
+        if limit := limit_of(number):
+            return f"written as {limit}, {self.why(limit.number)}"
         if np.isnan(number):
             return "but the development data have numbers"
         if self.low <= number <= self.high:

@@ -28,9 +28,11 @@ from ..coverage.limits import as_floats
 from ..coverage.matching import keep_columns, match_columns
 from ..coverage.miscoding import find_slips, often_uncovered
 from screening_nb.coverage.shift import (
+    DIFFERS,
     Profile,
     difference_finding,
     differences,
+    differing,
     profiled_table,
     sample_rows,
     withheld_findings,
@@ -221,6 +223,14 @@ def _to_compare(rule: Rule, known: Profile, X: Any) -> pd.DataFrame:
     return table.drop(columns=[name for name in unread if table[name].isna().all()])
 
 
+def _blank_notes(known: Profile, unread: pd.DataFrame) -> list[str]:
+    """A note on the columns that the rule does not read, and that differ by their blanks alone."""
+    if not (found := differences(known, unread, None)):
+        return []
+    meaning = "The rule does not read such a column. Its recorded values are as before; the others cannot be judged."
+    return [differing(f"{DIFFERS} {', and in '.join(found.values())}. {meaning}", found, meaning)]
+
+
 def _compare(
     rule: Rule, cohort: Any, decided: Ints, decision: Decision, weights: Floats | None
 ) -> tuple[list[Finding], list[str]]:
@@ -237,8 +247,9 @@ def _compare(
     found = differences(known, X, None if rule.ranking else scores, optional)
     alike = [name for name in optional if name not in found]  # whose blanks say nothing of the patients
     findings, found = allow_for_enrolment(rule, X.drop(columns=alike), selected, found)
+    remarks = _blank_notes(known, X[alike])
     if not found:
-        return findings, []
+        return findings, remarks
 
     marks = often_uncovered(rule.coverage, take_rows(cohort, sample_rows(len(cohort))))
     read = found if rule.ranking is None else [name for name in found if name in rule.ranking.columns]
@@ -246,9 +257,9 @@ def _compare(
     slips = [difference_finding(name, found[name], marks[name]) for name in found if name in marks]
     rest = {name: difference for name, difference in found.items() if name not in marks}
     if overrule(slips, rule.trusted)[0]:  # the predictions are in doubt, and cannot excuse the rest
-        return [*findings, *slips, *(difference_finding(name, text) for name, text in rest.items())], []
+        return [*findings, *slips, *(difference_finding(name, text) for name, text in rest.items())], remarks
     harms, notes = judge_differences(rule, X, selected, scores, rest)
-    return [*findings, *slips, *harms], notes
+    return [*findings, *slips, *harms], [*notes, *remarks]
 
 
 def _decision_findings(rule: Rule, decision: Decision) -> list[Finding]:
