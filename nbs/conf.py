@@ -53,12 +53,12 @@ PATH = {
     "rankings/points rankings/distillation calibration/search rankings/chain calibration/adjusting "
     "comparison pipeline/baskets algorithms/planning "
     "algorithms/enrolment",
-    "contents/assumptions": "coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
+    "contents/assumptions": "coverage/promise coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
     "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "
     "estimators/competing calibration/population estimators/sampling pipeline/visits "
     "estimators/dropout summaries/tipping",
     "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
-    "contents/follow_up": "pipeline/door validation/rate_limits validation/verdict summaries/sketch "
+    "contents/follow_up": "pipeline/door validation/holding validation/rate_limits validation/verdict "
     "summaries/declared validation/recalibration "
     "validation/boundary validation/enrolment_order validation/monitoring",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/designing evidence/assumptions "

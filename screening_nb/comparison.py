@@ -21,6 +21,7 @@ import pandas as pd
 from .algorithms.planning import patients_needed
 from .calibration.cut_offs import calibrate_cut_off
 from .calibration.search import Refit, calibrate_ranking, learn_ranking, refuse_ranking
+from .core.combinations import refuse_clashes
 from .core.encoding import label_key
 from .core.errors import InputError, ScreeningWarning, check_fraction, listing
 from .core.outcomes import check_horizon
@@ -28,11 +29,9 @@ from .core.plurals import counted
 from .estimators.risk import SelectedSets
 from .pipeline.assembly import assemble
 from .pipeline.baskets import basket, baskets_of
-from .pipeline.hospitals import SiteLabels
-from .pipeline.intake import Admitted, without_unfollowed
+from .pipeline.intake import History, admit, without_unfollowed
 from .pipeline.request import Request, request_of
 from .pipeline.rule import Rule
-from .pipeline.run import checked_history
 from .pipeline.training import Testing, Trained, refit_warnings, train_and_hold_out
 from .screener import Screener, adopted
 from .summaries.declared import records_of
@@ -80,14 +79,13 @@ class Comparison:
         """What the table promises, and what that cost."""
         sound, confidence = self.table[self.table["guaranteed"] & (self.table["share"] > 0)], percent(1 - self.delta)
         sentences = [f"{len(sound):,} of {counted(len(self), 'row')} can select patients with the guarantee."]
-        scope = "" if self.within is None else f" for one {self.within}"
-        if len(sound):
+        if len(sound) and self.within is None:
+            sentences.append(f"With {confidence} confidence all such rows keep their limits, so any may be chosen.")
+        elif len(sound):
             sentences.append(
-                f"With {confidence} confidence all such rows{scope} keep their limits, so any may be chosen."
-            )
-        if len(sound) and self.within is not None:
-            sentences.append(
-                "Each basket has a guarantee of its own, and that confidence is not for all baskets at once."
+                f"Each {self.within} has a guarantee of its own: with {confidence} confidence, its rows keep their "
+                "limits. That confidence is not for all baskets at once. Among many, some will pass by chance, so a "
+                "basket that is picked because it passed has no guarantee: decide on the baskets beforehand."
             )
         if self.n_questions > 1 and self.table["share_alone"].notna().any():
             cost = 100 * (self.table["share_alone"] - self.table["share"]).mean()
@@ -122,8 +120,7 @@ class _NoSuchRow(InputError, IndexError):
 class _Fit:
     """What the rows of one horizon share."""
 
-    history: Admitted
-    sites: SiteLabels | None
+    history: History
     trained: Trained
     testing: Testing
 
@@ -136,7 +133,7 @@ def _remembering(refit: Refit) -> Refit:
 def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit:
     """`requests` differ only in their rankings and limits."""
     request, reweighted = replace(requests[0], rank_by=None), given["population"] is not None
-    history, sites = checked_history(request, X, y, given["site"], None, reweighted=reweighted, weight=given["weight"])
+    history = admit(request, X, y, site=given["site"], weight=given["weight"], population=reweighted)
     ranked_by = {label_key(name) for one in requests for name in getattr(one.rank_by, "columns", ())}
     if taken_for_ids := [name for name in history.ids if label_key(name) in ranked_by]:
         raise InputError(
@@ -152,7 +149,7 @@ def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit
     history = without_unfollowed(history, request.settings.horizon)
     trained, testing = train_and_hold_out(request, history)
     testing.held_out.terms(request.settings)  # on everybody, before any basket is taken
-    return _Fit(history, sites, trained, replace(testing, refit=testing.refit and _remembering(testing.refit)))
+    return _Fit(history, trained, replace(testing, refit=testing.refit and _remembering(testing.refit)))
 
 # %% ../nbs/comparison.ipynb #203e2d33
 def _share_alone(request: Request, fit: _Fit) -> float:
@@ -191,7 +188,7 @@ _OUT_OF_REACH = 100_000  # patients; such a figure says only that the rate is at
 
 def _row(screener: Screener, fit: _Fit, population: Any, n_enrolled: int) -> tuple[Screener | str, dict[str, Any]]:
     request = request_of(screener.get_params(deep=False))
-    rule = assemble(request, fit.trained, fit.history, fit.testing, population, fit.sites)
+    rule = assemble(request, fit.trained, fit.history, fit.testing, population)
     audit, figures = rule.audit, {"n": len(fit.history.X), "share": 0.0, "guaranteed": rule.guaranteed}
     assert audit is not None
     if (chosen := audit.chosen) is None:
@@ -245,10 +242,15 @@ def _check_request(rules: Any, within: Any, population: Any, keywords: dict[str,
         raise InputError(
             f"compare has no keyword {listing(unknown)}. It takes rules, horizons= and alphas= for its rows."
         )
-    if keywords.get("method", "ltt") not in ("ltt", "uniform"):
-        raise InputError(f"method={keywords['method']!r} has no delta to share among rules. Use 'ltt' or 'uniform'.")
-    if within is not None and population is not None:
-        raise InputError("within cannot be combined with population. Calibrate that basket's patients by themselves.")
+    method = keywords.get("method", "ltt")
+    refuse_clashes(
+        {
+            str(method): f"method={method!r}",
+            "compare": True,
+            "baskets": within is not None,
+            "population": population is not None,
+        }
+    )
 
 # %% ../nbs/comparison.ipynb #0aeb301f
 def compare(

@@ -31,14 +31,14 @@ from screening_nb.pipeline.request import (
     keywords_of,
     planned_in,
     request_of,
+    reworded,
     settings_of,
     stamp_of,
     subgroups_in,
     trusted_in,
-    worded_for,
     wording_of,
 )
-from .pipeline.rule import Rule, plan_table
+from .pipeline.rule import Parent, Rule, plan_table
 from .pipeline.run import fit_only, run
 from .pipeline.training import Trained, ready, refit_warnings
 from .selection import Selection, apply_rule
@@ -50,10 +50,12 @@ from .text.description import describe
 from .text.draft import draft_table
 from .text.follow_up_messages import worded
 from .text.rule_card import calibrated_card
+from .text.wording import rule_statement
 from .validation.boundary import boundary_table
+from .validation.holding import meet
 from .validation.monitoring import TrialStatus, monitor_trial
 from .validation.recalibration import child_keywords, recalibrate_rule, with_next_step
-from .validation.verdict import Validation, validate_rule
+from .validation.verdict import Validation, judge, validate_rule
 
 # %% ../nbs/screener.ipynb #55eaa491
 _SHOWN_KEYWORDS = ("horizon", "time_unit", "event_name", "alpha", "method", "rank_by", "survival_model")
@@ -131,7 +133,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     one_of : int
         How many rules are tried on this history, of which you will choose one. They share `delta`; `compare` sets it.
     n_enrolled : int or None
-        The trial's planned size. It is saved with the rule, for the protocol's boundary and for `monitor`.
+        The trial's planned size. It is saved with the rule, for `plan`, the pages and `monitor`.
     target : {"low_risk", "high_risk"}
         With "high_risk", at most `alpha` of the selected outlive the horizon.
     random_state : int, numpy generator or None
@@ -287,7 +289,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             )
         else:
             trained = ready(request)
-        return self._adopt(*run(request, X, y, site=site, population=population, trained=trained, weight=weight))
+        trained, rule = run(request, X, y, site=site, population=population, trained=trained, weight=weight)
+        return self._adopt(trained, rule)
 
     def fit_calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None, weight: Any = None) -> Self:
         """Fit the models and calibrate the rule on one history, by cross-fitting or a random split.
@@ -322,7 +325,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         request = request_of(self._keywords())
         _warn(refit_warnings(request))
-        return self._adopt(*run(request, X, y, site=site, population=population, weight=weight))
+        trained, rule = run(request, X, y, site=site, population=population, weight=weight)
+        return self._adopt(trained.without_patients(rule), rule)
 
     def select(self, X: Any, *, withhold: bool = True) -> Selection:
         """Screen a cohort. Selecting nobody is a result, whose `message` says why.
@@ -373,13 +377,13 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         return describe(self.calibrated_rule())
 
-    def plan(self, n_enrolled: int = 100) -> pd.DataFrame:
+    def plan(self, n_enrolled: int | None = None) -> pd.DataFrame:
         """What each width of rule would mean for a trial that enrols `n_enrolled` patients.
 
         Parameters
         ----------
-        n_enrolled : int
-            The trial's planned size.
+        n_enrolled : int, optional
+            The trial's planned size. By default the screener's own `n_enrolled`, or else 120.
 
         Returns
         -------
@@ -399,7 +403,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         rule = self.calibrated_rule()
         _warn(finding.text for finding in rule.standing if finding.voids)
-        return plan_table(rule, n_enrolled)
+        return plan_table(rule, rule.planned_size(n_enrolled))
 
     def sites(self) -> pd.DataFrame:
         """How the rule did at each site of the history, if it was calibrated with `site`.
@@ -425,13 +429,13 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             raise InputError("This rule was calibrated without sites. Pass site= to fit_calibrate, or --site.")
         return sites.table()
 
-    def draft_table(self, n_enrolled: int = 100) -> pd.DataFrame:
+    def draft_table(self, n_enrolled: int | None = None) -> pd.DataFrame:
         """For criteria that were adjusted: the draft against the result, as text for a sponsor.
 
         Parameters
         ----------
-        n_enrolled : int
-            The trial's planned size.
+        n_enrolled : int, optional
+            The trial's planned size. By default the screener's own, or else the figure is for each 100.
 
         Returns
         -------
@@ -451,7 +455,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         rule = self.calibrated_rule()
         if rule.adjustment is None:
             raise InputError("This rule moved no draft. Calibrate with rank_by=Criteria(..., adjust=True).")
-        return draft_table(rule, rule.adjustment, check_count("n_enrolled", n_enrolled, 1))
+        size = rule.n_planned or 100 if n_enrolled is None else check_count("n_enrolled", n_enrolled, 1)
+        return draft_table(rule, rule.adjustment, size)
 
     def subgroup_table(self) -> pd.DataFrame:
         """The declared subgroups among the calibration patients. It is description, and carries no promise.
@@ -500,25 +505,35 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         return np.nan if rule.audit.chosen is None else rule.tipping.point
 
     def validate(
-        self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = (), weight: Any = None
+        self,
+        X: Any,
+        y: Any,
+        *,
+        site: Any = None,
+        trust: Iterable[str] = (),
+        weight: Any = None,
+        time_unit: str | None = None,
     ) -> Validation:
         """Test the rule, unchanged, on later or outside patients with follow-up.
 
         It is confirmed if the upper confidence limit on the selected patients' rate is at most `alpha`, refuted if
-        the lower limit is above `alpha`, and otherwise undecided. Each limit is one-sided, at `1 - delta`.
+        the lower limit is above `alpha`, and otherwise undecided. Each limit is one-sided, at `1 - delta`. If `X`
+        has the rule's own column of sites, weights or last clear visits, it is used.
 
         Parameters
         ----------
         X : DataFrame or array of shape (m, p)
             Patients who had no part in making the rule.
         y : structured array, (time, event) or (time, event, competing)
-            Their follow-up, in the rule's unit of time.
+            Their follow-up, in the rule's unit of time unless `time_unit` says otherwise.
         site : str or array of shape (m,), optional
             A column of `X`, or one label a patient. With enough sites the verdict is for other such hospitals too.
         trust : sequence of str
             Columns of these patients about which you overrule the checks' suspicions.
         weight : str or array of shape (m,), optional
             Sampling weights, as for `fit_calibrate`.
+        time_unit : {"days", "weeks", "months", "years"}, optional
+            The unit of `y`, which is converted to the rule's.
 
         Returns
         -------
@@ -534,24 +549,37 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> bool(result.lower < result.rate < result.upper)
         True
         """
-        more = {"site": site, "trust": self._trusted_later(trust), "weight": weight}
-        result = worded(with_next_step(self._verdict(X, y, more), X, y, **more))
+        given = {"site": site, "trust": self._trusted_later(trust), "weight": weight, "time_unit": time_unit}
+        result = validate_rule(self.calibrated_rule(), X, y, **given)
+        result = worded(with_next_step(result, X, y, **given))
         _warn(result.warnings)
         return result
 
-    def recalibrate(self, X: Any, y: Any, *, site: Any = None, trust: Iterable[str] = (), weight: Any = None) -> Self:
+    def recalibrate(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        site: Any = None,
+        trust: Iterable[str] = (),
+        weight: Any = None,
+        time_unit: str | None = None,
+        population: Any = None,
+    ) -> Self:
         """Keep the ranking exactly, and set the cut-off on these patients alone. It may come out narrower or wider.
 
         Parameters
         ----------
-        X, y, site, trust, weight
+        X, y, site, trust, weight, time_unit
             Patients who had no part in making this rule, as for `validate`.
+        population : table, optional
+            As for `fit_calibrate`. A rule that was made for another population needs it again, to stay one for them.
 
         Returns
         -------
         Screener
-            A new one, whose promise is for patients like these, and which names this rule as its parent. This one is
-            untouched.
+            A new one, whose promise is for patients like these, and which names this rule as its parent. It covers
+            nobody whom this one does not. This one is untouched.
 
         Examples
         --------
@@ -562,9 +590,11 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         True
         """
         parent, later = self.calibrated_rule(), self._trusted_later(trust)
-        more: dict[str, Any] = {"site": site, "trust": later, "weight": weight}
         child = self._with_keywords(child_keywords(parent, later))
-        return child._adopt(*recalibrate_rule(self._verdict(X, y, more), X, y, rule_fingerprint(parent), **more))
+        given = {"site": site, "weight": weight, "time_unit": time_unit, "population": population}
+        meeting = meet(parent, "recalibrate", X, y, trust=later, **given)
+        named = Parent(rule_fingerprint(parent), statement=rule_statement(parent))
+        return child._adopt(*recalibrate_rule(meeting, judge(meeting), named))
 
     def stopping_boundary(self, n_enrolled: int | None = None, false_alarm: float = 0.05) -> pd.DataFrame:
         """A table for the protocol: after each patient enrolled, how many events raise an alarm.
@@ -609,6 +639,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         site: Any = None,
         trust: Iterable[str] = (),
         X: Any = None,
+        time_unit: str | None = None,
     ) -> TrialStatus:
         """Compare a trial's follow-up so far with its stopping boundary, at any time and as often as you like.
 
@@ -624,14 +655,15 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         site : array, optional
             One label a patient, or a column of `X`, for counts by site.
         X : table, optional
-            The same patients' columns, for counts by declared subgroup.
-        trust : sequence of str
+            The same patients' columns. Those whom the rule does not cover, such as another basket's, are then set
+            aside, and the declared subgroups are counted.
+        trust, time_unit
             As for `validate`.
 
         Returns
         -------
         TrialStatus
-            With `alarm` and `message`. An alarm calls for a review. `write_report` makes its page.
+            With `message` and `alarm`, which is None if the data cannot tell. `write_report` makes its page.
 
         Examples
         --------
@@ -642,9 +674,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.monitor((days_so_far, relapsed), n_enrolled=120).alarm
         False
         """
-        rule, later = self.calibrated_rule(), self._trusted_later(trust)
+        given = {"site": site, "trust": self._trusted_later(trust), "time_unit": time_unit}
         status = monitor_trial(
-            rule, y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, site=site, trust=later, X=X
+            self.calibrated_rule(), y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, X=X, **given
         )
         _warn(status.warnings)
         return worded(status)
@@ -698,13 +730,12 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         True
         """
         rule, findings = with_own_model(read_rule(path), survival_model)
-        screener = cls._with_keywords({**keywords_of(rule), "random_state": rule.cut_off.seed})
+        screener = cls._around(rule)
         if survival_model is not None:
-            screener.survival_model = survival_model
-        if rule.model is not None:
-            screener.survival_model_ = users_object(rule.model)
-        screener.seed_, screener._calibrated = rule.cut_off.seed, rule
-        screener._stamp = stamp_of(screener._keywords())
+            screener.survival_model, screener._stamp = (
+                survival_model,
+                stamp_of(screener._keywords() | {"survival_model": survival_model}),
+            )
         _warn(findings)
         return screener
 
@@ -726,7 +757,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         keywords, rule, trained = self._keywords(), self._calibrated, self._trained
         settings = settings_of(keywords)
-        if rule is None and settings.method == "model" and trained and trained.history:
+        if rule is None and settings.method == "model" and trained and trained.history is not None:
             rule = uncalibrated(request_of(keywords), trained, trained.history)
         if rule is None or self._stamp is None:
             raise UnfittedError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
@@ -737,8 +768,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
-        wording = worded_for(rule, wording_of(keywords))
-        return replace(rule, wording=wording, trusted=trusted_in(keywords), n_planned=planned_in(keywords))
+        rule = reworded(rule, wording_of(keywords))
+        return replace(rule, trusted=trusted_in(keywords), n_planned=planned_in(keywords))
 
     @property
     def n_features_in_(self) -> int:
@@ -775,6 +806,24 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             setattr(twin, name, clone(self._keywords()[name], safe=False))
         return twin
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Once it has a rule, none of the training patients that another `calibrate` would use."""
+        state, rule = dict(super().__getstate__()), self._calibrated
+        if rule is not None and self._trained is not None:
+            state["_trained"] = self._trained.without_patients(rule)
+        if rule is not None and rule.probe is not None and rule.probe.made_up is None:  # it is of real patients
+            state["_calibrated"] = replace(rule, probe=None)
+        return state
+
+    @classmethod
+    def _around(cls, rule: Rule) -> Self:
+        """The screener of a rule that was read from a file."""
+        screener = cls._with_keywords({**keywords_of(rule), "random_state": rule.cut_off.seed})
+        if rule.model is not None:
+            screener.survival_model_ = users_object(rule.model)
+        screener.seed_, screener._calibrated, screener._stamp = rule.cut_off.seed, rule, stamp_of(screener._keywords())
+        return screener
+
     @classmethod
     def _with_keywords(cls, keywords: dict[str, Any]) -> Self:
         """An instance with these keywords, whichever of them a subclass's `__init__` takes."""
@@ -792,10 +841,6 @@ class Screener(BaseEstimator):  # type: ignore[misc]
     def _keywords(self) -> dict[str, Any]:
         """All of this class's keywords. `get_params` gives only those that a subclass's `__init__` names."""
         return {name: getattr(self, name, keyword.default) for name, keyword in signature(Screener).parameters.items()}
-
-    def _verdict(self, X: Any, y: Any, more: dict[str, Any]) -> Validation:
-        known = () if self._trained is None else (self._trained.history, self._trained.tested_on)
-        return validate_rule(self.calibrated_rule(), X, y, histories=[one for one in known if one is not None], **more)
 
     def _trusted_later(self, trust: Iterable[str]) -> tuple[str, ...]:
         """`trust`, and any that was set on this screener after calibration, which can only be for later patients."""
@@ -836,4 +881,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 # %% ../nbs/screener.ipynb #9c2c7cda
 def adopted(screener: Screener, trained: Trained, rule: Rule) -> Screener:
     """The screener with a rule that was made for its keywords, from models that it shares with others."""
-    return screener._adopt(trained, rule)
+    return screener._adopt(trained.without_patients(rule), rule)
+
+
+def to_monitor(path: str | PathLike[str]) -> Screener:
+    """A saved rule without any model of the user's, of which watching a trial has no need."""
+    return Screener._around(read_rule(path))

@@ -7,8 +7,9 @@ __all__ = ['Selection', 'apply_rule']
 
 # %% ../nbs/selection.ipynb #77c92b26
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -16,17 +17,19 @@ import numpy as np
 import pandas as pd
 
 from .calibration.cut_offs import Decision
-from .core.encoding import label_key
+from .core.encoding import check_covariates, label_key
 from .core.errors import InputError, ScreeningWarning, listing
 from .core.jupyter_card import display_card
-from .core.outcomes import require_aligned
+from .core.outcomes import as_outcomes, index_of
 from .pipeline.application import Screened, screen_cohort
-from .pipeline.door import arrive_later
+from .pipeline.request import trusted_in
 from .pipeline.rule import Rule
 from .text.explanation import explain_decisions
 from .text.messages import first_sentence, message_parts, selection_message
 from .text.rule_card import aim_figures
 from .validation.evaluation import early_warnings, evaluate_selection
+from .validation.holding import meet
+from .validation.own_patients import overlap_with
 
 # %% ../nbs/selection.ipynb #59d54751
 class Selection:
@@ -73,11 +76,9 @@ class Selection:
     (True, (100,))
     """
 
-    _has_index = True  # False if the cohort came as an array, or as a table without an index
-
-    def __init__(self, rule: Rule, screened: Screened) -> None:
+    def __init__(self, rule: Rule, screened: Screened, given: Any) -> None:
         decision, settings = screened.decision, rule.settings
-        self.rule, self.cohort = rule, screened.X
+        self.rule, self.cohort, self._given = rule, screened.X, given
         self.selected, self.scores, self.threshold = decision.selected, decision.scores, decision.threshold
         self.p_values, self.abstained = decision.p_values, decision.abstained
         self.horizon, self.alpha = settings.horizon, settings.alpha
@@ -171,13 +172,15 @@ class Selection:
         bounds = {"risk": audit.risk, "upper": audit.upper, "band": audit.band}
         return pd.DataFrame({**counts, "yield": audit.share, **bounds})[audit.count > 0]
 
-    def evaluate(self, y: Any) -> dict[str, float]:
+    def evaluate(self, y: Any, *, trust: Iterable[str] = (), time_unit: str | None = None) -> dict[str, float]:
         """Compare the selection with the cohort's follow-up `y`, once it is known.
 
         Parameters
         ----------
         y : structured array, (time, event) or (time, event, competing)
             One row for each patient of the cohort, in its order.
+        trust, time_unit
+            As for `Screener.validate`.
 
         Returns
         -------
@@ -187,7 +190,8 @@ class Selection:
             `event_rate_ci_lower` to `event_rate_ci_upper`; and `event_rate_lower` and `event_rate_upper`, which are
             not an interval but the rate if none, or all, of those lost had the event. With competing events the
             rate is Aalen and Johansen's, and `n_competing` and `competing_rate` are added. Rates are NaN if nobody
-            was selected. If no selected patient has reached the horizon, a warning says so.
+            was selected. It warns if these are the rule's own patients, if their follow-up is not what the promise is
+            about, and if no selected patient has reached the horizon.
 
         Examples
         --------
@@ -197,13 +201,26 @@ class Selection:
         >>> screener.select(X[1::2]).evaluate(y[1::2])["n_cohort"]
         343
         """
-        outcomes = arrive_later(self.rule, None, y, None, ()).outcomes
-        if self._has_index and len(outcomes) == len(self.selected):
-            require_aligned(self._reasons.index, y)
-        result = evaluate_selection(self.selected, outcomes, self.horizon)
-        for text in early_warnings(self.selected, outcomes, self.horizon):
+        meeting = meet(
+            self.rule, "evaluate", self._table_for(y), y, trust=trusted_in({"trust": trust}), time_unit=time_unit
+        )
+        patients = meeting.patients
+        result = evaluate_selection(self.selected, patients.outcomes, self.horizon)
+        own_patients = overlap_with(self.rule, replace(patients, X=self.cohort))[0]
+        grave = [one.text for one in meeting.weigh([*filter(None, [own_patients]), *patients.findings])[0] if one.voids]
+        for text in [*grave, *early_warnings(self.selected, patients.outcomes, self.horizon)]:
             warnings.warn(text, ScreeningWarning, stacklevel=2)
         return result
+
+    def _table_for(self, y: Any) -> Any:
+        """The cohort as it was given. One without row labels of its own is matched to `y` by position."""
+        table, index = check_covariates(self._given), index_of(y)
+        if (n_followed := len(as_outcomes(y, vouched=True))) != len(table):
+            raise InputError(
+                f"y has {n_followed:,} rows but the cohort has {len(table):,}. Their lengths must be equal."
+            )
+        is_by_position = isinstance(table, pd.DataFrame) and not isinstance(self._given, pd.DataFrame)
+        return table.set_axis(index) if is_by_position and index is not None else table
 
     def _asides(self) -> list[tuple[str, str]]:
         """The warnings that the message does not already give, and the notes."""
@@ -228,9 +245,8 @@ def apply_rule(rule: Rule, X: Any, *, withhold: bool = True) -> Selection:
     """Screen a cohort by a rule."""
     if isinstance(X, Mapping | pd.Series):
         X = _one_patient(rule, X)
-    selection = Selection(rule, screen_cohort(rule, X, withhold=withhold))
-    selection._has_index = isinstance(X, pd.DataFrame)
-    return selection
+    given = X.copy(deep=False) if isinstance(X, pd.DataFrame) else X
+    return Selection(rule, screen_cohort(rule, X, withhold=withhold), given)
 
 # %% ../nbs/selection.ipynb #7a688ea0
 _MISSPELT = 0.8  # difflib's likeness: about one wrong letter in five

@@ -1,9 +1,9 @@
 """The reader's own account of a file, with the checks of a history among its warnings."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from screening_nb.reading.follow_up import FollowUp
-from screening_nb.reading.past_patients import Choices, read_past_patients
+from screening_nb.reading.past_patients import Choices, read_past_patients, standing_findings
 
 
 def read_history(path, *, horizon=None, trust=(), check=True, **options):
@@ -12,4 +12,5 @@ def read_history(path, *, horizon=None, trust=(), check=True, **options):
         for kind in (FollowUp, Choices)
     )
     history = read_past_patients(path, follow_up, choices, horizon, **options)
-    return history.checked(horizon, trust) if check else history
+    found = standing_findings(history, horizon, trust) if check else []
+    return replace(history, notes=list(history.notes), warnings=[*history.warnings, *found])

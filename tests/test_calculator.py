@@ -17,7 +17,6 @@ from screening_nb.core.encoding import label_key
 from screening_nb.core.findings import Finding
 from screening_nb.coverage.limits import Labels, Span, value_key
 from screening_nb.coverage.requirements import Requirement
-from screening_nb.pipeline.rule import Wording
 from screening_nb.rankings.conditions import Condition
 from screening_nb.rankings.criteria import Checklist
 from screening_nb.rankings.points import Card, Item
@@ -77,7 +76,7 @@ def with_ranking(base, ranking, threshold):
     coverage = base.coverage.only(ranking.columns).requiring(ranking.blanks_withheld)
     covariates, rule = replace(base.covariates, needed=ranking.columns), replace(base.cut_off, threshold=threshold)
     return replace(
-        base, ranking=ranking, model=None, audit=None, cut_off=rule, coverage=coverage, covariates=covariates
+        base.covering(coverage), ranking=ranking, model=None, audit=None, cut_off=rule, covariates=covariates
     )
 
 
@@ -204,7 +203,7 @@ def test_filters_idle_columns_codes_and_unfollowed_kinds_decide_alike(show, ever
         Requirement("organ", Labels.of(X.organ).without(pd.Series(["lung"])), False, "followed"),
     )
     coverage = rule.coverage.within({"sex": ["F"], "ward": ["1", ""]}, {})
-    rule = replace(rule, coverage=replace(coverage, context=(*coverage.context, *further)))
+    rule = rule.covering(replace(coverage, context=(*coverage.context, *further)))
     page = show(rule)
     assert (
         page.locator("select[name=sex] option").count() == 2
@@ -307,7 +306,8 @@ def test_labels_stay_text_on_a_phone_and_on_one_sheet(show, everything):
     items = tuple(Item(random_condition(rng), 1, "open") for _ in range(11))
     card = Card(sn.Points(12), (*items, Item(Condition("organ", "in", (HOSTILE,)), 2, "no")))
     labels = {name: f"{HOSTILE} {name} (g/dL)" for name in X}
-    rule = replace(with_ranking(everything, card, -5.0), wording=Wording(HOSTILE, "<b>days", labels))
+    rule = with_ranking(everything, card, -5.0)
+    rule = replace(rule, promise=replace(rule.promise, event_name=HOSTILE, time_unit="<b>days"), labels=labels)
     page = show(rule)
     page.get_by_label(labels["organ"]).fill(HOSTILE)
     points = sum(item.points * item.answers(pd.DataFrame({"organ": [HOSTILE]}))[0] for item in card.items_on("organ"))

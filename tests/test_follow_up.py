@@ -260,7 +260,7 @@ def test_the_readers_account_survives_taking_rows(take):
     source = rule.source
     assert (source.n_read, source.n_filtered, source.n_late, source.n_dropped) == (900, 90, 90, N_BLANK)
     assert source.n_held_out == 720 - N_BLANK - len(X) and rule.coverage.context_columns == ("country", "study")
-    assert any("without an outcome" in finding.text for finding in rule.standing) and rule.competing
+    assert any("without an outcome" in finding.text for finding in rule.standing) and rule.promise.competing
 
 
 def test_a_rule_quotes_no_cell_of_a_single_patient():

@@ -122,7 +122,7 @@ def fill(page, **values):
 def test_labels_are_read_as_apply_reads_them(show, clinic):  # noqa: F811
     rule = clinic.calibrated_rule()
     any_label = tuple(replace(one, values=None) if one.name == "dx" else one for one in rule.coverage.covariates)
-    rule = replace(rule, coverage=replace(rule.coverage, covariates=any_label), audit=None)
+    rule = replace(rule.covering(replace(rule.coverage, covariates=any_label)), audit=None)
     wide = "\uff23\uff15\uff10"
     spellings = ["C50", "c 50", wide, "C\u200b50", "N/A", "n/a", ".", "?", "#N/A", "NULL", "[Unknown]", "C34", "D05"]
     page = show(rule)

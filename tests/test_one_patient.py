@@ -73,7 +73,7 @@ def test_a_wrong_key_does_not_pass(criteria, patient, words):
 
 def test_a_misspelt_filter_does_not_pass_but_other_keys_do(criteria):
     rule = criteria.calibrated_rule()
-    rule = replace(rule, coverage=rule.coverage.within({"histology": ["ductal"]}, {}))
+    rule = rule.covering(rule.coverage.within({"histology": ["ductal"]}, {}))
     with pytest.raises(sn.InputError, match="has 'histolgy'"):
         apply_rule(rule, PATIENT | {"histolgy": "lobular"})
     assert len(apply_rule(rule, PATIENT | {"Histology": "lobular"}).withheld) == 1

@@ -41,8 +41,8 @@ def test_a_plain_history(save):
     read = read_history(path, time=" Time", event="EVENT", horizon=9)
     assert read.X.to_dict("list") == {"age": BASE["age"]} and read.outcomes.time.tolist() == BASE["time"]
     assert read.X.index.name == "row" and list(read.X.index) == [1, 2, 3, 4]
-    assert said(read.notes, "2 events, 2 censored") and not read.warnings and read.n_dropped == 0
-    assert read.sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
+    assert said(read.notes, "2 events, 2 censored") and not read.warnings and read.origin.n_dropped == 0
+    assert read.origin.sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_refusals(history, columns, options, message):
 
 def test_dropping_missing_outcomes(history):
     read = history({"event": [1, 0, "NA", 0]}, drop_missing_outcomes=True)
-    assert list(read.X.index) == [1, 2, 4] and read.outcomes.time.tolist() == [5, 8, 9] and read.n_dropped == 1
+    assert list(read.X.index) == [1, 2, 4] and read.outcomes.time.tolist() == [5, 8, 9] and read.origin.n_dropped == 1
 
 
 def test_skipped_lines_are_noted(tmp_path):
@@ -231,17 +231,21 @@ def test_filters_and_constants_are_recorded_as_the_cohort_spells_them(save):
     extra = {"stage": [1, 1, 4, 1], "dose": 1.5, "ward": "B", "study": "S", "export": "2020-01-31", "note": np.nan}
     path = save(BASE | extra, "sav", variable_value_labels={"stage": {1: "I", 4: "IV"}})
     past = read(path, where=["STAGE=1"], drop=["study"])
-    assert past.filters == {"stage": ("I", "1")} and past.constants == {"dose": 1.5, "ward": "B", "note": None}
+    assert past.origin.filters == {"stage": ("I", "1")} and past.origin.constants == {
+        "dose": 1.5,
+        "ward": "B",
+        "note": None,
+    }
     assert (past.n_read, past.n_filtered, past.time_name, past.event_name) == (4, 1, "time", "event")
     path = save({"Stage": [1.0, 4.0], "DOSE": ["1.50", None], "age": [50, 60]})
-    new = read_cohort(path, columns=["age"], context=[*past.filters, *past.constants])
+    new = read_cohort(path, columns=["age"], context=[*past.origin.filters, *past.origin.constants])
     assert new.X.fillna("").to_dict("list") == {"age": [50, 60], "stage": ["1", "4"], "dose": ["1.5", ""]}
     new = read_cohort(path, columns=["age"], where=["stage=1", "stage=2"])
     assert (len(new.X), new.n_read, new.n_filtered) == (1, 2, 1)
 
 
 def test_a_constant_flag_is_the_same_in_every_format(save):
-    constants = read(save(BASE | {"treated": True})).constants
+    constants = read(save(BASE | {"treated": True})).origin.constants
     for flags in ([True, False], [1, 0]):
         new = read_cohort(save({"age": [50, 60], "treated": flags}), columns=["age"], context=constants)
         assert constants == {"treated": 1} and new.X["treated"].tolist() == ["1", "0"]
@@ -249,7 +253,7 @@ def test_a_constant_flag_is_the_same_in_every_format(save):
 
 def test_a_dropped_column_is_not_checked_and_a_kept_one_stays(history):
     past = history({"study": list("AAAB"), "stage": "I"}, where=["study=A"], drop=["study"], keep=["Stage"])
-    assert not past.filters and not past.constants and list(past.X) == ["age", "stage"]
+    assert not past.origin.filters and not past.origin.constants and list(past.X) == ["age", "stage"]
     assert said(past.warnings, "not checked against that filter")
 
 
@@ -264,7 +268,7 @@ def test_the_filter_that_is_suggested_for_repeated_ids_may_be_a_blank(save):
     with pytest.raises(InputError, match="--where form= or --where form=labs"):
         read(path)
     past = read(path, where=["form="])
-    assert past.outcomes.time.tolist() == BASE["time"] and past.filters == {"form": ("",)}
+    assert past.outcomes.time.tolist() == BASE["time"] and past.origin.filters == {"form": ("",)}
 
 
 @pytest.mark.parametrize("name", ["case.id", "patient_no", "subject_id", "family_id"])
@@ -305,7 +309,7 @@ def test_competing_events(history):
     for options in ({}, {"event_values": [1]}):
         past = history({"event": [1, 0, 2, 0]}, competing_values=[2], **options)
         assert past.outcomes.event.tolist() == [True, False, False, False] and not past.warnings
-        assert past.competing.tolist() == past.outcomes.competing.tolist() == [False, False, True, False]
+        assert past.outcomes.competing.tolist() == [False, False, True, False]
     with pytest.raises(InputError, match="both --event-value and --competing-value"):
         history({"event": [1, 0, 2, 0]}, competing_values=[2], event_values=[1, 2])
     assert history({}).competing is None
@@ -324,7 +328,7 @@ def test_an_unknown_outcome_can_be_dropped(history, columns, options):
     with pytest.raises(InputError, match=r"data rows 2\).*--drop-missing-outcomes"):
         history(columns, **options)
     past = history(columns, drop_missing_outcomes=True, **options)
-    assert past.outcomes.time.tolist() == [5, 3, 9] and past.n_dropped == 1
+    assert past.outcomes.time.tolist() == [5, 3, 9] and past.origin.n_dropped == 1
 
 
 def test_dropped_rows_are_compared_with_the_rest(save):

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Refit', 'blind_starts', 'widest_cut_off', 'Group', 'Certification', 'examine_criteria', 'card_from_model',
-           'refuse_ranking', 'RankedRule', 'calibrate_ranking']
+           'RankedRule', 'calibrate_ranking']
 
 # %% ../../nbs/calibration/search.ipynb #d5cb0e8b
 from collections.abc import Callable, Sequence
@@ -225,12 +225,6 @@ def dealt_out(scores: Floats, order: Ints) -> Floats:
     return dealt
 
 # %% ../../nbs/calibration/search.ipynb #a572bab1
-_NO_FIXED_RULE = {
-    "conformal": "its decision for one patient depends on the rest of the cohort, so no protocol can state it",
-    "model": "it selects by the survival model's predictions and tests nothing",
-}
-
-# %% ../../nbs/calibration/search.ipynb #498e873c
 def refuse_ranking(rank_by: object, settings: Settings, X: Any = None) -> None:
     """Refuse what is no ranking, settings that make no sense with it and, given `X`, a misfit with the history."""
     if not isinstance(rank_by, Criteria | Score | Points):
@@ -239,17 +233,8 @@ def refuse_ranking(rank_by: object, settings: Settings, X: Any = None) -> None:
             f"rank_by cannot be {given}. Pass Criteria('albumin >= 3.5', ...), Score('column') or Points(items=6)."
         )
     kind = type(rank_by).__name__
-    if settings.method in _NO_FIXED_RULE:
-        raise InputError(
-            f"method={settings.method!r} makes no sense with {kind}: {_NO_FIXED_RULE[settings.method]}. "
-            "Use method='ltt'."
-        )
     is_one_test = isinstance(rank_by, Criteria) and not rank_by.adjust
-    if settings.method == "ltt" and settings.start != "learned" and not is_one_test:
-        raise InputError(
-            f"start={settings.start!r} makes no sense with {kind}: it places the start by the survival model's "
-            "predictions, which are not what ranks the patients. Leave start out."
-        )
+    settings.refuse_with(ranking=kind, cut_off_search=not is_one_test and kind)
     if X is not None and isinstance(rank_by, Criteria):
         draft = match_criteria(rank_by, X)
         if rank_by.adjust:
@@ -315,6 +300,7 @@ class Learned:
     standing: Ints | None = None  # if it saw the outcomes: each patient's rank under one that did not see theirs
     is_final: bool = False  # whether a card must keep even its idle items
     at_alpha: Callable[[float], "Learned"] | None = None  # the card that another alpha would have given
+    lowest: float = -np.inf  # the lowest threshold of a chain that may be chosen
 
     def take(self, rows: Ints) -> "Learned":
         """For some of the patients."""
@@ -365,10 +351,12 @@ class _Bench:
     pilot: HeldOut | None
     seed: int
 
-    def views(self, ranking: Ranking | Chain) -> tuple[HeldOut, ...]:
+    def views(self, ranking: Ranking | Chain, lowest: float = -np.inf) -> tuple[HeldOut, ...]:
         """The patients as a ranking orders them; but first, if it saw their outcomes, as its rivals do."""
         population, scores = self.held_out.population, assured_scores(ranking, self.X)
         of_population = None if population is None else assured_scores(ranking, population.X)
+        scores = np.where(scores < lowest, -np.inf, scores)
+        of_population = None if of_population is None else np.where(of_population < lowest, -np.inf, of_population)
         orders = [] if self.standing is None else [dealt_out(scores, np.argsort(self.standing))]
         return tuple(self.held_out.ranked(one, of_population) for one in (*orders, scores))
 
@@ -417,9 +405,9 @@ class _Bench:
         cut_off = replace(full.cut_off, threshold=threshold)
         return RankedRule(short, cut_off, self.views(short), self.totals(short), idle_columns=idle)
 
-    def chain(self, chain: Chain) -> RankedRule:
+    def chain(self, chain: Chain, lowest: float) -> RankedRule:
         """The widest checklist that passes, as ordinary criteria; the draft if none does."""
-        settings, views = self.settings, self.views(chain)
+        settings, views = self.settings, self.views(chain, lowest)
         evidence = [view.evidence(settings) for view in views]
         can_start = settings.method == "ltt" and np.isfinite(evidence[0].scores).any()
 
@@ -430,6 +418,7 @@ class _Bench:
 
         starts, cut_off = search_at(settings.alpha)
         chosen = None if cut_off.threshold is None or cut_off.threshold == np.inf else round(-cut_off.threshold)
+        chosen = None if chosen is None else round(min(chosen, -lowest))  # a wider one was tested on the same patients
         place = chain.draft_place if chosen is None else chosen
 
         def meeting(view: HeldOut) -> HeldOut:
@@ -483,7 +472,7 @@ def calibrate_ranking(
     bench = _Bench(settings, held_out, X, learned.standing, pilot, seed)
     match learned.ranking:
         case Chain() as chain:
-            return bench.chain(chain)
+            return bench.chain(chain, learned.lowest)
         case Checklist() as checklist:
             return bench.criteria(checklist)
         case Scale() as scale:

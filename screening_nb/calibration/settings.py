@@ -12,6 +12,7 @@ from numbers import Real
 
 from ..algorithms.conformal import check_gamma
 from ..algorithms.time_shift import CRITERIA
+from ..core.combinations import refuse_clashes
 from ..core.errors import InputError, check_choice, check_count, check_fraction
 from ..core.outcomes import check_horizon
 from ..estimators.bands import BANDS
@@ -75,12 +76,22 @@ class Settings:
         for name in ("abstain_below", "winsorize"):
             if getattr(self, name) is not None:
                 checked[name] = check_fraction(name, getattr(self, name), allow_one=True)
-        if self.shifts and self.target == "high_risk":
-            raise InputError("The time shift is defined for low-risk screening only. Use gamma='horizon'.")
-        if self.one_of != 1 and self.method not in ("ltt", "uniform"):
-            raise InputError(f"method={self.method!r} has no delta to share among rules. Use 'ltt' or 'uniform'.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self.refuse_with()
+
+    def refuse_with(self, **others: object) -> None:
+        """Refuse these settings if they do not go together, or with the `others`."""
+        own = {
+            self.method: f"method={self.method!r}",
+            self.bound: f"bound={self.bound!r}",
+            "start": self.method == "ltt" and self.start != "learned" and f"start={self.start!r}",
+            "time_shift": self.shifts and f"gamma={self.gamma!r}",
+            "high_risk": self.target == "high_risk",
+            "dropout": self.dropout_ratio > 1,
+            "compare": self.one_of > 1,
+        }
+        refuse_clashes(own | others)
 
     @property
     def own_delta(self) -> float:

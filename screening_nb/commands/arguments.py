@@ -43,7 +43,7 @@ def _add_output(parser: ArgumentParser, default: Path | None = None) -> None:
 
 
 def _add_enrolment(add: Any) -> None:
-    add("--enrol", type=int, metavar="N", help="the trial's planned size, which a rule keeps (default: pages for 100)")
+    add("--enrol", type=int, metavar="N", help="the trial's planned size, which a rule keeps (default: pages for 120)")
 
 
 def _add_more_files(add: Any) -> None:
@@ -96,13 +96,17 @@ def _add_formats(parser: ArgumentParser) -> None:
     add("--decimal", help="the decimal mark (default: detected)")
 
 # %% ../../nbs/commands/arguments.ipynb #6f40ed58
+def _add_population(add: Any) -> None:
+    add("--population", type=Path, metavar="FILE", help="make the promise for patients like those in this file")
+
+
 def _add_promise(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the promise").add_argument
     add("--delta", type=float, default=0.1, help="chance that the promise may fail (default 0.1)")
     add("--target", default="low_risk", choices=("low_risk", "high_risk"), help="default low_risk")
     text = "hold even if those who left had R times their hazard"
     add("--dropout-ratio", type=float, default=1.0, metavar="R", help=text)
-    add("--population", type=Path, metavar="FILE", help="make the promise for patients like those in this file")
+    _add_population(add)
 
 
 def _add_method(parser: ArgumentParser, *, compares: bool) -> None:
@@ -184,6 +188,8 @@ def _add_rule_and_follow_up(parser: ArgumentParser, patients: str) -> Any:
     parser.add_argument("file", type=Path, help=patients)
     _add_more_files(parser.add_argument)
     _add_time_and_event(parser)
+    text = "days, weeks, months or years: the unit of this file, which is converted to the rule's"
+    parser.add_argument("--time-unit", metavar="U", help=text)
     return parser.add_argument
 
 
@@ -197,20 +203,20 @@ def _add_reading(parser: ArgumentParser, covariates: str) -> None:
 
 def _add_validation(parser: ArgumentParser, gives: str = "verdict") -> None:
     parser.usage = "%(prog)s rule file --time COL --event COL --out DIR [...]"
-    add = _add_rule_and_follow_up(parser, "later or outside patients, with follow-up in the rule's unit of time")
+    add = _add_rule_and_follow_up(parser, "later or outside patients, with follow-up")
     add("--site", metavar="COL", help=f"each patient's hospital, for a {gives} that holds at others")
     _add_reading(parser, "besides the rule's own columns, read these of the history's and no others")
 
 
 def _add_monitoring(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s rule file --time COL --event COL [--enrol N] --out DIR [...]"
-    add = _add_rule_and_follow_up(parser, "everyone enrolled so far, with follow-up in the rule's unit of time")
+    add = _add_rule_and_follow_up(parser, "everyone enrolled so far, with follow-up")
     add("--enrol", type=int, metavar="N", help="the trial's planned size, as in the protocol (default: the rule's)")
     add("--enrolled-on", metavar="COL", help="dates or numbers for the order (default: dates in --start, or the rows)")
     text = "chance of ever raising the alarm if the rate is at the limit (default 0.05)"
     add("--false-alarm", type=float, default=0.05, metavar="P", help=text)
     add("--site", metavar="COL", help="each patient's hospital, for counts by site")
-    _add_reading(parser, "accepted, but monitoring reads no covariates")
+    _add_reading(parser, "of the rule's columns, check these and no others")
 
 # %% ../../nbs/commands/arguments.ipynb #82cdbe4f
 def make_parser() -> ArgumentParser:
@@ -245,9 +251,9 @@ def make_parser() -> ArgumentParser:
     _add_formats(apply)
 
     _add_validation(command("validate", "confirm or refute a saved rule on other patients' follow-up"))
-    _add_validation(
-        command("recalibrate", "keep a saved rule's ranking, and set its cut-off on other patients"), "promise"
-    )
+    recalibrate = command("recalibrate", "keep a saved rule's ranking, and set its cut-off on other patients")
+    _add_validation(recalibrate, "promise")
+    _add_population(recalibrate.add_argument)
     _add_monitoring(command("monitor", "compare a trial's events so far with its stopping boundary"))
 
     add = command("notebook", "copy out the experiment notebook, for JupyterLab or papermill").add_argument

@@ -19,9 +19,10 @@ from pathlib import Path
 from textwrap import fill
 from threading import current_thread, main_thread
 from typing import Any, TextIO
+from warnings import catch_warnings
 
 from .arguments import make_parser as _parser
-from ..core.errors import InputError, check_count, check_fraction, listing
+from ..core.errors import InputError, ScreeningWarning, check_count, check_fraction, listing
 
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
 _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
@@ -85,7 +86,8 @@ def _tell(summary: dict[str, Any], failure: Exception | None, out: Path) -> int:
     if (checked := summary.get("evaluation")) and checked["n_selected"]:
         _say(_held_out_rate(checked))
     _tell_findings(summary, summary["message"])
-    for line in ("", "Notes:", *(f"- {note}" for note in dict.fromkeys(summary["notes"])), ""):
+    notes = [note for note in dict.fromkeys(summary["notes"]) if note not in summary["message"]]
+    for line in ("", "Notes:", *(f"- {note}" for note in notes), ""):
         _say(line)
     _tell_files(out, summary)
     return _status(failure)
@@ -107,7 +109,7 @@ def _destination(options: Namespace, names: tuple[str, ...], report: bool) -> An
     check_destination(options.out, names, options.overwrite)
     if "rule" in options:
         refuse_another_rule(options.out, names, options.rule)
-    return Destination(options.out, names, report, options.overwrite, _planned(options) or Destination.n_enrolled)
+    return Destination(options.out, names, report, options.overwrite)
 
 
 def _limits(text: str) -> tuple[str, tuple[float | None, ...] | None]:
@@ -167,14 +169,15 @@ def _read_new(options: Namespace, path: Path, history: Any, needed: Sequence[str
 
     labelled = history.X.select_dtypes(exclude="number")
     labels = {name: column.dropna().unique() for name, column in labelled.items()}
-    constants = {name: [value] for name, value in history.constants.items() if isinstance(value, str)}
+    filters, constants = history.origin.filters, history.origin.constants
+    only_labels = {name: [value] for name, value in constants.items() if isinstance(value, str)}
     return read_cohort(
         path,
         columns=needed,
         text_columns=labelled.columns,
-        labels=constants | history.filters | labels,
+        labels=only_labels | filters | labels,
         history_ids=history.X.index,
-        context=[*history.filters, *history.constants],
+        context=dict.fromkeys([*filters, *constants]),
         **_given(options, *_COHORT),
     )
 
@@ -182,8 +185,8 @@ def _read_new(options: Namespace, path: Path, history: Any, needed: Sequence[str
 def _read_screened(options: Namespace, history: Any, needed: Sequence[str]) -> Any:
     """The cohort. Each joined file may be for it, for the history or for both, but not for neither."""
     cohort = _read_new(options, options.cohort, history, needed)
-    if len({*dict(history.joined), *cohort.joined}) < len(options.join):
-        used = listing([*dict(history.joined), *cohort.joined]) or "none"
+    if len({*dict(history.origin.joined), *cohort.joined}) < len(options.join):
+        used = listing([*dict(history.origin.joined), *cohort.joined]) or "none"
         raise InputError(
             f"A file in --join has none of the history's ids and none of the cohort's (those that match: {used}). "
             "Check the file, or name another column with --id."
@@ -202,7 +205,7 @@ def _inputs(options: Namespace) -> Any:
     from screening_nb.commands.label_file import read_labels
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
-    from screening_nb.reading.past_patients import Choices, name_of, read_past_patients
+    from screening_nb.reading.past_patients import Choices, read_past_patients
 
     follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
     ranked = [name for rule in _rules(options).values() for name in rule.columns]
@@ -210,22 +213,26 @@ def _inputs(options: Namespace) -> Any:
     has_cohort = bool(_given(options, "cohort"))
     chosen = Choices(**choices, keep=ranked, join_for_cohort=has_cohort)
     files = [options.history, *options.more]
-    history, name = read_past_patients(files, FollowUp(**follow_up), chosen, horizon, **formats), name_of(files)
+    history = read_past_patients(files, FollowUp(**follow_up), chosen, horizon, **formats)
     if options.labels is not None:
-        labels, remarks = read_labels(options.labels, history.columns)
-        history = replace(history, labels=history.labels | labels, notes=[*history.notes, *remarks])
+        origin, others = history.origin, filter(None, [history.X.index.name, options.time, options.event])
+        labels, remarks = read_labels(options.labels, dict.fromkeys([*origin.columns, *history.whole, *others]))
+        origin = replace(origin, labels={**origin.labels, **labels})
+        history = replace(history, origin=origin, notes=(*history.notes, *remarks))
     reading = follow_up | choices | formats
     if options.population is None:
-        return Inputs(history, str(name), reading)
+        return Inputs(history, reading)
     population = _read_new(options, options.population, history, history.X.columns)
-    return Inputs(history, str(name), reading, population, options.population.name)
+    return Inputs(history, reading, population, options.population.name)
 
 # %% ../../nbs/commands/cli.ipynb #6a572e6a
 def _demo(options: Namespace) -> int:
     from screening_nb.commands.first_run import run_demo
     from screening_nb.commands.outputs import OUTPUTS
 
-    story, (summary, failure) = run_demo(options.example, _destination(options, OUTPUTS, report=True))
+    story, (summary, failure) = run_demo(
+        options.example, _destination(options, OUTPUTS, report=True), _planned(options)
+    )
     for line in story:
         _say(line)
     _tell_findings(summary, " ".join(story))
@@ -273,13 +280,17 @@ def _screen(options: Namespace) -> int:
 
 def _apply(options: Namespace) -> int:
     from screening_nb.commands.screening import run_apply
+    from screening_nb.screener import Screener
 
     names = ("selection.csv", "report.html", "summary.json") if options.report else ("selection.csv", "summary.json")
     to = _destination(options, names, options.report)
     if not options.report and (options.out / "report.html").exists():
         raise InputError(f"{options.out} holds the report of another selection. Choose another --out, or add --report.")
     reading, withhold = _given(options, *_COHORT), not options.no_withhold
-    return _tell(*run_apply(options.rule, options.cohort, reading, to, withhold, options.trust), options.out)
+    screener = Screener.load(options.rule)
+    trust = tuple(dict.fromkeys([*screener.trust, *options.trust]))
+    screener.set_params(trust=trust, n_enrolled=_planned(options) or screener.n_enrolled)
+    return _tell(*run_apply(screener, options.rule, options.cohort, reading, to, withhold), options.out)
 
 
 def _refuse_a_rules_folder(out: Path) -> None:
@@ -300,25 +311,32 @@ def _followed_file(options: Namespace, names: tuple[str, ...] = ("report.html", 
     return FollowedFile([options.file, *options.more], _follow_up_options(options), choices, formats), to
 
 
+def _later(options: Namespace) -> dict[str, Any]:
+    return {"trust": options.trust, "time_unit": options.time_unit}
+
+
 def _validate(options: Namespace) -> int:
     from screening_nb.commands.later_patients import run_validate
 
-    return _tell(*run_validate(options.rule, *_followed_file(options), options.trust), options.out)
+    return _tell(*run_validate(options.rule, *_followed_file(options), **_later(options)), options.out)
 
 
 def _recalibrate(options: Namespace) -> int:
     from screening_nb.commands.later_patients import run_recalibrate
     from screening_nb.commands.outputs import OUTPUTS
 
-    return _tell(*run_recalibrate(options.rule, *_followed_file(options, OUTPUTS), options.trust), options.out)
+    file, to = _followed_file(options, OUTPUTS)
+    return _tell(*run_recalibrate(options.rule, file, to, options.population, **_later(options)), options.out)
 
 
 def _monitor(options: Namespace) -> int:
     from screening_nb.commands.later_patients import run_monitor
 
-    false_alarm = check_fraction("--false-alarm", options.false_alarm)
+    plan = {"n_enrolled": _planned(options), "false_alarm": check_fraction("--false-alarm", options.false_alarm)}
     file, to = _followed_file(options)
-    return _tell(*run_monitor(options.rule, file, to, options.trust, false_alarm, _planned(options)), options.out)
+    summary, failure = run_monitor(options.rule, file, to, **plan, **_later(options))
+    status = _tell(summary, failure, options.out)
+    return 2 if summary["alarm"] is None else status
 
 
 def _notebook(options: Namespace) -> int:
@@ -379,7 +397,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a column's name must not crash an ASCII terminal
     try:
         options = _parser().parse_args(arguments)
-        with _interrupted_by_signals():
+        with (
+            _interrupted_by_signals(),
+            catch_warnings(action="ignore", category=ScreeningWarning),
+        ):  # summaries hold them
             return _COMMANDS[options.command](options)
     except InputError as error:
         _show(f"screening-nb: error: {error}", sys.stderr)

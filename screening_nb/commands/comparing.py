@@ -6,11 +6,10 @@
 __all__ = []
 
 # %% ../../nbs/commands/comparing.ipynb #4eadf434
-import warnings
 from dataclasses import replace
 from typing import Any
 
-from ..checks.origin import with_full_remarks
+from ..checks.origin import as_pair, with_full_remarks
 from screening_nb.commands.outputs import (
     OUTPUTS,
     check_destination,
@@ -19,10 +18,9 @@ from screening_nb.commands.outputs import (
     spreadsheet_text,
     staging,
 )
-from .screening import Destination, Inputs, Result, run_of, write_run, write_summary
+from .screening import Destination, Inputs, Result, origin_entry, run_of, write_run, write_summary
 from .summary import strict_json
 from ..comparison import compare
-from ..core.errors import ScreeningWarning
 from ..core.files import write_text
 from ..reports.page import write_report
 from ..reports.provenance import library_versions
@@ -33,8 +31,7 @@ def run_compare(
 ) -> Result:
     """Compare the rules, and write the outputs. An empty `save` stands for every row that selects anyone."""
     history, population = inputs.history, inputs.population
-    with warnings.catch_warnings(action="ignore", category=ScreeningWarning):  # the result carries them
-        result = compare(rules, *history.pair(inputs.name), population=population and population.X, **keywords)
+    result = compare(rules, *as_pair(history), population=population and population.X, **keywords)
     rows = [] if save is None else save or list(result.table.index[result.table["share"] > 0])
     saved = {f"row-{row % len(result)}": result[row].calibrated_rule() for row in rows}
     folders = dict.fromkeys([*saved_rows(to.folder), *saved])
@@ -47,9 +44,9 @@ def run_compare(
 
     facts = {
         "warnings": with_full_remarks(history.warnings, list(result.warnings)),
-        "notes": history.notes + in_the_way,
+        "notes": [*history.notes, *in_the_way],
         "saved": list(saved),
-        "files": {"history": {"name": inputs.name, "sha256": history.sha256}},
+        "files": {"history": origin_entry(history)},
         "reading": inputs.reading,
         "versions": library_versions(),
     }

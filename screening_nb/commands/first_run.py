@@ -46,10 +46,10 @@ def demo_screener(example: str) -> Screener:
     return Screener(horizon, alpha, rank_by=Points(), random_state=0, labels=labels, **words)
 
 
-def run_demo(example: str, to: Destination) -> tuple[list[str], Result]:
+def run_demo(example: str, to: Destination, n_enrolled: int | None = None) -> tuple[list[str], Result]:
     """Make a card, test it and write the outputs. Returns the story's lines too."""
     history = example_history(example)
-    run = held_out_run(demo_screener(example), Inputs(history, example))
+    run = held_out_run(demo_screener(example).set_params(n_enrolled=n_enrolled), Inputs(history))
     rule, selection = run.rule, run.selection
     assert selection is not None
     result = worded(validate_rule(rule, selection.cohort, run.follow_up))

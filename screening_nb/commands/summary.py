@@ -104,12 +104,12 @@ def _sites(rule: Rule) -> dict[str, Any]:
     return {"sites": table.astype({"n_selected": "Int64"}).to_dict("records"), "between_sites": between}
 
 
-def summarize_run(
-    rule: Rule, selection: Selection | None, warnings: list[str], n_enrolled: int, **more: Any
-) -> dict[str, Any]:
+def summarize_run(rule: Rule, selection: Selection | None, warnings: list[str], **more: Any) -> dict[str, Any]:
     """The summary of a rule and, if it met a cohort, of the selection. `warnings` are the readers'."""
     answer, audit, keywords = _answer(rule, selection), rule.audit, keywords_of(rule)
+    n_enrolled = rule.planned_size()
     summary = {
+        "whom": [kind.wanted() for kind in rule.promise.whom],
         **answer,
         "warnings": with_full_remarks(warnings, answer["warnings"]),
         "trusted": keywords.pop("trust"),

@@ -35,8 +35,8 @@ class Finding:
 
     @property
     def explains(self) -> bool:
-        """Whether it says why few are selected."""
-        return self.severity == "explains"
+        """Whether it stands in the answer itself."""
+        return self.severity in ("explains", "narrows")
 
     @classmethod
     def said(cls, text: str, voids: bool = False, column: str | None = None, explains: bool = False) -> Self:

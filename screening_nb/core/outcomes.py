@@ -127,9 +127,10 @@ def check_outcomes(time: ArrayLike, event: ArrayLike, competing: ArrayLike | Non
 
 # %% ../../nbs/core/outcomes.ipynb #040bd222
 _NAMES = ("time", "event", "competing", "dropout", "weight", "last_clear")
+DECLARED = "declared"  # the column in which a reader's y carries what was declared
 
 
-def _column_names(y: Any) -> set[Any]:
+def column_names(y: Any) -> set[Any]:
     """Of a dictionary, or of a table of pandas, polars or Arrow."""
     if isinstance(y, pd.DataFrame | Mapping):
         return set(y)
@@ -137,12 +138,12 @@ def _column_names(y: Any) -> set[Any]:
 
 
 def _is_named(y: Any) -> bool:
-    return {"time", "event"} <= _column_names(y) <= set(_NAMES)
+    return {"time", "event"} <= column_names(y) <= {*_NAMES, DECLARED}
 
 
 def _in_order(y: Any) -> Any:
     """Named follow-up as the tuple of its columns, with None for one that it lacks; any other `y` as it is."""
-    return tuple(y[name] if name in _column_names(y) else None for name in _NAMES) if _is_named(y) else y
+    return tuple(y[name] if name in column_names(y) else None for name in _NAMES) if _is_named(y) else y
 
 
 def outcomes_frame(outcomes: Outcomes, index: pd.Index) -> pd.DataFrame:
@@ -250,7 +251,7 @@ def check_weights(weights: ArrayLike, n_patients: int) -> Floats | None:
     return numbers if np.ptp(numbers) > 0 else None
 
 
-def _check_last_clear(visits: ArrayLike, time: Floats) -> Floats:
+def check_last_clear(visits: ArrayLike, time: Floats) -> Floats:
     numbers: Floats = pd.to_numeric(pd.Series(np.asarray(visits)), errors="coerce").to_numpy(float, na_value=np.nan)
     if len(numbers) != len(time) or (np.isnan(numbers) & ~pd.isna(np.asarray(visits))).any():
         raise InputError("last_clear must hold a time or a blank for each patient, in the unit of the follow-up.")
@@ -267,7 +268,7 @@ def _with_declarations(outcomes: Outcomes, dropout: Any = None, weight: Any = No
         outcomes,
         dropout=None if dropout is None else _check_flags("dropout", dropout, outcomes.time.shape) & outcomes.censored,
         weight=None if weight is None else check_weights(weight, len(outcomes)),
-        last_clear=None if last_clear is None else _check_last_clear(last_clear, outcomes.time),
+        last_clear=None if last_clear is None else check_last_clear(last_clear, outcomes.time),
     )
 
 

@@ -74,11 +74,38 @@ class Coverage:
             conditions[name] = Requirement(name, values, may_be_blank=False, origin="required")
         return replace(self, covariates=tuple(conditions.values()))
 
+    def without(self, columns: Iterable[str]) -> Self:
+        """Drop the filters and constants on these columns."""
+        keys = set(map(label_key, columns))
+        kept = (
+            one for one in self.context if one.origin not in ("filter", "constant") or label_key(one.name) not in keys
+        )
+        return replace(self, context=tuple(kept))
+
+    def inside(self, wider: "Coverage") -> Self:
+        """This coverage, learned on patients within the `wider` one, and covering nobody outside it."""
+        theirs = {one.name: one for one in wider.covariates}
+        covariates = [one.inside(theirs.pop(one.name)) if one.name in theirs else one for one in self.covariates]
+        context = {(one.name, one.origin == "followed"): one for one in wider.context}
+        for one in self.context:
+            earlier = context.get(key := (one.name, one.origin == "followed"))
+            narrowed = one if earlier is None else one.inside(earlier)
+            context[key] = replace(narrowed, origin="filter") if earlier and earlier.origin == "filter" else narrowed
+        may_be_empty = self.may_be_empty and wider.may_be_empty
+        return replace(
+            self, covariates=(*covariates, *theirs.values()), context=tuple(context.values()), may_be_empty=may_be_empty
+        )
+
+    @property
+    def kind(self) -> tuple[Requirement, ...]:
+        """The filters, and the columns that had one value: together, the kind of patient."""
+        declared = [c for c in self.context if c.origin == "filter" or (c.origin == "constant" and not c.may_be_blank)]
+        return (*declared, *(c for c in self.covariates if c.is_constant and c.name not in self.context_columns))
+
     def statement(self) -> str:
-        """The filters and the columns that were constant, in words, or "" if there are none."""
-        constant = [c for c in self.covariates if c.is_constant and c.name not in self.context_columns]
-        informative = [c for c in self.context if c.origin in ("filter", "followed") or not c.may_be_blank]
-        return "; ".join(condition.wanted() for condition in (*informative, *constant))
+        """The kind of patient, and who was followed, in words; or "" if it is anybody."""
+        followed = [condition for condition in self.context if condition.origin == "followed"]
+        return "; ".join(condition.wanted() for condition in (*self.kind, *followed))
 
     def find(self, X: Any) -> list[tuple[Requirement, pd.Series]]:
         """Each condition whose column `X` has, with that column. Filters and constants come first."""

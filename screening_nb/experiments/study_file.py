@@ -19,11 +19,12 @@ import yaml
 from ..algorithms.conformal import check_gamma
 from ..core.errors import InputError, check_choice, check_count, check_fraction, listing
 from ..core.outcomes import Outcomes, as_outcomes, check_horizon
+from ..core.patients import Patients
 from ..examples import EXAMPLES, load_example
 from ..models.catalogue import MODELS
 from ..reading.columns import several
 from ..reading.follow_up import FollowUp
-from ..reading.past_patients import Choices, History, read_past_patients
+from ..reading.past_patients import Choices, read_past_patients, standing_findings
 from ..simulation.semisynthetic import Truth, fit_truth
 from ..simulation.simulated import simulated_cohort
 
@@ -203,7 +204,7 @@ def _reading_options(data: Any) -> dict[str, Any]:
     return {key: str(value) if key in _ONE_VALUE else value for key, value in given.items()}
 
 
-def _read_file(data: Any, folder: Path) -> tuple[History, list[str]]:
+def _read_file(data: Any, folder: Path) -> tuple[Patients, list[str]]:
     """The history that the `data` keys describe, and what there is to say about it."""
     given = _reading_options(data)
     path, trust = folder / given.pop("file"), several(given.pop("trust", ()))
@@ -211,7 +212,7 @@ def _read_file(data: Any, folder: Path) -> tuple[History, list[str]]:
     follow_up = FollowUp(**{key.name: given.pop(key.name) for key in fields(FollowUp) if key.name in given})
     choices = Choices(**{key.name: given.pop(key.name) for key in fields(Choices) if key.name in given})
     history = read_past_patients(path, follow_up, choices, **given)
-    return history, history.notes + history.checked(None, trust).warnings
+    return history, [*history.notes, *history.warnings, *standing_findings(history, None, trust)]
 
 # %% ../../nbs/experiments/study_file.ipynb #00d2d787
 def load_data(study: Study, folder: Path) -> StudyData:

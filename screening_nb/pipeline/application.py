@@ -144,14 +144,12 @@ def _undecided_reasons(rule: Rule, X: Any) -> Any:
 
 def _reasons(rule: Rule, X: Any) -> pd.Series:
     """Why each patient is outside the history, lacks a value that decides or, after reweighting, is like nobody."""
-    reasons, covariates = _not_covered(rule, X), rule.covariates
+    reasons = _not_covered(rule, X)
     if rule.ranking is not None and len(covered := np.flatnonzero(reasons.isna())):
         reasons.iloc[covered] = _undecided_reasons(rule, take_rows(X, covered))
-    own_columns = rule.ranking and {*rule.ranking.columns, *rule.coverage.followed_columns}
-    own_columns_only = own_columns == set(covariates.needed)
-    covered = np.flatnonzero(reasons.isna())
-    if rule.reweighting is not None and not own_columns_only and len(covered):
-        reasons.iloc[covered] = rule.reweighting.reasons(take_rows(X, covered)).to_numpy()
+    for reweighting in rule.reweightings:
+        if len(covered := np.flatnonzero(reasons.isna())):
+            reasons.iloc[covered] = reweighting.reasons(take_rows(X, covered)).to_numpy()
     return reasons
 
 
@@ -300,7 +298,7 @@ def screen_cohort(rule: Rule, X: Any, *, withhold: bool = True, weights: Floats 
             "The survival model has changed since calibration: it no longer predicts what it did, so the rule's "
             "threshold means nothing for it. Calibrate again, on patients whom the changed model has not seen."
         )
-    tidied, remarks = as_read(rule, restored(given, rule.covariates.needed))
+    tidied, remarks = as_read(rule, restored(given, (*rule.covariates.needed, *rule.coverage.context_columns)))
     X, findings = match_columns(rule.covariates, tidied)
     reasons, notes = _reasons(rule, X), rule.coverage.notes(X)
     findings += _coverage_findings(reasons, withhold) + withheld_findings(rule.coverage, X)

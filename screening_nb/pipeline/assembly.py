@@ -17,6 +17,7 @@ from ..calibration.cut_offs import CutOff, calibrate_cut_off
 from ..calibration.held_out import HeldOut
 from ..calibration.population import Reweighting, reweighted
 from ..calibration.search import RankedRule, calibrate_ranking
+from ..checks.overlap import Sketch, sketches_of
 from ..core.curves import some_rows
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
@@ -29,17 +30,16 @@ from ..coverage.shift import Profile, profile, withheld_findings
 from ..estimators.risk import SelectedSets
 from ..estimators.sampling import plain_rows
 from .as_read import as_read
-from .hospitals import SiteLabels
-from .intake import Admitted
+from .hospitals import hospital_key
+from .intake import History
 from .request import Request
-from .rule import Rule
+from .rule import UNNAMED, Rule
 from .training import Testing, Trained
 from ..summaries.audit import audit_rule, selected_among
 from ..summaries.declared import subgroup_rows
 from ..summaries.hindrance import hindrance_findings
 from ..summaries.portrait import portray
 from ..summaries.site_rates import describe_sites, site_findings
-from ..summaries.sketch import Sketch, sketch_of
 from ..summaries.subgroups import group_rate
 from ..summaries.tipping import Tipping, tipping_curve
 
@@ -47,16 +47,16 @@ _MISSED_BY_CHANCE = 7  # n patients miss a kind that makes up 7/n of the populat
 _FEW_UNMATCHED = 0.01  # of a new population; a clean cohort loses as many to the check of ranges
 
 # %% ../../nbs/pipeline/assembly.ipynb #885b58e0
-def _measured(history: Admitted, X: Any) -> Any:
+def _measured(history: History, X: Any) -> Any:
     """The columns of `X` that describe a patient, as against naming one."""
-    return keep_columns(X, tuple(name for name in history.covariates.needed if name not in history.ids))
+    return keep_columns(X, history.measured)
 
 
-def _coverage(trained: Trained, history: Admitted) -> Coverage:
+def _coverage(trained: Trained, history: History) -> Coverage:
     """Whom the history covers. Training patients count too, unless it lacks a whole kind of them."""
     X = _measured(history, history.X if history.everyone is None else history.everyone)
     coverage = learn_coverage(X)
-    if trained.history is None or trained.history is history:
+    if trained.history is None or trained.history is history or trained.rows is None:
         return coverage
     training = _measured(history, trained.history.X)
     if coverage.reasons(training).notna().mean() > _MISSED_BY_CHANCE / len(X):
@@ -64,23 +64,28 @@ def _coverage(trained: Trained, history: Admitted) -> Coverage:
     return learn_coverage(pd.concat([X, training]) if isinstance(X, pd.DataFrame) else np.concatenate([X, training]))
 
 
-def uncalibrated(request: Request, trained: Trained, history: Admitted) -> Rule:
+def _hospitals(trained: Trained, history: History) -> tuple[str, ...]:
+    """Those whose patients had a part in the rule."""
+    if history.sites is None:
+        return (*map(hospital_key, trained.sites), UNNAMED)
+    unnamed = [UNNAMED] if trained.history is not None and not trained.sites else []
+    return tuple(sorted({*map(hospital_key, (*trained.sites, *history.sites.labels)), *unnamed}))
+
+
+def uncalibrated(request: Request, trained: Trained, history: History) -> Rule:
     """What is known before any rule is tested: the model, and whom the history covers."""
     model, settings = trained.models.survival, request.settings
     is_users = not isinstance(request.survival_model, str)
-    unit = request.wording.time_unit or ("days" if history.origin.in_days else None)
+    some = take_rows(history.X, some_rows(len(history.X))) if is_users else None
     return Rule(
+        promise=history.promising(request.promise, _coverage(trained, history)),
         cut_off=CutOff(settings, trained.seed),
         design=request.design,
         covariates=history.covariates,
-        coverage=history.restrict(_coverage(trained, history)),
         model=model,
-        probe=make_probe(model, take_rows(history.X, some_rows(len(history.X))), settings.horizon)
-        if is_users
-        else None,
-        competing=history.outcomes.competing is not None,
-        source=history.source,
-        wording=replace(request.wording, time_unit=unit, labels={**history.origin.labels, **request.wording.labels}),
+        probe=make_probe(model, some, settings.horizon) if is_users else None,
+        source=replace(history.source, hospitals=_hospitals(trained, history)),
+        labels={**history.origin.labels, **request.wording.labels},
         findings=history.findings,
         trusted=request.trusted,
         n_planned=request.n_planned,
@@ -97,7 +102,7 @@ class _Target:
     findings: tuple[Finding, ...] = ()
 
 
-def _same_population(request: Request, history: Admitted, testing: Testing) -> _Target:
+def _same_population(request: Request, history: History, testing: Testing) -> _Target:
     held_out, settings = testing.held_out, request.settings
     by_model = request.rank_by is None
     scores = held_out.scoring(settings).deployed if by_model else held_out.terms(settings)[0]["survival"]
@@ -106,7 +111,7 @@ def _same_population(request: Request, history: Admitted, testing: Testing) -> _
 
 
 def _new_population(
-    request: Request, trained: Trained, history: Admitted, testing: Testing, base: Rule, population: Any
+    request: Request, trained: Trained, history: History, testing: Testing, base: Rule, population: Any
 ) -> _Target:
     tidied, _ = as_read(base, check_covariates(population))
     X_new, findings = match_columns(history.covariates, tidied)
@@ -125,13 +130,15 @@ def _new_population(
     return _Target(held_out, described, reweighting, 1 - len(matched) / len(X_new), tuple(findings))
 
 # %% ../../nbs/pipeline/assembly.ipynb #d7b57249
-def _sketches(trained: Trained, history: Admitted, needed: tuple[str, ...]) -> tuple[Sketch, ...]:
+def _sketches(trained: Trained, history: History, needed: tuple[str, ...]) -> tuple[Sketch, ...]:
     """Of all who had a part in the rule. Later patients may have only the `needed` columns."""
-    histories = [history] if trained.history is None or trained.history is history else [history, trained.history]
-    tables = [(one.X, one.outcomes) for one in histories[history.is_part :]]
-    measured = tuple(name for name in history.covariates.needed if name not in history.ids)
+    groups = [history] if history.basket is None else []
+    if trained.history is not None and trained.history is not history and trained.rows is not None:
+        groups.append(trained.history)
+    measured = history.measured
     choices = dict.fromkeys([measured, tuple(name for name in needed if name in measured)])
-    return tuple(sketch_of(tables, columns) for columns in choices)
+    own = (sketch for columns in choices for sketch in sketches_of(groups or [history], columns))
+    return (*own, *trained.sketches)
 
 
 def _with_support(
@@ -141,8 +148,7 @@ def _with_support(
     X: Any,
     known: Profile,
     ranked: RankedRule | None,
-    sites: SiteLabels | None,
-    subgroups: tuple[str, ...],
+    history: History,
 ) -> Rule:
     """The rule with the estimates that its patients give."""
     cut_off, selected = rule.cut_off, selected_among(rule.cut_off, held_out)
@@ -154,13 +160,13 @@ def _with_support(
         X, printed, cut_off.settings, selected_among(cut_off, printed), tested_scores=tested_scores, scored_by=scored_by
     )
     of_sites = []
-    if sites is not None:
+    if (sites := history.sites) is not None:
         tested = SelectedSets(held_out.evidence(cut_off.settings), audit.thresholds[[audit.chosen or 0]])
         own, chosen = held_out.unweighted(cut_off.settings), selected_among(cut_off, printed)
         described = describe_sites(tested, own, chosen, sites.column, sites.labels)
         portrait, of_sites = replace(portrait, sites=described), site_findings(described, audit.chosen is not None)
     outcomes = held_out.outcomes
-    members = {} if outcomes.subgroups is None else dict(zip(subgroups, outcomes.subgroups.T, strict=True))
+    members = {} if outcomes.subgroups is None else dict(zip(history.subgroups, outcomes.subgroups.T, strict=True))
     rate_of = partial(group_rate, held_out.unweighted(cut_off.settings))
     declared = subgroup_rows(members, outcomes, selected_among(cut_off, printed), cut_off.settings, rate_of)
     thin = audit.findings(None if cut_off.threshold is None else audit.chosen)
@@ -179,10 +185,9 @@ def _with_support(
 def assemble(
     request: Request,
     trained: Trained,
-    history: Admitted,
+    history: History,
     testing: Testing,
     population: Any = None,
-    sites: SiteLabels | None = None,
 ) -> Rule:
     """Calibrate a rule on the `testing` patients of a history."""
     settings, seed, pilot = request.settings, trained.seed, trained.models.pilot
@@ -192,14 +197,13 @@ def assemble(
         target = _same_population(request, history, testing)
     else:
         target = _new_population(request, trained, history, testing, base, population)
-    base = replace(base, reweighting=target.reweighting, findings=(*base.findings, *target.findings))
+    promise = replace(base.promise, population=population is not None)
+    base = replace(base, promise=promise, reweighting=target.reweighting, findings=(*base.findings, *target.findings))
 
     if request.rank_by is None:
         rule = calibrate_cut_off(settings, target.held_out, pilot, seed)
         base = replace(base, cut_off=rule, sketches=_sketches(trained, history, base.covariates.needed))
-        return _with_support(
-            base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, sites, history.subgroups
-        )
+        return _with_support(base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, history)
 
     model = trained.models.survival
     ranked = calibrate_ranking(
@@ -217,7 +221,7 @@ def assemble(
     own_columns = tuple(dict.fromkeys([*ranking.columns, *base.coverage.followed_columns, *history.required]))
     needed = base.covariates.needed if target.unmatched > _FEW_UNMATCHED else own_columns
     base = replace(
-        base,
+        base.covering(ranked.coverage(base.coverage, needed)),
         cut_off=ranked.cut_off,
         model=None,
         probe=None,
@@ -226,8 +230,7 @@ def assemble(
         adjustment=ranked.adjustment,
         findings=(*base.findings, *ranked.findings),
         covariates=replace(base.covariates, needed=needed),
-        coverage=ranked.coverage(base.coverage, needed),
         sketches=_sketches(trained, history, needed),
     )
     X = _measured(history, take_rows(testing.X, ranked.rows))
-    return _with_support(base, ranked.held_out, None, X, target.profile, ranked, sites, history.subgroups)
+    return _with_support(base, ranked.held_out, None, X, target.profile, ranked, history)

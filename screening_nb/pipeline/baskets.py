@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.search import Learned
 from ..core.curves import Ints
 from ..core.encoding import holds_numbers, label_key, named_table, take_rows
 from ..core.errors import InputError, listing
-from .intake import Admitted
+from .intake import History
 from .training import Testing
+from ..rankings.points import Card, Item
 from ..summaries.declared import by_label
 
 # %% ../../nbs/pipeline/baskets.ipynb #e0758b20
 _MOST_NUMBERS, _MOST_BASKETS = 12, 50
 
 
-def baskets_of(history: Admitted, within: str) -> tuple[str, list[str]]:
+def baskets_of(history: History, within: str) -> tuple[str, list[str]]:
     """The column that `within` names, and its labels."""
     table = named_table(history.X)
     if (column := next((name for name in table if label_key(name) == label_key(within)), None)) is None:
@@ -41,20 +43,26 @@ def _rows(X: Any, column: str, label: str) -> Ints:
     return np.flatnonzero(members.get(label_key(label), []))
 
 
-def basket(history: Admitted, testing: Testing, column: str, label: str) -> tuple[Admitted, Testing]:
+def _for_basket(learned: Learned, X: Any) -> Learned:
+    """A card without the items that cannot tell this basket's patients apart."""
+    if not isinstance(card := learned.ranking, Card):
+        return learned
+
+    def tells_apart(item: Item) -> bool:
+        one_value = named_table(X)[item.condition.column].nunique(dropna=False) == 1  # the rule then covers no other
+        return not one_value and not (item.answers(X) == 1).all()
+
+    return replace(learned, ranking=replace(card, items=tuple(filter(tells_apart, card.items))))
+
+
+def basket(history: History, testing: Testing, column: str, label: str) -> tuple[History, Testing]:
     """The history and the testing patients who have one label."""
     rows, tested, everyone = _rows(history.X, column, label), _rows(testing.X, column, label), history.everyone
     if not len(tested):
         raise InputError(f"None of the patients who test the rule has {column} = {label}.")
     own = None if everyone is None else take_rows(everyone, _rows(everyone, column, label))
     n_others = len(history.X) - len(rows) if everyone is None or own is None else len(everyone) - len(own)
-    origin = replace(
-        history.origin,
-        filters={**history.origin.filters, column: (label,)},
-        n_filtered=history.origin.n_filtered + n_others,
-        n_kept=max(history.origin.n_kept - n_others, 0),
-    )
-    part = replace(history, X=take_rows(history.X, rows), outcomes=history.outcomes[rows], everyone=own, origin=origin)
-    learned = testing.learned and testing.learned.take(tested)
-    patients = Testing(testing.held_out.take(tested), take_rows(testing.X, tested), learned=learned)
-    return replace(part, required=(column,), is_part=True), patients
+    origin = replace(history.origin.less(n_others), filters={**history.origin.filters, column: (label,)})
+    part = replace(history.take(rows), everyone=own, origin=origin, required=(column,), basket=column)
+    learned = testing.learned and _for_basket(testing.learned.take(tested), part.X)
+    return part, Testing(testing.held_out.take(tested), take_rows(testing.X, tested), learned=learned)

@@ -17,8 +17,9 @@ from scipy.special import bdtrc, ndtri
 from screening_nb.core.curves import Bools
 from screening_nb.core.encoding import holds_numbers, label_codes, label_key, named_table
 from screening_nb.core.errors import InputError
-from screening_nb.core.findings import Finding
+from screening_nb.core.findings import Finding, found
 from screening_nb.coverage.shift import difference_finding, shares_differ
+from screening_nb.phrases.of_patients import enrolled_already
 from screening_nb.pipeline.rule import Rule
 from screening_nb.rankings.conditions import numbers_as_written
 from screening_nb.summaries.baseline_table import MISSING, POOLED, BaselineRow, Interval
@@ -72,33 +73,35 @@ def unlike_the_selected(portrait: Portrait, table: pd.DataFrame) -> dict[str, bo
     differs: dict[str, bool] = {}
     for row in portrait.baseline:
         with suppress(InputError, KeyError, TypeError, ValueError):
-            found = _differs(row, portrait.selected.n_patients, table[row.column], z)
-            differs[row.column] = found or differs.get(row.column, False)
+            differ = _differs(row, portrait.selected.n_patients, table[row.column], z)
+            differs[row.column] = differ or differs.get(row.column, False)
     return differs
 
 # %% ../../nbs/pipeline/enrolled.ipynb #e3dec57d
+def seem_enrolled(rule: Rule, selected: Bools) -> bool:
+    """Whether nearly all of a cohort meet the rule, and far more than would by chance."""
+    audit, count, n = rule.audit, int(selected.sum()), len(selected)
+    if audit is None or audit.chosen is None or count < _NEARLY_ALL * n:
+        return False
+    return bool(bdtrc(count - 1, n, min(float(audit.share[audit.chosen]), 1.0)) <= _LEVEL)
+
+
 def allow_for_enrolment(
-    rule: Rule, X: Any, selected: Bools, found: dict[str, str]
+    rule: Rule, X: Any, selected: Bools, differences: dict[str, str]
 ) -> tuple[list[Finding], dict[str, str]]:
     """The doubts about a cohort that the rule has selected before, and the differences that are left to judge."""
-    audit, portrait, count, n = rule.audit, rule.portrait, int(selected.sum()), len(selected)
-    if not found or audit is None or audit.chosen is None or count < _NEARLY_ALL * n:
-        return [], found
-    share = min(float(audit.share[audit.chosen]), 1.0)
-    if bdtrc(count - 1, n, share) > _LEVEL:
-        return [], found
+    audit, portrait = rule.audit, rule.portrait
+    if not differences or not seem_enrolled(rule, selected):
+        return [], differences
+    assert audit is not None and audit.chosen is not None
     differs = {}
     if portrait is not None and portrait.selected.n_patients and rule.reweighting is None:
         differs = unlike_the_selected(portrait, named_table(X))
     if any(differs.values()):
-        return [], {name: found[name] for name in sorted(found, key=lambda name: not differs.get(name))}
-    advice = Finding.said(
-        f"These patients seem to have been enrolled under the rule already: {count:,} of {n:,} meet it, against about "
-        f"{share:.0%} of unscreened patients. A guarantee given when they were screened is not renewed by screening "
-        "them again, and does not cover a choice among them by prognosis. To see how they fared, pass their "
-        "follow-up to Selection.evaluate. To screen, pass all the candidates, eligible or not."
-    )
+        return [], {name: differences[name] for name in sorted(differences, key=lambda name: not differs.get(name))}
+    share = round(min(float(audit.share[audit.chosen]), 1.0), 2)
+    advice = found("warns", enrolled_already, n_eligible=selected.sum(), n_patients=len(selected), share=share)
     if rule.cut_off.threshold is None:
-        return [advice, *(difference_finding(name, difference) for name, difference in found.items())], {}
+        return [advice, *(difference_finding(name, difference) for name, difference in differences.items())], {}
     explained = {*differs, "scores"} if differs else set()
-    return [advice], {name: difference for name, difference in found.items() if name not in explained}
+    return [advice], {name: difference for name, difference in differences.items() if name not in explained}

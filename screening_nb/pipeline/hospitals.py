@@ -7,31 +7,23 @@ __all__ = []
 
 # %% ../../nbs/pipeline/hospitals.ipynb #3cef38b6
 import shlex
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import replace
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..calibration.settings import Settings
 from ..checks.ids import site_columns
-from ..checks.origin import site_of, with_site
-from ..core.curves import Ints
 from ..core.encoding import check_covariates, label_codes, label_counts, label_key, named_table
 from ..core.errors import InputError, listing
-from ..core.findings import Finding
+from ..core.findings import Finding, found
 from ..core.outcomes import require_aligned
+from ..core.patients import Patients, SiteLabels
+from ..phrases.of_patients import sites_seen_by_models
 
 # %% ../../nbs/pipeline/hospitals.ipynb #018c2d54
-@dataclass(frozen=True, eq=False)
-class SiteLabels:
-    """Each patient's site."""
-
-    column: str | None  # None if the labels came without a name
-    labels: tuple[str, ...]  # one for each site, sorted
-    codes: Ints  # each patient's place among them
-
-
 def _named_column(X: Any, site: Any) -> Any:
     """The column of `X` that `site` names."""
     columns = X.columns if isinstance(X, pd.DataFrame) else []
@@ -77,19 +69,8 @@ def _numbered(labels: pd.Series) -> SiteLabels:
     return SiteLabels(None if labels.name is None else str(labels.name), tuple(names), place_of_spelling[codes])
 
 
-def split_off_sites(X: Any, site: Any) -> tuple[Any, SiteLabels | None]:
-    """`X` without the column that holds the sites, and the sites. By default they are those that a reader marked."""
-    if (marked := site_of(X)) is not None:
-        X = with_site(X, None)
-        if site is None and marked not in X:
-            raise InputError(
-                f"These patients were read with site={marked!r}, but X has lost that column. Keep it in X, where it "
-                "is never a covariate, or read them without site."
-            )
-        rest, sites = split_off_sites(X, marked if site is None else site)
-        return rest.drop(columns=marked, errors="ignore"), sites
-    if site is None:
-        return X, None
+def split_off_sites(X: Any, site: Any) -> tuple[Any, SiteLabels]:
+    """`X` without the column that holds the sites, and the sites."""
     X = check_covariates(X)
     if np.isscalar(site):
         column = _named_column(X, site)
@@ -99,18 +80,23 @@ def split_off_sites(X: Any, site: Any) -> tuple[Any, SiteLabels | None]:
         X = X.drop(columns=[name for name, values in X.items() if values.tolist() == labels.tolist()])
     return X, _numbered(labels)
 
-# %% ../../nbs/pipeline/hospitals.ipynb #7adcad0e
-def refuse_with_sites(settings: Settings) -> None:
-    """Refuse the methods that cannot allow for sites."""
-    if settings.method == "conformal":
+
+def with_sites(patients: Patients, site: Any, wanted: Collection[str] = ()) -> Patients:
+    """The patients with their sites: by default, those that were read. Their column stays if it is `wanted`."""
+    X, whole, declared = patients.X, patients.whole, patients.origin.site
+    if site is None and declared is None:
+        return patients
+    if site is None and declared not in named_table(whole):
         raise InputError(
-            "method='conformal' needs independent patients, so it cannot make a promise for other sites. "
-            "Use method='ltt', or leave the site out for a promise about the same hospitals."
+            f"These patients were read with site={declared!r}, but X has lost that column. Keep it in X, where it is "
+            "never a covariate, or read them without site."
         )
-    if settings.bound != "binomial":
-        raise InputError(f"bound={settings.bound!r} does not allow for sites. Use bound='binomial', the default.")
+    rest, sites = split_off_sites(whole, declared if site is None else site)
+    if isinstance(X, pd.DataFrame):
+        X = X.drop(columns=[name for name in X if (name not in rest or name == declared) and name not in wanted])
+    return replace(patients, X=X, sites=sites, outcomes=replace(patients.outcomes, site=sites.codes))
 
-
+# %% ../../nbs/pipeline/hospitals.ipynb #7adcad0e
 def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "guarantee") -> list[str]:
     """A note that offers `site`, if a column of `X` looks like one, or a reader has `left_out` some that do."""
     columns = [*(site_columns(named_table(X)) if hasattr(X, "columns") else []), *left_out]
@@ -123,13 +109,14 @@ def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "g
     ]
 
 
+def hospital_key(label: str) -> str:
+    """What a rule keeps to know a hospital again."""
+    return sha256(label_key(label).encode(errors="replace")).hexdigest()[:8]
+
+
 def seen_site_findings(seen: tuple[str, ...], sites: SiteLabels) -> list[Finding]:
     """Void the promise if the models were fitted on patients of the sites that calibrate."""
     keys = set(map(label_key, seen))
     if not (shared := [label for label in sites.labels if label_key(label) in keys]):
         return []
-    text = (
-        f"The models were fitted on patients of {listing(shared)}, so these sites cannot stand for new ones. "
-        "Give fit and calibrate different sites, or call fit_calibrate."
-    )
-    return [Finding.said(text, voids=True)]
+    return [found("voids", sites_seen_by_models, sites=shared)]

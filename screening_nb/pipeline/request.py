@@ -20,6 +20,8 @@ from ..calibration.search import refuse_ranking
 from ..calibration.settings import Settings
 from ..core.encoding import label_key
 from ..core.errors import InputError, check_count, check_fraction, listing
+from ..core.patients import Patients
+from ..coverage.promise import Promise
 from ..models.adapters import UserModel, unfrozen, users_object
 from ..models.catalogue import MODELS
 from ..models.protocol import check_model_choice, is_fixed
@@ -72,12 +74,14 @@ def wording_of(keywords: dict[str, Any]) -> Wording:
     )
 
 # %% ../../nbs/pipeline/request.ipynb #00ddb273
-def worded_for(rule: Rule, wording: Wording) -> Wording:
-    """`wording`, with labels under the rule's own names for its columns, over those that the rule has."""
-    given = {label_key(column): text for column, text in (rule.wording.labels | wording.labels).items()}
+def reworded(rule: Rule, wording: Wording) -> Rule:
+    """The rule in these words. Labels go under the rule's own names for its columns, over those that it has."""
+    given = {label_key(column): text for column, text in (rule.labels | wording.labels).items()}
     columns = dict.fromkeys([*rule.covariates.names, *rule.coverage.context_columns])
     labels = {column: given[label_key(column)] for column in columns if label_key(column) in given}
-    return replace(wording, labels=labels, time_unit=wording.time_unit or rule.wording.time_unit)
+    unit = wording.time_unit or rule.promise.time_unit
+    promise = replace(rule.promise, event_name=wording.event_name, time_unit=unit, time_origin=wording.time_origin)
+    return replace(rule, promise=promise, labels=labels)
 
 
 def subgroups_in(keywords: dict[str, Any]) -> tuple[str, ...]:
@@ -128,6 +132,19 @@ class Request:
     threads: int
     n_planned: int | None = None
     subgroups: tuple[str, ...] = ()
+
+    @property
+    def promise(self) -> Promise:
+        """What is asked for, before any patient has shown whom it can be about."""
+        settings, words = self.settings, self.wording
+        return Promise(
+            settings.horizon,
+            settings.alpha,
+            target=settings.target,
+            event_name=words.event_name,
+            time_unit=words.time_unit,
+            time_origin=words.time_origin,
+        )
 
     @property
     def choices(self) -> tuple[Any, Any]:
@@ -223,43 +240,21 @@ def keywords_of(rule: Rule) -> dict[str, Any]:
     keywords |= {"n_enrolled": rule.n_planned, "subgroups": [one.text for one in rule.declared] or None}
     return {**keywords, "rank_by": rank_by, "trust": rule.trusted, "labels": rule.wording.labels or None}
 
-# %% ../../nbs/pipeline/request.ipynb #a40578bc
-def refuse_with_weights(request: Request, *, population: bool) -> None:
-    """Refuse what cannot take sampling weights."""
-    settings, able = request.settings, [name for name, kind in MODELS.items() if kind.takes_weights]
-    unable = {
-        "population": (population, "Leave one of the two out."),
-        "method='conformal'": (settings.method == "conformal", "Use method='ltt'."),
-        f"bound={settings.bound!r}": (settings.bound in ("bernstein", "bootstrap"), "Use bound='binomial'."),
-    }
-    for role, choice in zip(("survival_model", "censoring_model"), request.choices, strict=True):
-        name = f"{role}={choice!r}" if isinstance(choice, str) else f"A {role} of your own that is to be fitted"
-        unable[name] = (not is_fixed(choice) and choice not in able, f"Name one of {listing(able)}.")
-    for name, (is_asked, remedy) in unable.items():
-        if is_asked:
-            raise InputError(f"{name} cannot be combined with sampling weights (weight=, --weight). {remedy}")
-
-# %% ../../nbs/pipeline/request.ipynb #0f91729a
-def refuse_combination(settings: Settings, *, competing: bool, population: bool, own_model: bool) -> None:
-    """Refuse what would not keep its promise; `own_model` says that the survival model is the user's object."""
-    corrections = {"population": population, "dropout_ratio": settings.dropout_ratio > 1}
-    asked = " and ".join(name for name, used in {"competing events": competing, **corrections}.items() if used)
-    if settings.shifts and asked:
-        raise InputError(
-            f"A conformal time shift (gamma={settings.gamma!r}) cannot be combined with {asked}. Use gamma='horizon'."
-        )
-    if settings.method == "model" and (ignored := [name for name, used in corrections.items() if used]):
-        raise InputError(
-            f"method='model' calibrates nothing, so it cannot be combined with {' and '.join(ignored)}. "
-            "Use method='ltt'."
-        )
-    if population and settings.bound in ("bernstein", "bootstrap"):
-        raise InputError(
-            f"bound={settings.bound!r} does not allow for weights, so it cannot be combined with population. "
-            "Use bound='binomial'."
-        )
-    if competing and own_model:
-        raise InputError(
-            "Your own survival_model cannot be combined with competing events, which need a model for each kind of "
-            "event. Name a built-in one, such as survival_model='ensemble'."
-        )
+# %% ../../nbs/pipeline/request.ipynb #d42c19d7
+def refuse_combination(request: Request, patients: Patients, *, population: bool) -> None:
+    """Refuse a request that would not keep its promise on these patients."""
+    able = [name for name, kind in MODELS.items() if kind.takes_weights]
+    unable = [
+        f"{role}={choice!r}" if isinstance(choice, str) else f"A {role} of your own that is to be fitted"
+        for role, choice in zip(("survival_model", "censoring_model"), request.choices, strict=True)
+        if not is_fixed(choice) and choice not in able
+    ]
+    request.settings.refuse_with(
+        population=population,
+        sites=patients.sites is not None,
+        weights=patients.outcomes.weight is not None,
+        competing=patients.outcomes.competing is not None,
+        own_model=request.design.own_model,
+        unweighted_model=next(iter(unable), None),
+        weighted_models=listing(able),
+    )

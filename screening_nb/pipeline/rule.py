@@ -6,7 +6,7 @@
 __all__ = ['Design', 'Wording', 'Source', 'Rule', 'plan_table']
 
 # %% ../../nbs/pipeline/rule.ipynb #9665da43
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -16,12 +16,13 @@ from ..calibration.cut_offs import CutOff
 from ..calibration.population import Reweighting
 from ..calibration.search import Certification
 from ..calibration.settings import Settings
+from ..checks.overlap import Sketch
 from ..core.errors import InputError
 from ..core.findings import Finding, overrule
-from ..core.time_units import unit_in
 from ..coverage.coverage import Coverage
 from ..coverage.matching import Covariates
 from ..coverage.probe import Probe
+from ..coverage.promise import Promise
 from ..models.catalogue import MODELS
 from ..models.protocol import CurveModel
 from ..rankings.points import Card
@@ -30,10 +31,11 @@ from ..summaries.audit import Audit
 from ..summaries.declared import Declared, SubgroupRow
 from ..summaries.portrait import Portrait
 from ..summaries.site_rates import Sites
-from ..summaries.sketch import Sketch
 from ..summaries.tipping import Tipping
 
 # %% ../../nbs/pipeline/rule.ipynb #3de413c3
+UNNAMED = ""  # among the hospitals, for any that are not known
+USUAL_SIZE = 120  # of a trial whose size is not given
 PROMISING = ("ltt", "uniform", "conformal")  # the methods that promise anything
 
 # %% ../../nbs/pipeline/rule.ipynb #33ad2b6e
@@ -85,10 +87,9 @@ class Source:
     n_dropouts: int | None = None  # marked as having left, at any time; None if the history does not say who did
     joined: tuple[tuple[str, str], ...] = ()  # the name and the SHA-256 of each further file
     reading: tuple[str, ...] = ()  # the reader's notes, which concern the history alone and no selection
-    unit: str | None = None  # of the follow-up, as its dates or its name showed it
     reach: float | None = None  # the 95th percentile of the follow-up, to two digits
     weighted_size: float | None = None  # with sampling weights, what the patients are worth by Kish's formula
-    at_visits: bool = False  # whether events were dated by the last clear visit
+    hospitals: tuple[str, ...] = (UNNAMED,)  # digests of those whose patients had a part in the rule
 
 # %% ../../nbs/pipeline/rule.ipynb #3cce3e1f
 @dataclass(frozen=True)
@@ -97,16 +98,18 @@ class Parent:
 
     fingerprint: str
     sketches: tuple[Sketch, ...] = ()  # of its patients, and of its own parent's
+    statement: str | None = None  # who was eligible under it
+    reweightings: tuple[Reweighting, ...] = ()  # by which it withheld patients
 
 # %% ../../nbs/pipeline/rule.ipynb #a36422d1
 @dataclass(frozen=True, eq=False)
 class Rule:
     """A selection rule with the evidence for it. Parts that do not apply, or that an older file lacks, are None."""
 
+    promise: Promise
     cut_off: CutOff  # the settings, and the threshold or the p-value function
     design: Design
     covariates: Covariates
-    coverage: Coverage
     model: CurveModel | None = None  # scores new patients, unless there is a ranking
     ranking: Ranking | None = None  # criteria, a column or a points card
     probe: Probe | None = None  # identifies a user's own model
@@ -115,9 +118,8 @@ class Rule:
     tipping: Tipping | None = None
     reweighting: Reweighting | None = None  # to another population
     certification: Certification | None = None
-    competing: bool = False
     source: Source | None = None
-    wording: Wording = Wording()
+    labels: dict[str, str] = field(default_factory=dict)  # a column's name and unit, as readers see it
     findings: tuple[Finding, ...] = ()  # all that were raised about the history
     trusted: tuple[str, ...] = ()  # columns about which the user overrules doubts
     sketches: tuple[Sketch, ...] = ()  # of its own patients: by all the history's columns, and by those that it reads
@@ -129,13 +131,40 @@ class Rule:
 
     @property
     def settings(self) -> Settings:
-        """The promise and the method."""
+        """What the statistics were asked."""
         return self.cut_off.settings
+
+    @property
+    def coverage(self) -> Coverage:
+        """Whom the promise covers."""
+        return self.promise.coverage
+
+    def covering(self, coverage: Coverage) -> "Rule":
+        """The same rule for other patients."""
+        return replace(self, promise=replace(self.promise, coverage=coverage))
+
+    @property
+    def wording(self) -> Wording:
+        """The user's words."""
+        return Wording(self.promise.event_name, self.promise.time_unit, self.labels, self.promise.time_origin)
+
+    @property
+    def reweightings(self) -> tuple[Reweighting, ...]:
+        """Those that withhold a patient who is like nobody: its own, if it reads their columns, and its parent's."""
+        basket = filter(None, [self.promise.basket])
+        own_columns = self.ranking and {*self.ranking.columns, *self.coverage.followed_columns, *basket}
+        own = () if self.reweighting is None or own_columns == set(self.covariates.needed) else (self.reweighting,)
+        return (*own, *(self.parent.reweightings if self.parent else ()))
 
     @property
     def scale(self) -> Described:
         """Whatever ranks the patients, be it the model."""
         return self.ranking or PredictedSurvival(self.settings.target == "low_risk")
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the ranking was learned from patients, as against given by the user."""
+        return self.ranking is None or isinstance(self.ranking, Card) or self.adjustment is not None
 
     @property
     def learned_kind(self) -> str | None:
@@ -147,16 +176,11 @@ class Rule:
     @property
     def is_weighted(self) -> bool:
         """Whether the history is a sample with weights."""
-        return self.source is not None and self.source.weighted_size is not None
+        return self.promise.weights is not None
 
-    @property
-    def unit(self) -> str | None:
-        """The horizon's unit, if the user named a known one or the history showed it."""
-        return unit_in(self.wording.time_unit) or (self.source.unit if self.source else None)
-
-    def planned_size(self, n_enrolled: int | None) -> int:
-        """The trial's size for a boundary: as given now, or else at calibration, or else 120."""
-        return (self.n_planned or 120) if n_enrolled is None else n_enrolled
+    def planned_size(self, n_enrolled: int | None = None) -> int:
+        """The trial's size: as given now, or else at calibration, or else the usual one."""
+        return (self.n_planned or USUAL_SIZE) if n_enrolled is None else n_enrolled
 
     @property
     def marks_dropouts(self) -> bool:

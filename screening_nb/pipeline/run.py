@@ -11,15 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
 from .assembly import assemble
-from screening_nb.pipeline.hospitals import (
-    SiteLabels,
-    refuse_with_sites,
-    seen_site_findings,
-    undeclared_site_notes,
-)
-from .intake import Admitted, admit_arrival, arrive_for, without_unfollowed
+from .intake import admit, without_unfollowed
 from .request import Request
 from .rule import Rule
 from .training import Testing, Trained, train, train_and_hold_out
@@ -36,41 +29,20 @@ def run(
     weight: Any = None,
 ) -> tuple[Trained, Rule]:
     """Make a rule from a history. The models are fitted on it too, unless they come `trained`."""
-    history, sites = checked_history(request, X, y, site, trained, reweighted=population is not None, weight=weight)
+    training = None if trained is None else trained.history
+    history = admit(request, X, y, site=site, weight=weight, training=training, population=population is not None)
+    if trained is not None:
+        history = trained.unseen(history)
     history = without_unfollowed(history, request.settings.horizon)
     if trained is None:
         trained, testing = train_and_hold_out(request, history)
     else:
         testing = Testing(trained.models.hold_out(history.X, history.outcomes), history.X)
-        trained = replace(trained, tested_on=replace(history, X=history.X.copy()))
-    return trained, assemble(request, trained, history, testing, population, sites)
+    return trained, assemble(request, trained, history, testing, population)
 
 
 def fit_only(request: Request, X: Any, y: Any, site: Any = None, weight: Any = None) -> Trained:
     """Fit the models on all of a history, for other patients to test."""
-    history, sites = checked_history(request, X, y, site, None, reweighted=False, weight=weight)
+    history = admit(request, X, y, site=site, weight=weight)
     history = replace(history, X=history.X.copy())  # the caller may change theirs before the next step
-    trained = train(request, history, np.arange(len(history.X)), request.seed())
-    return trained if sites is None else replace(trained, sites=sites.labels)
-
-# %% ../../nbs/pipeline/run.ipynb #0ebbf59f
-def checked_history(
-    request: Request, X: Any, y: Any, site: Any, trained: Trained | None, *, reweighted: bool, weight: Any = None
-) -> tuple[Admitted, SiteLabels | None]:
-    """The history, with its sites."""
-    training = None if trained is None else trained.history
-    arrival = arrive_for(request, X, y, site, training, weight)
-    if (sites := arrival.sites) is not None:
-        refuse_with_sites(request.settings)
-        if training is not None and sites.column in training.covariates.needed:
-            raise InputError(f"The models were fitted with {sites.column!r} as a covariate. Pass site to fit as well.")
-    history = admit_arrival(request, arrival, training, population=reweighted)
-    if trained is not None:
-        trained.refuse_seen(history)
-    if sites is None:
-        return replace(
-            history, notes=(*history.notes, *undeclared_site_notes(arrival.X, arrival.origin.site_like))
-        ), None
-    return replace(
-        history, findings=(*history.findings, *seen_site_findings(trained.sites if trained else (), sites))
-    ), sites
+    return train(request, history, np.arange(len(history.X)), request.seed())

@@ -16,7 +16,7 @@ from ..calibration.fitting import Models, Recipe, Refitter, cross_fit_models, fi
 from ..calibration.held_out import HeldOut
 from ..calibration.search import Learned
 from ..calibration.settings import SPLIT_SHARE
-from ..checks.overlap import fingerprints, refuse_overlap
+from ..checks.overlap import Sketch, overlap, sketches_of
 from ..core.curves import Ints
 from ..core.encoding import take_rows
 from ..core.errors import InputError
@@ -24,8 +24,10 @@ from ..models.adapters import UserModel
 from ..models.feature_order import rows_by_content
 from ..models.protocol import CurveModel, is_fixed
 from ..models.refitting import was_fitted
-from .intake import Admitted
+from .hospitals import seen_site_findings
+from .intake import History
 from .request import Request
+from .rule import Rule
 
 _LEAST_ROWS, _LEAST_TO_FIT = 10, 5  # to divide; and of those, to fit on
 
@@ -36,20 +38,36 @@ class Trained:
 
     models: Models
     seed: int
-    history: Admitted | None = None  # None for ready models
+    history: History | None = None  # None for ready models
     rows: Ints | None = None  # of the history, that the models saw
-    sites: tuple[str, ...] = ()  # whose patients they saw, where a separate `fit` was told
-    tested_on: Admitted | None = None  # the patients of a separate `calibrate`
+    sketches: tuple[Sketch, ...] = ()  # of those rows, once they are gone
+    sites: tuple[str, ...] = ()  # whose patients they saw
 
-    def refuse_seen(self, others: Admitted) -> None:
-        """Refuse calibration patients whom the models have seen."""
-        if self.history is None or self.rows is None:
-            return
-        columns = list(self.history.covariates.needed)
-        seen = fingerprints(take_rows(self.history.X, self.rows), self.history.outcomes[self.rows], columns)
-        refuse_overlap(seen, fingerprints(others.X, others.outcomes, columns))
+    def unseen(self, others: History) -> History:
+        """Calibration patients, who are refused if the models have seen them, and doubted if their sites were."""
+        if self.history is None:
+            return others
+        seen = self.sketches if self.rows is None else sketches_of([self.history.take(self.rows)], others.measured)
+        if (shared := overlap(seen, others)).is_found:
+            count = f"{shared.count:,}" if shared.count else "Many"
+            raise InputError(
+                f"{count} of the {len(others.X):,} calibration rows are training rows too. A model looks too good on "
+                "patients it has seen, which voids the guarantee. Calibrate on other patients, or let fit_calibrate "
+                "split them."
+            )
         if self.history.outcomes.competing is None and others.outcomes.competing is not None:
             raise InputError("The training patients had no competing events, but these have. Pass them to fit too.")
+        of_sites = [] if others.sites is None else seen_site_findings(self.sites, others.sites)
+        return replace(others, findings=(*others.findings, *of_sites))
+
+    def without_patients(self, rule: Rule) -> "Trained":
+        """The models that made a rule, with nothing left of their patients but sketches."""
+        models = replace(self.models, pilot=None)
+        if self.history is None or self.rows is None:
+            return replace(self, models=models)
+        saw_all = len(self.rows) == len(self.history.X) and rule.audit is not None and rule.audit.cross_fitted
+        sketches = rule.sketches if saw_all else sketches_of([self.history.take(self.rows)], self.history.measured)
+        return replace(self, models=models, history=self.history.without_patients(), rows=None, sketches=sketches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +80,16 @@ class Testing:
     learned: Learned | None = None  # the ranking, if it is not to be learned from these patients
 
 # %% ../../nbs/pipeline/training.ipynb #f5e32539
-def train(request: Request, history: Admitted, rows: Ints, seed: int, *, by_content: bool = False) -> Trained:
+def _sites_of(history: History, rows: Ints) -> tuple[str, ...]:
+    sites = history.sites
+    return () if sites is None else tuple(sites.labels[code] for code in np.unique(sites.codes[rows]))
+
+
+def train(request: Request, history: History, rows: Ints, seed: int, *, by_content: bool = False) -> Trained:
     """Fit the two models on these rows of the history."""
     X, outcomes, horizon = take_rows(history.X, rows), history.outcomes[rows], request.settings.horizon
     models = fit_models(*request.choices, X, outcomes, seed, request.threads, horizon, by_content=by_content)
-    return Trained(models, seed, history, rows)
+    return Trained(models, seed, history, rows, sites=_sites_of(history, rows))
 
 
 def ready(request: Request) -> Trained:
@@ -91,20 +114,21 @@ MOST_CROSS_FITTED, FITTED_SAMPLE = 100_000, 50_000
 _LEAST_SAMPLED_EVENTS = 500
 
 # %% ../../nbs/pipeline/training.ipynb #dbaeff15
-def _cross_fit(request: Request, history: Admitted, folds: int | str) -> tuple[Trained, Testing]:
+def _cross_fit(request: Request, history: History, folds: int | str) -> tuple[Trained, Testing]:
     X, outcomes, seed = history.X, history.outcomes, request.seed(unset=0 if folds == "auto" else None)
     recipe = Recipe(request.survival_model, seed, request.threads, request.settings.horizon)
     models, held_out = cross_fit_models(*request.choices, X, outcomes, folds, seed, recipe.n_jobs, recipe.horizon)
     refit = None if is_fixed(request.survival_model) else Refitter(recipe.for_folds(folds), X, outcomes)
-    return Trained(models, seed, history, np.arange(len(X))), Testing(held_out, X, refit)
+    rows = np.arange(len(X))
+    return Trained(models, seed, history, rows, sites=_sites_of(history, rows)), Testing(held_out, X, refit)
 
 
-def _tested_on(trained: Trained, history: Admitted, rows: Ints) -> tuple[Trained, Testing]:
+def _tested_on(trained: Trained, history: History, rows: Ints) -> tuple[Trained, Testing]:
     X = take_rows(history.X, rows)
     return trained, Testing(trained.models.hold_out(X, history.outcomes[rows]), X)
 
 
-def _testing_rows(history: Admitted, share: float, seed: int) -> Ints:
+def _testing_rows(history: History, share: float, seed: int) -> Ints:
     """A random share of the rows; with sites, the whole sites that come nearest to it."""
     n, site, rng = len(history.X), history.outcomes.site, np.random.default_rng(seed)
     if site is None or np.ptp(site) == 0:
@@ -114,27 +138,27 @@ def _testing_rows(history: Admitted, share: float, seed: int) -> Ints:
     return np.flatnonzero(np.isin(site, sites[: 1 + np.abs(running_total - n * share).argmin()]))
 
 
-def _split(request: Request, history: Admitted) -> tuple[Trained, Testing]:
+def _split(request: Request, history: History) -> tuple[Trained, Testing]:
     seed = request.seed()
     testing = _testing_rows(history, request.calibration_share or SPLIT_SHARE, seed)
     training = np.setdiff1d(np.arange(len(history.X)), testing)
     return _tested_on(train(request, history, training, seed), history, testing)
 
 
-def _fit_on_sample(request: Request, history: Admitted) -> tuple[Trained, Testing]:
+def _fit_on_sample(request: Request, history: History) -> tuple[Trained, Testing]:
     shuffled = np.random.default_rng(0).permutation(rows_by_content(history.X, history.outcomes))
     trained = train(request, history, shuffled[:FITTED_SAMPLE], seed=0, by_content=True)
     return _tested_on(replace(trained, seed=request.seed(unset=0)), history, np.sort(shuffled[FITTED_SAMPLE:]))
 
 
-def _is_large(history: Admitted) -> bool:
+def _is_large(history: History) -> bool:
     """Whether a sample will do for the fit. It would cut across sites, and could miss most of a rare event."""
     outcomes = history.outcomes
     events_in_sample = outcomes.event.mean() * FITTED_SAMPLE
     return len(outcomes) > MOST_CROSS_FITTED and outcomes.site is None and events_in_sample >= _LEAST_SAMPLED_EVENTS
 
 
-def train_and_hold_out(request: Request, history: Admitted) -> tuple[Trained, Testing]:
+def train_and_hold_out(request: Request, history: History) -> tuple[Trained, Testing]:
     """Models for new patients, and patients of the history with curves from models that never saw them."""
     if all(map(is_fixed, request.choices)) and not request.tunes:
         trained = ready(request)

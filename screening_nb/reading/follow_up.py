@@ -18,6 +18,7 @@ from ..checks.times import counts_days
 from ..core.curves import Bools, Floats
 from ..core.errors import InputError, listing
 from ..core.outcomes import Outcomes, check_outcomes, check_weights
+from ..core.patients import Endpoint
 from ..core.plurals import agreeing, counted
 from .cells import TEXT, UNKNOWN, as_labels, cite, matches
 from .columns import Table, several
@@ -404,6 +405,13 @@ class Followed:
     definition: str
     clock: Clock
     pending: pd.Series  # kept as censored, though the event is blank
+    endpoint: Endpoint
+    censoring_codes: tuple[str, ...]
+
+    @property
+    def events_aside(self) -> tuple[float, ...]:
+        """The time of each row that is not kept and may have had the event; 0 if that is not known."""
+        return tuple(self.times[~self.kept & (self.events != 0)].fillna(0).tolist())
 
     def on_the_clock(self, table: Table, names: Iterable[str]) -> pd.DataFrame:
         """Those of the columns `names` that could be times, as times since the start, for the rows that are kept."""
@@ -449,6 +457,18 @@ def _tell(table: Table, follow_up: FollowUp, outcomes: Outcomes, coding: Coding 
         table.remarks.warnings.append(everyone_has_the_event([coding.name] if coding else follow_up.event_time))
 
 # %% ../../nbs/reading/follow_up.ipynb #d9286f28
+def _endpoint(follow_up: FollowUp, coding: Coding | None) -> Endpoint:
+    return Endpoint(
+        follow_up.time,
+        follow_up.event,
+        codes=() if coding is None else tuple(coding.event or follow_up.event_values),
+        competing_codes=() if coding is None else tuple(coding.competing),
+        event_times=tuple(follow_up.event_time),
+        competing_times=tuple(follow_up.competing_time),
+        start=follow_up.start,
+    )
+
+
 def _read_weights(table: Table, name: str, kept: pd.Series) -> Floats | None:
     remedy = "Give one over each patient's chance of being sampled"
     weights = table.numbers(name, f"{remedy}, or check --weight.")[kept]
@@ -542,4 +562,7 @@ def read_followed(table: Table, follow_up: FollowUp, *, early: bool = False, run
 
     events = had_event.mask(first.isna(), event.rows if event else np.nan).astype(float).mask(uncoded)
     definition = _definition(follow_up, clock, event, competing, dropout)
-    return Followed(outcomes, kept, late, times.where(entered.notna()), events, definition, clock, pending)
+    endpoint, others = _endpoint(follow_up, coding), () if coding is None else (*coding.censored, *coding.dropout)
+    return Followed(
+        outcomes, kept, late, times.where(entered.notna()), events, definition, clock, pending, endpoint, others
+    )

@@ -12,11 +12,12 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from ..checks.origin import as_pair
 from ..core.errors import InputError, ScreeningWarning, listing
 from .cohort import KnownColumns
 from .columns import several
 from .follow_up import FollowUp
-from .past_patients import Choices, name_of, read_past_patients
+from .past_patients import Choices, read_past_patients
 from .tables import Source
 
 # %% ../../nbs/reading/pairs.ipynb #ce856cfc
@@ -120,9 +121,9 @@ def read_history(
     X : DataFrame
         The covariates and any `site`, indexed by id or by data row.
     y : DataFrame
-        `time` and `event` and, where they apply, `competing`, `dropout`, `weight` and `last_clear`. Its `attrs` carry
-        the notes, doubts, filters, counts and a SAS, Stata or SPSS file's variable labels to the rule, also after rows
-        are taken from it and through `pd.concat`.
+        `time` and `event` and, where they apply, `competing`, `dropout`, `weight` and `last_clear`. Both carry the
+        reader's notes, findings, filters and counts to the rule, also when they are split or pooled. If a promise
+        depends on those, `y` holds them in a column too, `declared`: leave it in.
 
     Warns
     -----
@@ -168,9 +169,8 @@ def read_history(
         subgroups=_listed(subgroups),
     )
     known = KnownColumns() if follow_up_only else None
-    history = read_past_patients(
-        source, follow_up, choices, known=known, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal
-    )
+    formats: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
+    history = read_past_patients(source, follow_up, choices, known=known, running=follow_up_only, **formats)
     for message in history.warnings:
         warnings.warn(message, ScreeningWarning, stacklevel=2)
-    return history.pair(name_of(source))
+    return as_pair(history)

@@ -108,15 +108,14 @@ def why_no_calculator(rule: Rule) -> str | None:
     """Why a page cannot decide as this rule does, or None if it can."""
     if rule.cut_off.threshold is None:
         return "There is no calculator for a method that screens a cohort as a whole. Calibrate by method 'ltt'."
-    if rule.ranking is None:
+    if rule.ranking is None and len(rule.reweightings) <= 1:
         if runs_in_a_browser(rule.model):
             return None
         return (
             "There is no calculator for this model's score, which needs Python to compute. Use the default model or, "
             "for a rule that a site can apply by hand, calibrate a points card: --points 6, or rank_by=Points(6)."
         )
-    own_columns = {*rule.ranking.columns, *rule.coverage.followed_columns}
-    if rule.reweighting is not None and own_columns != set(rule.covariates.needed):
+    if rule.reweightings:
         return (
             "There is no calculator for this reweighted rule: it gives no decision for patients who are unlike the "
             "development data, which a model judges from all the covariates. Apply it with select or `apply`, or "
@@ -366,7 +365,7 @@ def _verdicts(rule: Rule, names: list[str]) -> Record:
 
 def _rule_record(rule: Rule, fields: list[_Field]) -> Record:
     """All that the page's script knows."""
-    names, reweighting = [field.name for field in fields], rule.reweighting
+    names, reweighting = [field.name for field in fields], next(iter(rule.reweightings), None)
     criteria = [
         {"place": place, "text": criterion_words(rule, line), "fields": [names.index(one.column) for one in line]}
         for place, line in enumerate(criteria_of(rule))

@@ -18,6 +18,7 @@ from ..core.encoding import named_table
 from ..core.findings import Finding
 from ..core.outcomes import Outcomes
 from ..pipeline.rule import Rule
+from ..pipeline.visits import dated_safely
 from ..selection import Selection
 from ..storage.records import from_record
 from ..storage.rule_file import read_rule, write_rule
@@ -25,6 +26,7 @@ from ..summaries.baseline_table import BaselineRow, baseline_rows, read_covariat
 from ..summaries.incidence_curves import Course, course_of
 from ..summaries.portrait import MOST_COLUMNS
 from ..text.follow_up_messages import worded
+from ..validation.evaluation import evaluate_selection
 from ..validation.verdict import validate_rule
 
 MOST_LISTED = 2000  # patients, in a list of the selected or the withheld
@@ -83,8 +85,9 @@ def _verdict(selection: Selection, follow_up: Outcomes) -> str:
 def cohort_facts(selection: Selection, follow_up: Outcomes | None = None) -> CohortFacts:
     """The facts about a selection and, given its cohort's follow-up, about how it fared."""
     scores = selection.to_frame()["score"][selection.selected]
-    evaluation = None if follow_up is None else selection.evaluate(follow_up)
-    groups = [] if follow_up is None else [follow_up[selection.selected], follow_up[~selection.selected]]
+    dated = None if follow_up is None else dated_safely(follow_up, selection.horizon, selection.target)
+    evaluation = None if dated is None else evaluate_selection(selection.selected, dated, selection.horizon)
+    groups = [] if dated is None else [dated[selection.selected], dated[~selection.selected]]
     return CohortFacts(
         n_screened=len(selection.selected),
         n_selected=selection.n_selected,

@@ -89,7 +89,7 @@ def plot_survival(selection: Selection, y: Any, ax: Any = None) -> Any:
     ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(0, max(outcomes.time.max(), selection.horizon)))
     groups = {SELECTED: selection.selected, OTHERS: ~selection.selected}
     courses = {name: _whole_course(outcomes[rows], ticks) for name, rows in groups.items() if rows.any()}
-    rising = selection.rule.competing or outcomes.competing is not None
+    rising = selection.rule.promise.competing or outcomes.competing is not None
     draw_courses(ax, selection.rule, courses, rising=rising, ticks=ticks)
     return ax
 

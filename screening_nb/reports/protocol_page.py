@@ -222,13 +222,13 @@ def _outcome(rule: Rule) -> str:
     sentences = [
         f"The outcome is {outcome_words(rule)}. An event exactly at the horizon ({horizon}) counts.",
         origin_words(rule),
-        "A patient who first has a competing event counts as not having the event." * rule.competing,
+        "A patient who first has a competing event counts as not having the event." * rule.promise.competing,
     ]
     unknown = {
         "what the event is": wording.event_name is None,
         "the unit of time": wording.time_unit is None,
         "from when time is counted": wording.time_origin is None,
-        "which events compete": rule.competing,
+        "which events compete": rule.promise.competing,
     }
     blanks = (_left_open(what) for what, is_unknown in unknown.items() if is_unknown)
     return _paragraphs(" ".join(filter(None, sentences))) + "".join(blanks)

@@ -168,8 +168,8 @@ def _curves(rule: Rule, pair: Sequence[Course | None], everyone: bool, patients:
     if not courses:
         return ""
     ax = page_axes(3.9)
-    draw_courses(ax, rule, courses, rising=rule.competing)
-    method = "Aalen-Johansen" if rule.competing else "Kaplan-Meier"
+    draw_courses(ax, rule, courses, rising=rule.promise.competing)
+    method = "Aalen-Johansen" if rule.promise.competing else "Kaplan-Meier"
     caption = (
         f"{patients} {method} estimates with pointwise 95% confidence bands, read at round times while at least "
         f"{FEWEST} patients are at risk."
@@ -179,7 +179,7 @@ def _curves(rule: Rule, pair: Sequence[Course | None], everyone: bool, patients:
 
 def _survival(contents: Contents) -> str:
     rule, cohort, portrait = contents.rule, contents.cohort, contents.rule.portrait
-    pieces = [tag("h3", "Cumulative incidence" if rule.competing else "Survival")]
+    pieces = [tag("h3", "Cumulative incidence" if rule.promise.competing else "Survival")]
     if portrait is None:
         pieces.append(note(f"The curves are missing: {contents.lacking}"))
     else:

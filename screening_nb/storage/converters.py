@@ -20,6 +20,7 @@ from screening_nb.calibration.population import Reweighting
 from screening_nb.calibration.search import Certification, Group
 from screening_nb.core.curves import Floats, Record
 from screening_nb.core.encoding import Column, Encoder
+from screening_nb.core.patients import Endpoint
 from screening_nb.coverage.limits import Labels, Span
 from screening_nb.coverage.matching import Covariates
 from screening_nb.coverage.probe import Probe, probe_patients
@@ -247,6 +248,7 @@ CONVERTERS: dict[type, Converter] = {
     SiteRate: Converter(schema.SiteRate),
     Sites: Converter(schema.Sites),
     Portrait: Converter(schema.Portrait),
+    Endpoint: Converter(schema.Endpoint),
     Declared: Converter(schema.Declared),
     SubgroupRow: Converter(schema.SubgroupRow),
 }

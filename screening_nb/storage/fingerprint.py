@@ -34,5 +34,8 @@ def _canonical(value: Any) -> Any:
 def rule_fingerprint(rule: Rule) -> str:
     """A short name for what a rule decides, such as "3f9a-1c20-77be". Saving and loading do not change it."""
     record = to_record(rule)
-    text = json.dumps(_canonical({part: record[part] for part in _DECIDING}), sort_keys=True)
+    deciding = {part: record[part] for part in _DECIDING}
+    if inherited := record.get("parent", {}).get("reweightings"):  # which withhold patients too
+        deciding["inherited"] = inherited
+    text = json.dumps(_canonical(deciding), sort_keys=True)
     return "-".join(wrap(sha256(text.encode()).hexdigest()[:_LENGTH], _GROUP))

@@ -6,12 +6,16 @@
 __all__ = []
 
 # %% ../../nbs/storage/rule_record.ipynb #d45fc2fc
+from dataclasses import replace
+
 import numpy as np
 
 from screening_nb.calibration.cut_offs import CutOff
 from screening_nb.calibration.settings import Settings
+from screening_nb.checks.overlap import Sketch
 from screening_nb.core.findings import Finding
 from screening_nb.coverage.coverage import Coverage
+from screening_nb.coverage.promise import Promise
 from screening_nb.pipeline.rule import Parent, Rule, Source, Wording
 from screening_nb.rankings.criteria import Checklist
 from screening_nb.rankings.points import Card
@@ -19,7 +23,7 @@ from screening_nb.storage import schema
 from screening_nb.storage.converters import to_live, to_stored
 from screening_nb.storage.fields import ROUNDING, inside, require
 from screening_nb.storage.format_1 import known_coverage
-from screening_nb.summaries.sketch import Sketch
+from screening_nb.storage.format_4 import with_whole_promise
 
 # %% ../../nbs/storage/rule_record.ipynb #2a829cce
 def _stored_settings(settings: Settings) -> schema.Settings:
@@ -99,13 +103,43 @@ def _stored_wording(wording: Wording) -> schema.Wording:
     )
 
 
-def _live_wording(stored: schema.Wording) -> Wording:
-    return Wording(
-        event_name=stored.event_name, time_unit=stored.time_unit, labels=stored.labels, time_origin=stored.time_origin
+def _stored_promise(promise: Promise) -> schema.Promise:
+    return schema.Promise.of(
+        basket=promise.basket,
+        population=promise.population,
+        sites=promise.sites,
+        weights=promise.weights,
+        endpoint=to_stored(promise.endpoint),
+        visits=promise.visits,
     )
 
 
-def _stored_source(source: Source) -> schema.Source:
+def _live_promise(stored: schema.Rule, coverage: Coverage) -> Promise:
+    promise = Promise(
+        float(stored.settings.horizon),
+        stored.settings.alpha,
+        target=stored.settings.target,
+        coverage=coverage,
+        event_name=stored.wording.event_name,
+        competing=stored.competing,
+        time_origin=stored.wording.time_origin,
+        time_unit=stored.wording.time_unit,
+        shown_unit=stored.source.unit if stored.source else None,
+    )
+    if (rest := stored.promise) is None:
+        return promise
+    return replace(
+        promise,
+        basket=rest.basket,
+        population=rest.population,
+        sites=rest.sites,
+        weights=rest.weights,
+        endpoint=to_live(rest.endpoint, "promise.endpoint"),
+        visits=rest.visits,
+    )
+
+
+def _stored_source(source: Source, promise: Promise) -> schema.Source:
     return schema.Source.of(
         patients=source.n_patients,
         events=source.n_events,
@@ -122,10 +156,11 @@ def _stored_source(source: Source) -> schema.Source:
         n_dropouts=source.n_dropouts,
         joined=source.joined,
         reading=source.reading,
-        unit=source.unit,
+        unit=promise.shown_unit,
         reach=source.reach,
         weighted_size=source.weighted_size,
-        at_visits=source.at_visits,
+        at_visits=promise.visits is not None,
+        hospitals=source.hospitals,
     )
 
 
@@ -146,27 +181,40 @@ def _live_source(stored: schema.Source) -> Source:
         n_dropouts=stored.n_dropouts,
         joined=tuple((name, sha256) for name, sha256 in stored.joined),
         reading=tuple(stored.reading),
-        unit=stored.unit,
         reach=stored.reach,
         weighted_size=stored.weighted_size,
-        at_visits=stored.at_visits,
+        hospitals=tuple(stored.hospitals),
     )
 
 
 def _stored_sketch(sketch: Sketch) -> schema.Sketch:
-    return schema.Sketch.of(columns=sketch.columns, digits=sketch.digits, entered=sketch.entered, twin=sketch.twin)
+    return schema.Sketch.of(
+        columns=sketch.columns, digits=sketch.digits, entered=sketch.entered, twin=sketch.twin, key=sketch.key
+    )
 
 
 def _live_sketch(stored: schema.Sketch) -> Sketch:
-    return Sketch(columns=tuple(stored.columns), digits=stored.digits, entered=stored.entered, twin=stored.twin)
+    return Sketch(
+        columns=tuple(stored.columns), digits=stored.digits, entered=stored.entered, twin=stored.twin, key=stored.key
+    )
 
 
 def _stored_parent(parent: Parent) -> schema.Parent:
-    return schema.Parent.of(fingerprint=parent.fingerprint, sketches=list(map(_stored_sketch, parent.sketches)))
+    return schema.Parent.of(
+        fingerprint=parent.fingerprint,
+        sketches=list(map(_stored_sketch, parent.sketches)),
+        statement=parent.statement,
+        reweightings=to_stored(parent.reweightings),
+    )
 
 
 def _live_parent(stored: schema.Parent) -> Parent:
-    return Parent(fingerprint=stored.fingerprint, sketches=tuple(map(_live_sketch, stored.sketches)))
+    return Parent(
+        fingerprint=stored.fingerprint,
+        sketches=tuple(map(_live_sketch, stored.sketches)),
+        statement=stored.statement,
+        reweightings=to_live(stored.reweightings, "parent.reweightings"),
+    )
 
 
 def stored_coverage(coverage: Coverage) -> schema.Coverage:
@@ -247,8 +295,8 @@ def stored_rule(rule: Rule) -> schema.Rule:
         tipping=to_stored(rule.tipping),
         reweighting=to_stored(rule.reweighting),
         findings=to_stored(rule.certification),
-        competing=rule.competing,
-        source=_stored_source(rule.source) if rule.source else None,
+        competing=rule.promise.competing,
+        source=_stored_source(rule.source, rule.promise) if rule.source else None,
         wording=_stored_wording(rule.wording),
         doubts=list(map(_stored_finding, rule.findings)),
         trusted=rule.trusted,
@@ -258,6 +306,7 @@ def stored_rule(rule: Rule) -> schema.Rule:
         declared=to_stored(rule.declared),
         subgroups=to_stored(rule.subgroups),
         parent=_stored_parent(rule.parent) if rule.parent else None,
+        promise=_stored_promise(rule.promise),
     )
 
 
@@ -270,10 +319,10 @@ def live_rule(stored: schema.Rule) -> Rule:
     else:
         coverage, findings = live_coverage(stored.coverage), tuple(map(_live_finding, stored.doubts))
     rule = Rule(
+        promise=_live_promise(stored, coverage),
         cut_off=cut_off,
         design=to_live(stored.design, "design"),
         covariates=to_live(stored.covariates, "covariates"),
-        coverage=coverage,
         model=model,
         ranking=to_live(stored.ranking, "ranking"),
         probe=to_live(stored.probe, "probe"),
@@ -282,9 +331,8 @@ def live_rule(stored: schema.Rule) -> Rule:
         tipping=to_live(stored.tipping, "tipping"),
         reweighting=to_live(stored.reweighting, "reweighting"),
         certification=to_live(stored.findings, "findings"),
-        competing=stored.competing,
         source=_live_source(stored.source) if stored.source else None,
-        wording=_live_wording(stored.wording),
+        labels=stored.wording.labels,
         findings=findings,
         trusted=tuple(stored.trusted),
         sketches=tuple(map(_live_sketch, stored.sketches)),
@@ -295,4 +343,6 @@ def live_rule(stored: schema.Rule) -> Rule:
         parent=_live_parent(stored.parent) if stored.parent else None,
     )
     _check_whole(rule)
+    if stored.promise is None:
+        return with_whole_promise(rule, at_visits=stored.source is not None and stored.source.at_visits)
     return rule

@@ -640,6 +640,7 @@ class Source(Part):
     reach: Amount | None = None
     weighted_size: Positive | None = None
     at_visits: bool = False
+    hospitals: list[str] = Field(default=[""])
 
 
 class Finding(Part):
@@ -653,7 +654,7 @@ class Finding(Part):
 
     def check(self) -> None:
         require((self.code is None) == (self.severity is None), "severity", "must be given with code, and only then")
-        agrees = (self.voids, self.explains) == (self.severity == "voids", self.severity == "explains")
+        agrees = (self.voids, self.explains) == (self.severity == "voids", self.severity in ("explains", "narrows"))
         require(self.severity is None or agrees, "severity", "must agree with voids and explains")
 
 
@@ -664,11 +665,35 @@ class Sketch(Part):
     ]
     entered: Share
     twin: Share
+    key: Literal["values", "outcome", "id"] = "outcome"
 
 
 class Parent(Part):
     fingerprint: str
     sketches: list[Sketch]
+    statement: str | None = None
+    reweightings: list[Reweighting] = Field(default=[])
+
+
+class Endpoint(Part):
+    time: str
+    event: str | None
+    codes: list[str]
+    competing_codes: list[str]
+    event_times: list[str]
+    competing_times: list[str]
+    start: str | None
+
+
+class Promise(Part):
+    """The parts that do not stand in the settings, the coverage, the wording or the source."""
+
+    basket: str | None
+    population: bool
+    sites: str | None
+    weights: str | None
+    endpoint: Endpoint | None
+    visits: str | None
 
 
 class Rule(Part):
@@ -697,6 +722,7 @@ class Rule(Part):
     declared: list[Declared] = Field(default=[])
     subgroups: list[SubgroupRow] = Field(default=[])
     parent: Parent | None = None
+    promise: Promise | None = None  # from format 5 on
 
     def check(self) -> None:
         kind, method = self.decision.kind, self.settings.method

@@ -10,6 +10,7 @@ import warnings
 
 import pandas as pd
 
+from ..checks.origin import as_pair
 from ..commands.first_run import demo_screener
 from ..commands.screening import example_history, hold_out_a_quarter
 from ..core.errors import ScreeningWarning
@@ -19,7 +20,7 @@ SPLITS = range(100)
 # %% ../../nbs/studies/demo.ipynb #c14ddb51
 def run_split(_: None, seed: int) -> pd.DataFrame:
     """The demo's result on one split, as one row."""
-    X, y = example_history("gbsg2").pair("gbsg2")
+    X, y = as_pair(example_history("gbsg2"))
     past, new = hold_out_a_quarter(len(X), seed)
     with warnings.catch_warnings(action="ignore", category=ScreeningWarning):
         screener = demo_screener("gbsg2").fit_calibrate(X.iloc[past], y.iloc[past])

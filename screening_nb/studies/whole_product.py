@@ -16,9 +16,8 @@ import pandas as pd
 from ..algorithms.baselines import select_by_mean_risk
 from ..estimators.risk import unwanted
 from ..pipeline.assembly import assemble
-from ..pipeline.intake import without_unfollowed
+from ..pipeline.intake import admit, without_unfollowed
 from ..pipeline.request import request_of
-from ..pipeline.run import checked_history
 from ..pipeline.training import train_and_hold_out
 from ..screener import Screener
 from ..selection import Selection, apply_rule
@@ -39,11 +38,11 @@ def selections(scenario: Scenario, draw: Draw, seed: int) -> Iterator[tuple[str,
         key = (request.choices, request.folds, competing, site is None)
         if key not in fits:
             y = draw.outcomes if competing else (draw.outcomes.time, draw.outcomes.event)
-            history, sites = checked_history(request, draw.X, y, site, None, reweighted=False)
+            history = admit(request, draw.X, y, site=site)
             history = without_unfollowed(history, scenario.horizon)
-            fits[key] = history, sites, *train_and_hold_out(request, history)
-        history, sites, trained, testing = fits[key]
-        yield label, apply_rule(assemble(request, trained, history, testing, population, sites), draw.later)
+            fits[key] = history, *train_and_hold_out(request, history)
+        history, trained, testing = fits[key]
+        yield label, apply_rule(assemble(request, trained, history, testing, population), draw.later)
 
 # %% ../../nbs/studies/whole_product.ipynb #b036d26c
 def run_scenario(_: None, task: tuple[str, int, int]) -> pd.DataFrame:

@@ -20,8 +20,10 @@ from screening_nb.text.wording import (
     outcome_words,
     own_risk_statement,
     promise_of,
+    recalibration_words,
     rule_statement,
     unwanted_outcome,
+    whom_words,
 )
 
 _METHODS = {
@@ -112,7 +114,7 @@ def _estimate(rule: Rule, audit: Audit, certification: bool) -> str:
 
 
 def justification_words(rule: Rule, *, certification: bool = True) -> str:
-    """What is guaranteed, and the estimates behind it; with `findings`, also how criteria fared beside other rules."""
+    """What is guaranteed, and the estimates behind it; with `certification`, how criteria fared beside others."""
     audit = rule.audit
     if void_causes(rule.standing):
         return "None, for the reason given above."
@@ -168,5 +170,11 @@ def describe(rule: Rule) -> str:
         "Warnings": " ".join(warnings),
         "Source": f"{method_words(rule)} The methods follow Sesia and Svetnik, as implemented in screening-nb.",
     }
-    paragraphs = [causes, *(f"{title}. {text}" for title, text in parts.items() if text)]
+    scope = f"This rule is only for {whom}." if (whom := whom_words(rule)) else ""
+    paragraphs = [
+        scope,
+        causes,
+        recalibration_words(rule),
+        *(f"{title}. {text}" for title, text in parts.items() if text),
+    ]
     return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)

@@ -12,14 +12,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..core.encoding import label_key
 from ..core.errors import listing
 from ..core.plurals import agreeing, counted
 from ..estimators.sites import LEAST_SITES
 from ..pipeline.rule import Rule
 from .messages import over_the_limit
-from .wording import outcome_words, percent, rule_statement
+from .wording import among, outcome_words, percent, rule_statement, whom_words
 from ..validation.monitoring import TrialStatus
+from ..validation.result import narrowings
 from ..validation.verdict import Validation, is_uncertified
 
 _Result = TypeVar("_Result", Validation, TrialStatus)
@@ -38,7 +38,8 @@ def _rate_name(rule: Rule) -> str:
 
 def _verdict_headline(result: Validation) -> str:
     settings = result.rule.settings
-    rate, limit = f"the {_rate_name(result.rule)} among eligible patients", percent(settings.alpha)
+    eligible = whom_words(result.rule, result.whom) or "patients"
+    rate, limit = f"the {_rate_name(result.rule)} among eligible {eligible}", percent(settings.alpha)
     if result.verdict != "undecided":
         side = "at most" if result.verdict == "confirmed" else "above"
         return (
@@ -87,6 +88,8 @@ def _what_next(result: Validation) -> str:
         return ""
     if result.next_step and (result.n_needed is None or result.n_needed > _FEASIBLE * result.n_selected):
         return result.next_step
+    if result.n_needed is None and result.at_visits:
+        return "The rate may lie on either side of the limit by when, between two visits, the events came."
     if result.n_needed is None:
         return "The estimate is so close to the limit that no feasible number of patients would decide it."
     step = 10 ** max(len(str(result.n_needed)) - 2, 0)  # two digits are all that it is worth
@@ -96,21 +99,12 @@ def _what_next(result: Validation) -> str:
     return f"At this rate, about {needed} in all{sites} would {aim} it. {result.next_step}".strip()
 
 # %% ../../nbs/text/follow_up_messages.ipynb #a1e41a24
-def _shared_sites(result: Validation) -> int:
-    """How many of the sites with eligible patients are among those that the rule names as its own."""
-    own = result.rule.sites
-    if own is None or result.sites is None:
-        return 0
-    named = {label_key(site.label) for site in own.rates if site.n_sites == 1}
-    return sum(label_key(label) in named for label in result.sites.index[result.sites["n_selected"] > 0])
-
-
 def _scope(result: Validation) -> str:
     limits = result.limits
     if result.sites is None or limits.effective_sites is None:
         return "The result is for patients like these, at the hospitals that they came from."
     n_sites = int((result.sites["n_selected"] > 0).sum())
-    if limits.for_other_sites and (shared := _shared_sites(result)):
+    if limits.for_other_sites and (shared := result.n_shared_sites):
         return (
             f"The limits allow for differences between the {n_sites:,} sites. But {shared:,} of them "
             f"{agreeing(shared, 'has the name', 'have the names')} of sites that made the rule, and such a site is no "
@@ -147,8 +141,8 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append("A patient who first has a competing event counts as not having the event.")
     if rule.cut_off.threshold is None:
         sentences.append("The rule has no fixed cut-off, so another cohort would be given another one.")
-    if rule.reweighting is not None:
-        sentences.append("These patients are not reweighted to the population for which the rule was made.")
+    if result.at_visits:
+        sentences.append("Events were found at visits, and each limit dates them on its own safe side.")
     if result.verdict == "confirmed" and result.most_overlap > _SLIGHT_OVERLAP:
         share = "some or all" if result.most_overlap == 1 else f"up to {ceil(20 * result.most_overlap) / 20:.0%}"
         sentences.append(
@@ -164,24 +158,31 @@ def _verdict_caveats(result: Validation) -> str:
 
 # %% ../../nbs/text/follow_up_messages.ipynb #9362ab3b
 def _status_headline(status: TrialStatus) -> str:
-    outcome, at = counted_outcome(status.rule), status.alarm_at
-    include = agreeing(at or status.n_enrolled, "includes", "include")
+    outcome, at, whom = counted_outcome(status.rule), status.alarm_at, whom_words(status.rule, status.whom)
+    include, of_whom = agreeing(at or status.n_enrolled, "includes", "include"), f"among {whom}, " if whom else ""
     if at is not None:
         count = f"{status.counts[at - 1]:,} {outcome}"
-        return f"Alarm: the first {at:,} enrolled {include} {count}, which reaches the boundary."
-    if status.obstacle is not None:
-        return "Cannot tell: as they stand, these data could hide an alarm."
+        return f"Alarm: {of_whom}the first {at:,} enrolled {include} {count}, which reaches the boundary."
+    if status.alarm is None:
+        return "Cannot tell: as they stand, these data could hide an alarm" + (
+            ", or raise a false one." if status.could_turn else "."
+        )
     if status.n_enrolled == 0:
         return "No alarm: nobody has been enrolled yet."
-    return f"No alarm: the {status.n_enrolled:,} enrolled so far {include} {status.n_events:,} {outcome}."
+    return f"No alarm: {of_whom}the {status.n_enrolled:,} enrolled so far {include} {status.n_events:,} {outcome}."
 
 
 def _status_explanation(status: TrialStatus) -> str:
     n, sentences = status.n_enrolled, []
+    if status.alarm is None:
+        return status.obstacle or ""
     if n == 0:
         return ""
-    if status.obstacle is not None and not status.alarm:
-        return status.obstacle
+    if status.n_set_aside:
+        sentences.append(
+            f"{counted(status.n_set_aside, 'other patient')} {agreeing(status.n_set_aside, 'was', 'were')} set aside, "
+            f"whom the rule does not cover by their {listing(status.set_aside_for)}."
+        )
     if status.alarm:
         sentences.append(
             "This calls for a review of the cases, the eligibility rule and the treatment; it does not by itself stop "
@@ -205,6 +206,8 @@ def _status_explanation(status: TrialStatus) -> str:
 
 
 def _status_caveats(status: TrialStatus) -> str:
+    if status.alarm is None:
+        return ""
     at_limit = f"If the true rate is {percent(status.rule.settings.alpha)}, the chance of ever raising the alarm"
     if status.n_enrolled > status.n_planned:
         chance = (
@@ -224,12 +227,14 @@ def _status_caveats(status: TrialStatus) -> str:
 def tested_statement(rule: Rule) -> str:
     """Who counts as eligible in a validation."""
     if rule.ranking is not None and is_uncertified(rule):
-        return rule.ranking.statement(1.0, rule.wording.labels)
+        return among(whom_words(rule), rule.ranking.statement(1.0, rule.wording.labels))
     return rule_statement(rule)
 
 # %% ../../nbs/text/follow_up_messages.ipynb #77afbe43
 def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
     rule, limit = result.rule, percent(result.rule.settings.alpha)
+    if isinstance(result, TrialStatus) and result.alarm is None:
+        return {"Highest acceptable rate": limit}
     if isinstance(result, TrialStatus):
         return {
             "Enrolled": f"{result.n_enrolled:,} of {result.n_planned:,} planned",
@@ -254,6 +259,8 @@ def worded(result: _Result) -> _Result:
         headline, caveats = _verdict_headline(result), _verdict_caveats(result)
     else:
         headline, explanation, caveats = _status_headline(result), _status_explanation(result), _status_caveats(result)
+    if result.obstacle is None:
+        explanation = " ".join([explanation, *narrowings(result.findings)]).strip()
     if any(text not in explanation for text in result.warnings):
         explanation = f"{explanation} Read the warnings before acting on this.".strip()
     return replace(result, headline=headline, explanation=explanation, caveats=caveats, figures=_key_figures(result))

@@ -14,11 +14,12 @@ from scipy.special import comb
 
 from ..checks.expected import CLEAR_TREND, count_ends
 from ..core.curves import Ints
+from ..core.encoding import named_table
 from ..core.errors import InputError, listing
 from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes, require_aligned
+from ..core.patients import Patients
 from ..core.plurals import agreeing, counted
-from ..pipeline.door import Arrival
 
 # %% ../../nbs/validation/enrolment_order.ipynb #4a7c7889
 ROWS = "the order of the rows"
@@ -40,14 +41,15 @@ def _given_order(enrolled_on: Any, index: pd.Index) -> Ints:
     return order
 
 
-def order_of(arrival: Arrival, enrolled_on: Any) -> tuple[Ints, str]:
+def order_of(patients: Patients, enrolled_on: Any) -> tuple[Ints, str]:
     """The rows in the order of enrolment, and in words what gave it."""
+    index = named_table(patients.X).index
     if enrolled_on is not None:
-        return _given_order(enrolled_on, arrival.X.index), "the order that was given"
-    places = pd.Index(arrival.origin.by_start).get_indexer(arrival.X.index.map(str))
+        return _given_order(enrolled_on, index), "the order that was given"
+    places = pd.Index(patients.origin.by_start).get_indexer(index.map(str))
     if (places >= 0).all():
         return np.argsort(places, kind="stable"), "the order of their start dates"
-    return np.arange(len(arrival.outcomes)), ROWS
+    return np.arange(len(patients.outcomes)), ROWS
 
 # %% ../../nbs/validation/enrolment_order.ipynb #98e5436f
 _SORTED_BY_CHANCE = 8  # distinct times, which rise by chance once in 40,000 trials

@@ -9,7 +9,7 @@ __all__ = ['rate_by', 'evaluate_selection']
 import numpy as np
 
 from ..core.curves import Bools
-from ..core.errors import InputError, check_fraction
+from ..core.errors import check_fraction
 from ..core.outcomes import Outcomes, cumulative_incidence
 from ..estimators.incidence import incidence_interval
 
@@ -25,10 +25,6 @@ def rate_by(outcomes: Outcomes, horizon: float, level: float = 0.95) -> tuple[fl
 # %% ../../nbs/validation/evaluation.ipynb #4b80d567
 def evaluate_selection(selected: Bools, outcomes: Outcomes, horizon: float) -> dict[str, float]:
     """The yield and the event rate among the selected; the rates are NaN where the data cannot give them."""
-    if len(outcomes) != len(selected):
-        raise InputError(
-            f"y has {len(outcomes):,} rows but the cohort has {len(selected):,}. Their lengths must be equal."
-        )
     chosen = outcomes[selected]
     n, events, lost = len(chosen), int(chosen.event_by(horizon).sum()), int(chosen.lost_before(horizon).sum())
     rate, ci_lower, ci_upper = rate_by(chosen, horizon)

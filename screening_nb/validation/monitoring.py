@@ -6,27 +6,30 @@
 __all__ = ['TrialStatus', 'monitor_trial']
 
 # %% ../../nbs/validation/monitoring.ipynb #99889bbc
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks.origin import site_of
 from ..core.curves import Bools, Floats, Ints
-from ..core.encoding import check_covariates
-from ..core.findings import Finding
-from ..core.outcomes import Outcomes, require_aligned
-from ..core.plurals import counted
-from ..pipeline.door import Arrival, arrive_later, weigh
+from ..core.encoding import named_table
+from ..core.findings import Finding, found
+from ..core.outcomes import Outcomes
+from ..core.patients import Origin, Patients
+from ..coverage.promise import Promise
+from ..phrases.of_promises import another_size, nobody_covered, rows_could_turn, uncovered_could_turn
+from ..pipeline.as_read import as_read
+from ..pipeline.door import checked
 from ..pipeline.rule import Rule
+from ..pipeline.visits import dated_leniently
 from ..summaries.declared import members_of, records_of
 from .boundary import check_plan, counts_at, first_alarm_chances, pocock_level
 from .enrolment_order import ROWS, never_followed_finding, order_of, sorting_findings
+from .holding import Meeting, meet
 from .rate_limits import had_unwanted
-from .result import FollowUpResult
-from .slips import competing_findings, trial_unit_findings
+from .result import FollowUpResult, narrowings
+from .slips import has_its_unit, trial_unit_findings
 
 # %% ../../nbs/validation/monitoring.ipynb #623c742e
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,15 +38,17 @@ class TrialStatus(FollowUpResult):
 
     Attributes
     ----------
-    alarm : bool
-        Whether the count has reached the boundary at any point.
+    alarm : bool or None
+        Whether the count has reached the boundary at any point; None if that cannot be told.
     obstacle : str or None
         A fault in the data that could hide an alarm, such as another unit of time. Mend it, and look again.
     message : str
     alarm_at : int or None
         The least number of patients, in the order of enrolment, among whom it has.
     n_enrolled, n_planned : int
-        Patients so far, and in the plan.
+        Patients so far whom the rule covers, and in the plan.
+    n_set_aside : int
+        Those whom it does not cover.
     n_events : int
         Those with the unwanted outcome.
     n_pending, n_lost : int
@@ -71,6 +76,9 @@ class TrialStatus(FollowUpResult):
     sites: pd.DataFrame | None = None
     subgroups: pd.DataFrame | None = None
     obstacle: str | None = None
+    n_set_aside: int = 0
+    set_aside_for: tuple[str, ...] = ()  # the columns in which they are not covered
+    could_turn: bool = False  # whether rows that were left out could change the answer, either way
 
     @property
     def n_enrolled(self) -> int:
@@ -86,39 +94,52 @@ class TrialStatus(FollowUpResult):
     def alarm_at(self) -> int | None:
         """The least number of patients among whom the count has reached the boundary."""
         reached = np.flatnonzero(self.counts >= self.boundary[: self.n_enrolled])
-        return int(reached[0]) + 1 if len(reached) else None
+        return int(reached[0]) + 1 if len(reached) and not self.could_turn else None
 
     @property
-    def alarm(self) -> bool:
-        """Whether the count has reached the boundary."""
-        return self.alarm_at is not None
+    def alarm(self) -> bool | None:
+        """Whether the count has reached the boundary; None if that cannot be told."""
+        return None if self.alarm_at is None and self.obstacle is not None else self.alarm_at is not None
 
     @property
     def is_bad_news(self) -> bool:
         """Whether the answer calls for action."""
-        return self.alarm or self.obstacle is not None
+        return self.alarm is not False
 
     def to_frame(self) -> pd.DataFrame:
         """For each `n_enrolled` so far, the count `observed` among them and the `events` that raise the alarm."""
         enrolled = np.arange(1, self.n_enrolled + 1)
-        return pd.DataFrame({"n_enrolled": enrolled, "observed": self.counts, "events": self.boundary[enrolled - 1]})
+        observed = np.nan if self.alarm is None else self.counts
+        return pd.DataFrame({"n_enrolled": enrolled, "observed": observed, "events": self.boundary[enrolled - 1]})
 
     def summary(self) -> dict[str, Any]:
         """The answer and its figures, ready for JSON."""
-        names = ("alarm", "alarm_at", "n_enrolled", "n_planned", "n_events", "n_pending", "n_lost", "n_competing")
-        chances = {"false_alarm": self.false_alarm, "false_alarm_spent": self.false_alarm_spent}
+        names = ("alarm", "alarm_at", "n_enrolled", "n_set_aside", "n_planned", "false_alarm", "false_alarm_spent")
+        counts = {name: getattr(self, name) for name in ("n_events", "n_pending", "n_lost", "n_competing")}
         tables = {"sites": self.sites, "subgroups": self.subgroups}
-        rest = {name: None if table is None else records_of(table.reset_index()) for name, table in tables.items()}
+        counts |= {name: None if table is None else records_of(table.reset_index()) for name, table in tables.items()}
         return {
             **{name: getattr(self, name) for name in names},
-            **chances,
+            **(dict.fromkeys(counts) if self.alarm is None else counts),
             "obstacle": self.obstacle,
             "order": self.order,
-            **rest,
             **self.common_summary(),
         }
 
 # %% ../../nbs/validation/monitoring.ipynb #c89ddf0d
+def _set_aside(meeting: Meeting) -> tuple[Bools, Bools, list[str]]:
+    """Who is of another kind; who else the rule does not cover; and the columns that say so."""
+    X, kinds = as_read(meeting.rule, meeting.patients.X)[0], meeting.applied.promise.whom
+    of_another_kind, uncovered, columns = np.zeros(len(X), dtype=bool), np.zeros(len(X), dtype=bool), []
+    for requirement, values in meeting.applied.coverage.find(X):
+        failing = list(replace(requirement, may_be_blank=True).faults(values))
+        (of_another_kind if requirement in kinds else uncovered)[failing] = True
+        blank = list(replace(requirement, values=None).faults(values)) if requirement in kinds else []
+        uncovered[blank] = True  # they may be of the kind or not
+        columns += [requirement.name] * bool(failing or blank)
+    return of_another_kind, uncovered & ~of_another_kind, list(dict.fromkeys(columns))
+
+# %% ../../nbs/validation/monitoring.ipynb #ef4b807a
 def _longest_since(outcomes: Outcomes) -> Floats:
     """For each patient, the longest follow-up of anyone from there on."""
     return np.maximum.accumulate(outcomes.time[::-1])[::-1]
@@ -129,69 +150,108 @@ def _overdue(outcomes: Outcomes, horizon: float) -> Bools:
     return outcomes.lost_before(horizon) & ((_longest_since(outcomes) >= horizon) | known_to_have_left)
 
 
+@dataclass(frozen=True)
+class _Boundary:
+    """A trial's boundary, for any number of patients."""
+
+    level: float
+    alpha: float
+
+    def counts(self, n_enrolled: int) -> Ints:
+        return counts_at(self.level, n_enrolled, self.alpha)
+
+    def is_reached(self, events: Bools) -> bool:
+        return bool((events.cumsum() >= self.counts(len(events))).any())
+
+# %% ../../nbs/validation/monitoring.ipynb #ca53d645
 _FAR_PAST = 3  # horizons; if even the shortest follow-up is longer, the unit is in doubt
 _FEW_UNFOLLOWED = 0.05  # of the rows, or two of them: as many may have left on their first day
 
 
-def _findings(rule: Rule, arrival: Arrival, outcomes: Outcomes, order: str) -> list[Finding]:
-    horizon, name = rule.settings.horizon, arrival.clock or "time"
-    findings = arrival.checked(arrival.X, (), horizon if outcomes.time.min() > _FAR_PAST * horizon else None)
-    if (arrival.unit is None or arrival.unit != rule.unit) and name not in [finding.column for finding in findings]:
-        findings += trial_unit_findings(rule, outcomes, name)
-    if arrival.outcomes.weight is not None:
-        findings.append(
-            Finding.said("Monitoring has no use for a weight: each enrolled patient counts once. Leave it out.")
-        )
-    if n_dropped := arrival.origin.n_dropped:
-        text = (
-            f"The boundary counts everyone enrolled, but {counted(n_dropped, 'row')} without an outcome were dropped, "
-            "which can raise a false alarm or hide a true one. Give each event its time, and read the trial with "
-            "follow_up_only=True in Python: patients with no outcome yet are then pending."
-        )
-        findings.append(Finding.said(text))
-    return findings + (sorting_findings(outcomes) if order == ROWS else []) + competing_findings(rule, outcomes)
-
-
-def _never_followed(outcomes: Outcomes, events: Bools, boundary: Ints, name: str) -> tuple[list[Finding], list[str]]:
-    """A doubt, or a note, about the rows with a time of 0 and no event."""
-    never = outcomes.censored & (outcomes.time == 0)
-    alarm, alarm_without = (
-        (counts >= boundary[: len(counts)]).any() for counts in map(np.cumsum, (events, events[~never]))
+def _of_rows_not_read(promise: Promise, origin: Origin, events: Bools, boundary: _Boundary) -> list[Finding]:
+    if not (n_aside := origin.n_late + origin.n_dropped):
+        return []
+    n_with = sum(time <= promise.horizon for time in origin.events_aside)
+    n_without = n_aside - sum(0 < time <= promise.horizon for time in origin.events_aside)
+    if promise.target != "low_risk":
+        n_with, n_without = n_without, n_aside
+    at_worst, at_best = (
+        np.append(np.ones(n_with, dtype=bool), events),
+        np.append(np.zeros(n_without, dtype=bool), events),
     )
-    hides_alarm = bool(alarm_without and not alarm)
-    finding = never_followed_finding(int(never.sum()), hides_alarm, name)
+    could_turn = boundary.is_reached(at_worst) != boundary.is_reached(at_best)
+    if not could_turn and not origin.n_dropped:
+        return []
+    return [
+        found("voids" if could_turn else "warns", rows_could_turn, n_late=origin.n_late, n_dropped=origin.n_dropped)
+    ]
+
+
+def _of_follow_up(rule: Rule, patients: Patients, outcomes: Outcomes, order: str) -> list[Finding]:
+    horizon, no_columns = rule.promise.horizon, named_table(patients.X).iloc[:, :0]
+    findings = checked(patients, no_columns, (), horizon if outcomes.time.min() > _FAR_PAST * horizon else None)
+    if not has_its_unit(rule, patients) and patients.clock not in [finding.column for finding in findings]:
+        findings += trial_unit_findings(rule, outcomes, patients.clock)
+    return findings + (sorting_findings(outcomes) if order == ROWS else [])
+
+
+def _never_followed(patients: Patients, events: Bools, boundary: _Boundary) -> tuple[list[Finding], list[str]]:
+    """A finding, or a note, about the rows with a time of 0 and no event."""
+    outcomes = patients.outcomes if patients.at_visits is None else patients.at_visits
+    never = outcomes.censored & (outcomes.time == 0)
+    hides_alarm = boundary.is_reached(events[~never]) and not boundary.is_reached(events)
+    finding = never_followed_finding(int(never.sum()), hides_alarm, patients.clock)
     before_others = never & (_longest_since(outcomes) > 0)  # and so not enrolled today
     if hides_alarm or before_others.sum() > max(2, _FEW_UNFOLLOWED * len(never)):
         return [finding], []
     return [], [finding.text] if never.any() else []
 
 
-def _plan_findings(rule: Rule, n_planned: int) -> list[Finding]:
-    if rule.n_planned in (None, n_planned):
-        return []
-    text = (
-        f"The rule was made for a trial of {rule.n_planned:,} patients, and this look is for {n_planned:,}, so "
-        "its boundary is not the protocol's. Leave the size out, unless the protocol has been amended."
-    )
-    return [Finding.said(text)]
+def _by_group(rule: Rule, patients: Patients, events: Bools) -> tuple[dict[str, Any], list[str]]:
+    """The tables by site and by subgroup, and a note on each subgroup that the patients cannot answer."""
 
+    def counts(name: str, members: dict[str, Bools]) -> pd.DataFrame | None:
+        rows = [(int(rows.sum()), int(events[rows].sum())) for rows in members.values()]
+        return pd.DataFrame(rows, pd.Index(list(members), name=name), ["n_enrolled", "n_events"]) if rows else None
 
-def _counts(name: str, members: dict[str, Bools], events: Bools) -> pd.DataFrame | None:
-    rows = [(int(rows.sum()), int(events[rows].sum())) for rows in members.values()]
-    return pd.DataFrame(rows, pd.Index(list(members), name=name), ["n_enrolled", "n_events"]) if rows else None
-
-
-def _counts_by_group(rule: Rule, arrival: Arrival, X: Any) -> tuple[dict[str, Any], list[str]]:
-    """The tables by site and by subgroup, and a note on each subgroup that `X` cannot answer."""
-    sites, events = arrival.sites, had_unwanted(arrival.outcomes, rule.settings)
+    sites, (members, notes) = patients.sites, members_of(rule.declared, patients.whole)
     of_sites = {} if sites is None else {label: sites.codes == place for place, label in enumerate(sites.labels)}
-    if X is not None:
-        X = check_covariates(X, len(events))
-        require_aligned(X.index if isinstance(X, pd.DataFrame) else None, (arrival.X.index.to_series(),))
-    members, notes = members_of(rule.declared, arrival.X if X is None else X)
-    return {"sites": _counts("site", of_sites, events), "subgroups": _counts("subgroup", members, events)}, notes
+    return {"sites": counts("site", of_sites), "subgroups": counts("subgroup", members)}, notes
 
 # %% ../../nbs/validation/monitoring.ipynb #866c521a
+def _look(meeting: Meeting, enrolled_on: Any, boundary: _Boundary) -> tuple[Outcomes, dict[str, Any]]:
+    """The follow-up of those who count, in order, and what else there is to say of a trial that has begun."""
+    rule, promise = meeting.rule, meeting.rule.promise
+    rows, order = order_of(meeting.patients, enrolled_on)
+    of_another_kind, uncovered, columns = _set_aside(meeting)
+    everyone = dated_leniently(meeting.patients, promise)
+    unwanted, counted = had_unwanted(everyone, rule.settings), rows[~(of_another_kind | uncovered)[rows]]
+    patients, outcomes, events = meeting.patients.take(counted), everyone[counted], unwanted[counted]
+
+    turning = _of_rows_not_read(promise, patients.origin, events, boundary)
+    if boundary.is_reached(events) != boundary.is_reached(unwanted[rows[~of_another_kind[rows]]]):
+        turning.append(found("voids", uncovered_could_turn, n_rows=uncovered.sum(), columns=columns))
+    if len(counted):
+        unfollowed, few = _never_followed(patients, events, boundary)
+        findings = [*_of_follow_up(rule, patients, outcomes, order), *unfollowed]
+    else:
+        few, findings = [], [found("voids", nobody_covered, n_patients=len(rows), columns=columns)]
+
+    standing, overruled = meeting.weigh([*turning, *findings])
+    by_group, lacking = _by_group(rule, patients, events)
+    notes = (*patients.origin.notes, *narrowings(standing), *few, *overruled, *lacking)
+    is_in_doubt = any(finding.voids for finding in turning)
+    more = {"order": order, "n_set_aside": len(rows) - len(counted), "set_aside_for": tuple(columns)}
+    return outcomes, {
+        **more,
+        **by_group,
+        "findings": standing,
+        "notes": notes,
+        "whom": meeting.whom,
+        "could_turn": is_in_doubt,
+    }
+
+
 def monitor_trial(
     rule: Rule,
     y: Any,
@@ -199,49 +259,34 @@ def monitor_trial(
     false_alarm: float = 0.05,
     *,
     enrolled_on: Any = None,
-    site: Any = None,
-    trust: Sequence[str] = (),
     X: Any = None,
+    **given: Any,
 ) -> TrialStatus:
-    """Count the enrolled patients' unwanted outcomes so far against the boundary for a trial of `n_enrolled`."""
-    settings, (n_planned, false_alarm) = (
-        rule.settings,
-        check_plan(rule.planned_size(n_enrolled), false_alarm),
-    )
-    nobody_yet = all(np.shape(part) == (0,) for part in (y if isinstance(y, tuple | list) else [y]))
-    site = X[site or site_of(X)] if (isinstance(site, str) and X is not None) or (site is None and site_of(X)) else site
-    arrival = None if nobody_yet else arrive_later(rule, None, y, site, trust, may_be_pending=True)
-    outcomes, order = Outcomes(np.empty(0), np.empty(0, dtype=bool)), ROWS
-    by_group, lacking = ({}, []) if arrival is None else _counts_by_group(rule, arrival, X)
-    if arrival is not None:
-        rows, order = order_of(arrival, enrolled_on)
-        outcomes = replace(arrival.outcomes[rows], weight=None)
+    """Count the enrolled patients' unwanted outcomes so far against the boundary; `given` is for `meet`."""
+    promise, (n_planned, false_alarm) = rule.promise, check_plan(rule.planned_size(n_enrolled), false_alarm)
+    boundary = _Boundary(pocock_level(n_planned, promise.alpha, false_alarm), promise.alpha)
+    said: dict[str, Any] = {"findings": [], "whom": promise.whom}
+    outcomes = Outcomes(np.empty(0), np.empty(0, dtype=bool))
+    if not all(np.shape(part) == (0,) for part in (y if isinstance(y, tuple | list) else [y])):
+        outcomes, said = _look(meet(rule, "monitor", X, y, **given), enrolled_on, boundary)
+    findings = said.pop("findings")
+    if rule.n_planned is not None and rule.n_planned != n_planned:
+        findings.append(found("warns", another_size, n_planned=rule.n_planned, n_now=n_planned))
 
-    level, events = pocock_level(n_planned, settings.alpha, false_alarm), had_unwanted(outcomes, settings)
-    boundary = counts_at(level, max(n_planned, len(outcomes)), settings.alpha)
-    unknown, lost = outcomes.lost_before(settings.horizon), _overdue(outcomes, settings.horizon)
-
-    findings, notes = _plan_findings(rule, n_planned), list[str]()
-    if arrival is not None:
-        unfollowed, few = _never_followed(outcomes, events, boundary, arrival.clock or "time")
-        findings, notes = (
-            [*_findings(rule, arrival, outcomes, order), *unfollowed, *findings],
-            [*arrival.origin.notes, *few],
-        )
-    standing, overruled = weigh(rule, findings, trust)
+    counts = boundary.counts(max(n_planned, len(outcomes)))
+    unknown, lost = outcomes.lost_before(promise.horizon), _overdue(outcomes, promise.horizon)
     return TrialStatus(
         rule=rule,
-        counts=events.cumsum(),
-        boundary=boundary,
+        counts=had_unwanted(outcomes, rule.settings).cumsum(),
+        boundary=counts,
         n_planned=n_planned,
         n_pending=int((unknown & ~lost).sum()),
         n_lost=int(lost.sum()),
-        n_competing=int(outcomes.swapped().event_by(settings.horizon).sum()),
+        n_competing=int(outcomes.swapped().event_by(promise.horizon).sum()),
         false_alarm=false_alarm,
-        false_alarm_spent=float(first_alarm_chances(boundary, settings.alpha).sum()),
-        order=order,
-        obstacle=next((finding.text for finding in standing if finding.voids), None),
-        warnings=tuple(finding.text for finding in standing),
-        notes=(*notes, *overruled, *lacking),
-        **by_group,
+        false_alarm_spent=float(first_alarm_chances(counts, promise.alpha).sum()),
+        obstacle=next((finding.text for finding in findings if finding.voids), None),
+        findings=tuple(findings),
+        warnings=tuple(finding.text for finding in findings if finding.severity != "narrows"),
+        **said,
     )

@@ -6,33 +6,24 @@
 __all__ = []
 
 # %% ../../nbs/validation/own_patients.ipynb #82ccb5a0
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..checks.overlap import fingerprints, refuse_overlap
+from ..checks.overlap import overlap
 from ..core.curves import Bools, Ints
 from ..core.encoding import named_table, take_rows
 from ..core.errors import InputError
+from ..core.findings import Finding, found
 from ..core.outcomes import Outcomes
+from ..core.patients import Patients
 from ..estimators.incidence import number_at_risk
-from ..pipeline.intake import Admitted
+from ..phrases.of_promises import own_patients
 from ..pipeline.rule import Rule, Source
 from ..pipeline.training import FITTED_SAMPLE
 from ..summaries.audit import Audit
-
-# %% ../../nbs/validation/own_patients.ipynb #32cb5031
-def _shared_rows(history: Admitted, X: Any, outcomes: Outcomes) -> int:
-    """How many patients repeat a row of the history; 0 if coincidence explains them."""
-    columns = [name for name in history.covariates.needed if name in named_table(X).columns]
-    known, new = fingerprints(history.X, history.outcomes, columns), fingerprints(X, outcomes, columns)
-    try:
-        refuse_overlap(known, new)
-    except InputError:
-        return int(np.isin(new, known).sum())
-    return 0
 
 # %% ../../nbs/validation/own_patients.ipynb #ce0d69d9
 _TELLING_MEANS = 3  # covariates; even yes-or-no ones all match by chance in under 1 of 1,000 cohorts of 200
@@ -78,58 +69,41 @@ def _split_unknown(rule: Rule, source: Source) -> bool:
     return audit is None or (audit.n_patients < source.n_patients and (by_site or source.n_patients > FITTED_SAMPLE))
 
 
-def _by_summaries(rule: Rule, X: Any, outcomes: Outcomes) -> str | None:
+def _by_summaries(rule: Rule, X: Any, outcomes: Outcomes) -> Finding | None:
     audit, source = rule.audit, rule.source
     if source is not None and _split_unknown(rule, source):
         same = (len(outcomes), outcomes.event.sum()) == (source.n_patients, source.n_events)
-        return "These data have the same numbers of patients and of events as the development data." if same else None
+        return found("voids", own_patients, sign="counts") if same else None
     if audit is None:
         return None
     for rows in _candidate_rows(rule, audit, len(outcomes)):
         if _same_summaries(rule, audit, take_rows(X, rows), outcomes[rows]):
-            return f"These data hold the development data: {len(rows):,} of the patients have the same summary figures."
+            return found("voids", own_patients, sign="summaries", count=len(rows))
     return None
 
 
-def _by_sketch(rule: Rule, X: Any, outcomes: Outcomes) -> tuple[bool, float]:
-    """As `Sketch.compare`, by the first sketch whose columns these patients have, and by a parent's."""
-    columns, parent = set(named_table(X)), rule.parent
-    usable = (sketch for sketch in rule.sketches if columns.issuperset(sketch.columns))
-    found = [next((sketch.compare(X, outcomes) for sketch in usable), (False, 1.0))]
-    if parent is not None:
-        inherited = [sketch.compare(X, outcomes) for sketch in parent.sketches if columns.issuperset(sketch.columns)]
-        found += inherited or [(False, 1.0)]
-    return any(overlaps for overlaps, _ in found), max(most for _, most in found)
-
-
-def _is_own_file(source: Source | None, sha256: str | None, n_patients: int) -> bool:
+def _is_own_file(source: Source | None, patients: Patients) -> bool:
     """Whether the patients come from the history's file, and are more than it left unused."""
-    if source is None or source.name is None or sha256 is None or sha256 != source.sha256:
+    if source is None or source.name is None or source.sha256 is None or patients.origin.sha256 != source.sha256:
         return False
-    return n_patients > source.n_filtered + source.n_held_out
+    return len(patients.outcomes) > source.n_filtered + source.n_held_out
 
 
-def overlap_with(
-    rule: Rule,
-    X: Any,
-    outcomes: Outcomes,
-    histories: Sequence[Admitted] = (),
-    sha256: str | None = None,
-    in_context: Bools | None = None,
-) -> tuple[str | None, float]:
+def overlap_with(rule: Rule, patients: Patients, in_context: Bools | None = None) -> tuple[Finding | None, float]:
     """How these patients show themselves to be the rule's own, if they do; and the largest share that could be.
 
-    `sha256` is that of their file, and `in_context` marks those who pass the rule's filters.
+    `in_context` marks those who pass the rule's filters. The others do not count, and would hide those who do.
     """
-    if shared := sum(_shared_rows(history, X, outcomes) for history in histories):
-        return f"{shared:,} of the {len(outcomes):,} patients are in the development data too.", 1.0
-    if _is_own_file(rule.source, sha256, len(outcomes)):
-        return "This is the file from which the rule was made.", 1.0
-    if in_context is not None and in_context.any():  # the others do not count, and would hide those who do
-        if found := _by_summaries(rule, X, outcomes):
-            return found, 1.0
-        X, outcomes = take_rows(X, np.flatnonzero(in_context)), outcomes[in_context]
-    if found := _by_summaries(rule, X, outcomes):
-        return found, 1.0
-    overlaps, most = _by_sketch(rule, X, outcomes)
-    return "Many of these patients are in the development data too, by the rule's sketch." if overlaps else None, most
+    counted = patients if in_context is None or not in_context.any() else patients.take(np.flatnonzero(in_context))
+    generations = [rule.sketches] if rule.parent is None else [rule.sketches, rule.parent.sketches]
+    sketched = [overlap(sketches, counted) for sketches in generations]
+    if count := max(one.count or 0 for one in sketched):
+        return found("voids", own_patients, sign="rows", count=count, n_patients=len(patients.outcomes)), 1.0
+    if _is_own_file(rule.source, patients):
+        return found("voids", own_patients, sign="file"), 1.0
+    for some in [patients] if counted is patients else [patients, counted]:
+        if finding := _by_summaries(rule, some.X, some.outcomes):
+            return finding, 1.0
+    if any(one.is_found for one in sketched):
+        return found("voids", own_patients, sign="sketch"), 1.0
+    return None, max(one.most for one in sketched)

@@ -6,11 +6,14 @@
 __all__ = []
 
 # %% ../../nbs/validation/result.ipynb #134a82e1
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.findings import Finding
 from ..core.jupyter_card import display_card
+from ..coverage.requirements import Requirement
 from ..pipeline.rule import Rule
 
 # %% ../../nbs/validation/result.ipynb #9cb0bcd5
@@ -19,11 +22,18 @@ def plain_number(value: float | None) -> float | None:
     return None if value is None or not np.isfinite(value) else float(value)
 
 
+def narrowings(findings: Iterable[Finding]) -> list[str]:
+    """How an answer is narrower than the rule's promise."""
+    return [finding.text for finding in findings if finding.severity == "narrows"]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FollowUpResult:
     """What follow-up says about a rule."""
 
     rule: Rule
+    whom: tuple[Requirement, ...] = ()  # the kind of patient that the answer is for
+    findings: tuple[Finding, ...] = ()  # about these patients
     warnings: tuple[str, ...] = ()  # reasons to doubt the data
     notes: tuple[str, ...] = ()
     headline: str = ""
@@ -47,12 +57,13 @@ class FollowUpResult:
         return False
 
     def common_summary(self) -> dict[str, object]:
-        settings = self.rule.settings
-        promise = {"horizon": settings.horizon, "alpha": settings.alpha, "target": settings.target}
+        promise = {name: getattr(self.rule.promise, name) for name in ("horizon", "alpha", "target")}
+        promise["whom"] = [kind.wanted() for kind in self.whom]
         return {**promise, "message": self.message, "warnings": list(self.warnings), "notes": list(self.notes)}
 
     def _asides(self) -> list[tuple[str, str]]:
-        return [("Warning", text) for text in self.unsaid_warnings] + [("Note", text) for text in self.notes]
+        notes = [("Note", text) for text in self.notes if text not in self.message]
+        return [("Warning", text) for text in self.unsaid_warnings] + notes
 
     def __repr__(self) -> str:
         return "\n".join([self.message, *(f"{kind}: {text}" for kind, text in self._asides())])

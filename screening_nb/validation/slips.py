@@ -6,16 +6,20 @@
 __all__ = []
 
 # %% ../../nbs/validation/slips.ipynb #fec194fc
+from typing import Any
+
 import numpy as np
-from scipy.special import pdtrc
+from scipy.special import bdtr, pdtrc
 
 from ..checks.expected import count_ends
 from ..core.curves import Floats
-from ..core.findings import Finding, how_to_trust
+from ..core.findings import Finding, found, how_to_trust
 from ..core.outcomes import Outcomes, kaplan_meier
+from ..core.patients import Patients
 from ..core.time_units import DAYS_IN
 from ..estimators.incidence import incidence_interval
 from ..estimators.risk import unwanted
+from ..phrases.of_promises import too_good, too_long_or_short, unexpected_rate
 from ..pipeline.rule import Rule
 from ..summaries.incidence_curves import FEWEST, Estimate
 
@@ -37,10 +41,14 @@ def median_follow_up(outcomes: Outcomes) -> float | None:
     return float(halved[0]) if halved.size and outcomes.censored.sum() >= FEWEST else None
 
 
-def unit_findings(
-    rule: Rule, outcomes: Outcomes, expected: float, name: str, *, unit_is_shown: bool = False
-) -> list[Finding]:
-    """A doubt if the event rate is far from the `expected` one. `name` is that of the follow-up time."""
+def has_its_unit(rule: Rule, patients: Patients) -> bool:
+    """Whether the user, the dates or the name of the time say that it is in the rule's unit."""
+    return patients.unit_is_stated or (patients.unit is not None and patients.unit == rule.promise.unit)
+
+
+def unit_findings(rule: Rule, patients: Patients, expected: float) -> list[Finding]:
+    """A doubt if the event rate is far from the `expected` one."""
+    outcomes, unit_is_shown = patients.outcomes, has_its_unit(rule, patients)
     horizon, portrait = rule.settings.horizon, rule.portrait
     rate, lower, upper = (float(values[0]) for values in incidence_interval(outcomes, np.array([horizon]), _SURE))
     ratio = _hazard_ratio(rate, expected)
@@ -52,22 +60,28 @@ def unit_findings(
     if lower <= expected <= upper or not (flatters or max(ratio, 1 / ratio) >= _UNIT_FACTOR):
         return []
 
-    text = f"The event rate in all these patients is {rate:.1%}, where the rule expects about {expected:.1%}"
     if now and before:
-        text += f", and their median follow-up is {now:,.4g} against {before:,.4g} in development"
         slipped = (now / before if ratio < 1 else before / now) >= _UNIT_FACTOR
     else:
         slipped = ratio <= 1 / (2 * _UNIT_FACTOR)
-    unit = rule.wording.time_unit or "the unit of the development data"
-    text += (
-        f". Check that time is in {unit}, and that 1 marks the event. If both are right, say so ({how_to_trust(name)})."
+    is_too_good = ratio**-better >= _UNIT_FACTOR and not unit_is_shown
+    is_in_doubt = slipped or is_too_good or outcomes.time.min() > horizon or not outcomes.event.any()
+    finding = found(
+        "voids" if is_in_doubt and not patients.unit_is_stated else "warns",
+        unexpected_rate,
+        column=patients.clock,
+        unit=rule.promise.time_unit or rule.promise.unit,
+        rate=round(rate, 4),
+        expected=round(expected, 4),
+        medians=(now, before) if now and before else (),
     )
-    return [Finding.said(text, bool(slipped or outcomes.time.min() > horizon or not outcomes.event.any()), name)]
+    return [finding]
 
 # %% ../../nbs/validation/slips.ipynb #2221db83
 _LONGEST_TRIAL = 10 * 365.25  # days
 _FAR_LONGER = 6  # times the history's follow-up
 _FAR_MORE, _FAR_MORE_LEVEL = 5, 1e-3  # times the hazard at the limit, by a Poisson test
+_FAR_FEWER_LEVEL = 0.01  # of a binomial test; a false doubt costs only the stating of the unit
 
 
 def _reach(rule: Rule) -> float:
@@ -77,12 +91,12 @@ def _reach(rule: Rule) -> float:
     return (source.reach if source else None) or 2 * (median or 0)
 
 
-def _too_long(rule: Rule, outcomes: Outcomes, unit: str | None) -> str | None:
+def _too_long(rule: Rule, outcomes: Outcomes, unit: str | None) -> dict[str, Any] | None:
     horizon, longest = rule.settings.horizon, outcomes.time.max()
     if unit == "days" or longest <= _UNIT_FACTOR * horizon:
         return None
     if unit is not None and longest * DAYS_IN[unit] > _LONGEST_TRIAL:
-        return f"The longest follow-up is {longest:,.4g} {unit}, which is over ten years"
+        return {"sign": "years"}
     now, before = np.quantile(outcomes.time, 0.95), _reach(rule)
     if not before:
         return None
@@ -90,7 +104,7 @@ def _too_long(rule: Rule, outcomes: Outcomes, unit: str | None) -> str | None:
     expected = exposure * _expected_hazard(rule)
     few_events = outcomes.event_by(horizon).sum() < expected / 2
     if now > _FAR_LONGER * before or (now > _UNIT_FACTOR * before and few_events):
-        return f"The follow-up reaches {now:,.4g}, against about {before:,.4g} in development"
+        return {"sign": "reach", "now": now, "before": before}
     return None
 
 
@@ -100,25 +114,36 @@ def _expected_hazard(rule: Rule) -> float:
     return float(-np.log1p(-unwanted(np.array(settings.alpha), settings.target)))
 
 
-def _too_short(rule: Rule, outcomes: Outcomes) -> str | None:
+def _too_short(rule: Rule, outcomes: Outcomes) -> dict[str, Any] | None:
     horizon, n_events = rule.settings.horizon, int(outcomes.event.sum())
     expected = outcomes.time.sum() / horizon * _expected_hazard(rule)
     if outcomes.time.max() >= horizon or not n_events or pdtrc(n_events - 1, _FAR_MORE * expected) > _FAR_MORE_LEVEL:
         return None
-    return (
-        f"The longest follow-up is only {outcomes.time.max():,.4g}, and yet there are {n_events:,} events, where a "
-        f"rate at the limit would give about {expected:.1f}"
+    return {"sign": "events", "n_events": n_events, "expected": expected}
+
+
+def _too_few_events(rule: Rule, outcomes: Outcomes) -> dict[str, Any] | None:
+    """Among those whose outcome is known, of whom the events are known first."""
+    audit, promise = rule.audit, rule.promise
+    if promise.target != "low_risk" or audit is None or audit.chosen is None:
+        return None
+    n_known, n_events = (
+        int(np.sum(~outcomes.lost_before(promise.horizon))),
+        int(outcomes.event_by(promise.horizon).sum()),
     )
+    rate = float(np.clip(audit.risk[audit.chosen], 0, 1))
+    if _UNIT_FACTOR * n_events > rate * n_known or bdtr(n_events, n_known, rate) > _FAR_FEWER_LEVEL:
+        return None
+    return {"n_events": n_events, "expected": rate * n_known}
 
 
 def trial_unit_findings(rule: Rule, outcomes: Outcomes, name: str) -> list[Finding]:
-    """A doubt if a trial's follow-up, called `name`, is too long or too short for the rule's unit."""
-    unit = rule.unit
-    if not (found := _too_long(rule, outcomes, unit) or _too_short(rule, outcomes)):
-        return []
-    wanted = rule.wording.time_unit or unit or "the unit of the development data"
-    text = f"{found}. Check that time is in {wanted}, or the count is wrong. If it is, say so ({how_to_trust(name)})."
-    return [Finding.said(text, voids=True, column=name)]
+    """A doubt if a trial's follow-up, called `name`, is too long, too short or too good for the rule's unit."""
+    unit, in_words = rule.promise.unit, rule.promise.time_unit or rule.promise.unit
+    if facts := _too_long(rule, outcomes, unit) or _too_short(rule, outcomes):
+        return [found("voids", too_long_or_short, column=name, unit=in_words, longest=outcomes.time.max(), **facts)]
+    facts = None if unit == "days" else _too_few_events(rule, outcomes)
+    return [found("voids", too_good, column=name, unit=in_words, **facts)] if facts else []
 
 # %% ../../nbs/validation/slips.ipynb #32964113
 _CLEAR_TREND = 3  # a z statistic
@@ -153,25 +178,3 @@ def order_findings(rule: Rule, auc: Estimate | None) -> list[Finding]:
         f"{before.value:.2f} in development). Check that the covariates and the follow-up are in the same row order."
     )
     return [Finding.said(text)]
-
-# %% ../../nbs/validation/slips.ipynb #067567e0
-_MISSED_BY_CHANCE = 7  # none is seen once in a thousand times
-
-
-def competing_findings(rule: Rule, outcomes: Outcomes) -> list[Finding]:
-    """A doubt if only one of the rule and the follow-up has competing events."""
-    if outcomes.competing is not None and not rule.competing:
-        text = (
-            "The follow-up has competing events, but the rule was made without any. They count as not having the "
-            "event, which gives a lower event rate. Check that the event is defined as it was in development."
-        )
-        return [Finding.said(text)]
-    before = rule.portrait.selected.competing_rate if rule.portrait else None
-    if outcomes.competing is not None or before is None:
-        return []
-    exposure = np.minimum(outcomes.time / rule.settings.horizon, 1).sum()
-    text = (
-        "The rule was made with competing events, but this follow-up has none. If they were recorded as censoring, "
-        "mark them: (time, event, competing) in Python, --competing-value or --competing-time on the command line."
-    )
-    return [Finding.said(text)] if before.value * exposure > _MISSED_BY_CHANCE else []
