@@ -46,11 +46,11 @@ def above_chance(agreement: float, levels: Ints) -> float:
     return (agreement - chance) / (1 - chance) if chance < 1 else 0.0
 
 # %% ../../nbs/checks/copies.ipynb #c37ee281
-_DOMINANT_SHARE = 0.8  # where one value holds this share of the rows, most strangers agree too
+_DOMINANT_IN_COPIES = 0.8  # where one value holds this share of the rows, most strangers agree too
 _NEAR_BEST = 0.6  # of the highest kappa; a fixed column with a few typing errors still reaches it
 
 
-def varied_columns(levels: dict[str, Ints], dominant_share: float = _DOMINANT_SHARE) -> dict[str, Ints]:
+def varied_columns(levels: dict[str, Ints], dominant_share: float = _DOMINANT_IN_COPIES) -> dict[str, Ints]:
     """The columns on which agreement means something, because no value holds most of the rows."""
     return {name: column for name, column in levels.items() if np.bincount(column).max() < dominant_share * len(column)}
 
@@ -103,7 +103,7 @@ def _surplus(pattern: Ints, outcome: Ints, among: Ints, *, chance_from: Ints | N
     return int(np.sum(n_rows[telling] - 1))
 
 # %% ../../nbs/checks/copies.ipynb #30c84d59
-_FEWEST_GROUPS = 25  # of rows that share an outcome; fewer cannot show a regularity
+_FEWEST_SHARED_OUTCOMES = 25  # of rows that share an outcome; fewer cannot show a regularity
 _LARGEST_TIE = 15  # rows at a typical time; more are a schedule of visits, not one patient
 _LEAST_KAPPA = 0.4  # of tied rows over neighbours: a moderate agreement, by the usual scale
 _STANDARD_ERRORS = 5.5  # far out, because the columns were chosen for agreeing
@@ -114,7 +114,7 @@ def _ties_agree(pattern: Ints, time: Floats) -> bool:
     order = np.argsort(time, kind="stable")
     _, starts, sizes = np.unique(time[order], return_index=True, return_counts=True)
     tied = np.flatnonzero(sizes[:-1] > 1)
-    if len(tied) < _FEWEST_GROUPS or np.median(sizes) > _LARGEST_TIE:
+    if len(tied) < _FEWEST_SHARED_OUTCOMES or np.median(sizes) > _LARGEST_TIE:
         return False
     first_at_time = pattern[order[starts]]
     last_at_time = pattern[order[starts + sizes - 1]]
@@ -136,7 +136,7 @@ def _all_copied(levels: dict[str, Ints], outcome: Ints) -> Copies | None:
     for cells, names in ((whole_rows, list(levels)), (outcome, [])):
         counts = np.bincount(cells)
         rows_each = int(np.gcd.reduce(counts))
-        if len(counts) >= _FEWEST_GROUPS and rows_each > 1:
+        if len(counts) >= _FEWEST_SHARED_OUTCOMES and rows_each > 1:
             return len(outcome) - len(outcome) // rows_each, names
     return None
 
@@ -158,7 +158,7 @@ def _copied_events(levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -
     return surplus + _repeats(cells[~outcomes.event]), names
 
 # %% ../../nbs/checks/copies.ipynb #69bbb082
-_FEWEST_FIXED = 5  # columns; a date of entry and a hospital can fill up to four
+_FEWEST_COPIED = 5  # columns; a date of entry and a hospital can fill up to four
 _NEARLY_WHOLE = 0.75  # of the varied columns
 _FOLLOWS_TIME = 0.5  # a rank correlation that marks of the calendar reach, and a patient's own traits do not
 _SAMPLE_ROWS = 2000  # enough to know a correlation within 0.05
@@ -173,7 +173,7 @@ def _follows_time(numbers: Floats, time: Floats) -> bool:
 def _copied_censored(columns: dict[str, Values], levels: dict[str, Ints], outcome: Ints, outcomes: Outcomes) -> Copies:
     censored = np.flatnonzero(~outcomes.event)
     fixed = _fixed_columns(levels, outcome, censored)
-    nearly_whole = len(fixed) >= max(_FEWEST_FIXED, _NEARLY_WHOLE * len(varied_columns(levels)))
+    nearly_whole = len(fixed) >= max(_FEWEST_COPIED, _NEARLY_WHOLE * len(varied_columns(levels)))
     names = fixed if nearly_whole else list(levels)
     pattern = _pattern(levels, names)
     if _repeats(joint_levels(outcome, pattern)[censored]) < _FEWEST_REPEATS:

@@ -63,7 +63,7 @@ _SEVEN_DIGITS = 1e6  # shorter numbers of one length are everyday measurements
 _FEWEST_MISSING_TIES = 20  # measurements would avoid so many twice in a billion times
 _FEWEST_ROWS, _FEWEST_ROWS_IF_NAMED = 20, 5  # in fewer, any column may be unique
 _FEWEST_PATIENTS = 15  # different values under a patient's name; fewer are kinds of patient
-_FEWEST_OTHERS, _MOST_ROWS_EACH = 30, 20  # under another id's name; fewer or larger groups are arms or studies
+_FEWEST_OTHERS, _MOST_ROWS_FOR_AN_ID = 30, 20  # under another id's name; fewer or larger groups are arms or studies
 
 # %% ../../nbs/checks/ids.ipynb #aa013001
 def _one_heap(numbers: Floats) -> bool:
@@ -106,7 +106,7 @@ def is_id(name: str, values: Values) -> bool:
         return True
     if hint == "patient" and distinct >= _FEWEST_PATIENTS:
         return True
-    if hint == "other" and distinct >= max(_FEWEST_OTHERS, n / _MOST_ROWS_EACH):
+    if hint == "other" and distinct >= max(_FEWEST_OTHERS, n / _MOST_ROWS_FOR_AN_ID):
         return True
     if n < _FEWEST_ROWS or not nearly_unique:
         return False

@@ -114,7 +114,7 @@ def _fits_inside(clocks: _Clocks) -> bool:
 # %% ../../nbs/checks/second_times.ipynb #97854b77
 FEWEST_TIMES = 5  # different follow-up times; fewer are a schedule of visits
 RAN_DURING = "it is large only where the follow-up is long, like a time or a count that ran during it"
-_FEWEST_PATIENTS = 30  # fewer show neither a crowd nor an edge
+_FEWEST_FOR_A_CROWD = 30  # fewer show neither a crowd nor an edge
 _FEWEST_AGREEING_VALUES = 8  # different ones; a heap at one year in both columns is no evidence
 
 # %% ../../nbs/checks/second_times.ipynb #65fda47a
@@ -127,7 +127,7 @@ def second_time(numbers: Floats, outcomes: Outcomes, events: Ends) -> tuple[str,
     """How a column was measured on the follow-up, if it was, and a 0/1 column for where the two agree."""
     usable = (numbers > 0) & (outcomes.time > 0)
     x, time, event = numbers[usable], outcomes.time[usable], outcomes.event[usable]
-    if len(x) < _FEWEST_PATIENTS or not _has_values(x, FEWEST_VALUES) or not _has_values(time, FEWEST_TIMES):
+    if len(x) < _FEWEST_FOR_A_CROWD or not _has_values(x, FEWEST_VALUES) or not _has_values(time, FEWEST_TIMES):
         return None
     clocks = _Clocks(x, time, _others(len(x)), rounding_step(x), rounding_step(time))
 

@@ -17,7 +17,7 @@ _AT_LEAST = "counting patients lost before the horizon as event-free."
 _AT_MOST = "counting patients lost before the horizon as events."
 _FDP = "False discovery proportion: the share of the selected who had the event by the horizon (0 if there are none)"
 _RATE = "The same share, over the replicates that selected somebody (a dash if under a tenth did)"
-_COLUMNS = {
+_COLUMN_WORDS = {
     "model": "The survival model.",
     "horizon": "The time by which events count, in the data's unit.",
     "method": "The way of selecting; see below.",
@@ -69,7 +69,7 @@ _LABELS = {
 # %% ../../nbs/experiments/legend.ipynb #f7d7b4f7
 def definitions(table: pd.DataFrame, results: pd.DataFrame, experiment: str) -> tuple[dict[str, str], dict[str, str]]:
     """What the columns of a formatted summary mean, and what the names of the methods in `results` do."""
-    meanings = {**_COLUMNS, "value": _SWEPT.get(EXPERIMENTS[experiment] or "", "")}
+    meanings = {**_COLUMN_WORDS, "value": _SWEPT.get(EXPERIMENTS[experiment] or "", "")}
     columns = {str(name): meanings[str(name)] for name in [*table.index.names, *table.columns]}
     shown = {*results.family, *results.settings, *results.variant}
     methods = {name: text for name, text in _METHODS.items() if name in shown}

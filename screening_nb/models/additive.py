@@ -19,9 +19,9 @@ from .ridge import Likelihood, fit_ridge
 
 _BEND_AT = np.array([-0.8, 0, 0.8])
 _LEAST_BINS_TO_BEND, _MOST_BENDS = 5, 600
-_MOST_PAIRED, _CLEAR_CHI_SQUARE = 20, 16
+_MOST_PAIRED, _CLEAR_BEND = 20, 16
 _MOST_SLOPES = 500
-_STEPS = 16
+_ADDITIVE_STEPS = 16
 
 # %% ../../nbs/models/additive.ipynb #1372d617
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def _choose_pairs(codes: Ints, tables: list[Floats], residuals: Floats) -> Ints:
         contributions = (table[column] * residuals[:, None] for table, column in zip(tables, codes.T, strict=True))
         chi_square = np.array([np.max(one.sum(axis=0) ** 2 / (np.sum(one**2, axis=0) + 1e-9)) for one in contributions])
         strongest = np.argsort(-chi_square, kind="stable")[:most]
-        paired = np.sort(strongest[chi_square[strongest] >= _CLEAR_CHI_SQUARE])
+        paired = np.sort(strongest[chi_square[strongest] >= _CLEAR_BEND])
     return paired[np.column_stack(np.triu_indices(len(paired), 1))]
 
 
@@ -108,7 +108,7 @@ def fit_additive_cox(
     codes: Ints, sets: RiskSets, *, with_pairs: bool, fold: Ints | None = None
 ) -> tuple[Additive, Floats]:
     """The model of all patients, and each patient's log hazard ratio had they (or their `fold`) been left out."""
-    observed, expected = observed_and_expected(sets, step_edges(sets, _STEPS))
+    observed, expected = observed_and_expected(sets, step_edges(sets, _ADDITIVE_STEPS))
     tables = _term_tables(codes)
     residuals = np.sum(observed - expected, axis=1)
     pairs = _choose_pairs(codes, tables, residuals) if with_pairs else np.empty((0, 2), dtype=int)

@@ -19,7 +19,7 @@ from ..core.outcomes import RiskSets
 from .bins import round_between
 from .trees import Trees, join_trees
 
-_MOST_ROUNDS, _PATIENCE, _SHOW_PROGRESS_FROM = 500, 20, 20_000
+_MOST_ROUNDS, _PATIENCE, _BOOSTING_PROGRESS_FROM = 500, 20, 20_000
 
 # %% ../../nbs/models/boosting.ipynb #86089031
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def fit_boosting(features: Floats, sets: RiskSets, seed: int = 0, n_jobs: int = 
     )
     settings = {"objective": "survival:aft", "base_score": 1.0, "max_depth": 3, "eta": 0.08, "min_child_weight": 10}
     scale = 1.0
-    for _ in tqdm(range(2), "Boosting", leave=False, disable=len(features) < _SHOW_PROGRESS_FROM):
+    for _ in tqdm(range(2), "Boosting", leave=False, disable=len(features) < _BOOSTING_PROGRESS_FROM):
         booster = xgboost.train(
             {**settings, "aft_loss_distribution_scale": scale, "max_bin": 64, "nthread": 1},
             train,

@@ -19,7 +19,7 @@ from .trees import TreeArrays, Trees, join_trees
 
 _TREES, _LARGEST_SUBSAMPLE = 100, 10_000
 _LEAST_LEAF, _EVENTS_PER_LEAF, _MOST_LEAVES = 5, 3, 200
-_SHOW_PROGRESS_FROM = 20_000
+_TREES_PROGRESS_FROM = 20_000
 
 # %% ../../nbs/models/rate_forest.ipynb #269a1441
 OVERALL_PRIOR, STEP_PRIOR = 0.05, 0.1  # in average patients, against the one that the leaves amount to
@@ -132,7 +132,9 @@ def fit_rate_forest(
 
     trees, leaf_means = [], []
     out_of_bag_total, n_unseen = np.zeros(grower.counts.shape), np.zeros((n, 1))
-    for tree, means, leaf, rows in tqdm(growing, "Growing trees", _TREES, leave=False, disable=n < _SHOW_PROGRESS_FROM):
+    for tree, means, leaf, rows in tqdm(
+        growing, "Growing trees", _TREES, leave=False, disable=n < _TREES_PROGRESS_FROM
+    ):
         trees.append(tree)
         leaf_means.append(means.reshape(-1, *counts.shape[1:]))
         unseen = np.ones((n, 1), dtype=np.float32)

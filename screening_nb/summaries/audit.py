@@ -15,7 +15,7 @@ from ..calibration.cut_offs import CutOff, calibrate_cut_off, decide
 from ..calibration.held_out import HeldOut, Source
 from ..calibration.search import RankedRule
 from ..calibration.settings import METHODS
-from ..checks.censoring import RARELY_FOLLOWED, follow_up_findings, weight_findings
+from ..checks.censoring import RARELY_FOLLOWED, unchecked_findings, weight_findings
 from ..core.curves import Bools, Floats, Ints
 from ..core.errors import InputError
 from ..core.findings import Finding
@@ -57,7 +57,7 @@ class Audit:
     def findings(self, position: int | None) -> list[Finding]:
         """Doubts about the weights and, for the threshold at this position, about the follow-up."""
         weights = weight_findings(self.weights.cap, self.weights.effective_size, self.n_patients)
-        return weights if position is None else weights + follow_up_findings(float(self.rarely_followed[position]))
+        return weights if position is None else weights + unchecked_findings(float(self.rarely_followed[position]))
 
 # %% ../../nbs/summaries/audit.ipynb #aa71d86d
 @dataclass(frozen=True, eq=False)
