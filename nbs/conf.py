@@ -41,26 +41,24 @@ PATH = {
     "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
     "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
     "contents/hospitals contents/follow_up theory/*",
-    "contents/censoring": "core/outcomes estimators/weights estimators/pseudo_outcomes "
-    "theory/ipcw_bias theory/double_robustness",
-    "contents/bounding": "estimators/risk estimators/bounds theory/delta_method estimators/bands",
-    "contents/threshold": "algorithms/baselines algorithms/thresholds theory/fixed_sequence algorithms/starts",
-    "contents/conformal": "algorithms/conformal algorithms/fdr theory/asymptotic_fdr theory/fdr_and_risk "
-    "theory/time_shift algorithms/time_shift",
-    "contents/models": "models/cox models/additive models/forest models/boosting models/ensemble "
-    "calibration/held_out calibration/fitting theory/cross_fitting calibration/ties",
-    "contents/protocol": "rankings/criteria checks/passing_labels rankings/score "
-    "rankings/points rankings/distillation calibration/search rankings/chain calibration/adjusting "
-    "comparison pipeline/baskets algorithms/planning "
-    "algorithms/enrolment",
-    "contents/assumptions": "coverage/promise coverage/coverage coverage/unfollowed coverage/shift coverage/miscoding "
-    "pipeline/as_read pipeline/consequence pipeline/enrolled checks/overlap "
-    "estimators/competing calibration/population estimators/sampling pipeline/visits "
-    "estimators/dropout summaries/tipping",
-    "contents/hospitals": "estimators/sites core/folds summaries/site_rates",
-    "contents/follow_up": "pipeline/door validation/holding validation/rate_limits validation/verdict "
-    "summaries/declared validation/recalibration "
-    "validation/boundary validation/enrolment_order validation/monitoring",
+    "contents/censoring": "core/outcomes estimators/pseudo_outcomes theory/ipcw_bias theory/double_robustness",
+    "contents/bounding": "estimators/risk estimators/bounds theory/delta_method ",
+    "contents/threshold": "algorithms/thresholds theory/fixed_sequence ",
+    "contents/conformal": "algorithms/conformal theory/asymptotic_fdr theory/fdr_and_risk theory/time_shift ",
+    "contents/models": "models/cox models/ensemble models/trees "
+    "calibration/held_out calibration/fitting theory/cross_fitting ",
+    "contents/protocol": "rankings/criteria checks/history rankings/scorer "
+    "rankings/points calibration/search rankings/chain "
+    "comparison calibration/training algorithms/planning "
+    "",
+    "contents/assumptions": "checks/promise checks/coverage checks/unfollowed checks/shift "
+    "calibration/new_cohorts checks/overlap "
+    "estimators/incidence calibration/population estimators/sampling calibration/intake "
+    "calibration/audit",
+    "contents/hospitals": "calibration/subgroups",
+    "contents/follow_up": "validation/holding validation/rate_limits validation/verdict "
+    "validation/recalibration "
+    "algorithms/boundary validation/monitoring ",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/designing evidence/assumptions "
     "evidence/samples evidence/transport evidence/validation evidence/* evidence/experiments "
     "evidence/design evidence/benchmarks",

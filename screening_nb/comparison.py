@@ -19,23 +19,21 @@ import numpy as np
 import pandas as pd
 
 from .algorithms.planning import patients_needed
+from .calibration.assembly import assemble
 from .calibration.cut_offs import calibrate_cut_off
+from .calibration.past_patients import History, admit, without_unfollowed
+from .calibration.request import Request, request_of
+from .calibration.rule import Rule
 from .calibration.search import Refit, calibrate_ranking, learn_ranking, refuse_ranking
-from .core.combinations import refuse_clashes
+from .calibration.settings import refuse_clashes
+from .calibration.subgroups import records_of
+from .calibration.training import Testing, Trained, basket, baskets_of, refit_warnings, train_and_hold_out
 from .core.encoding import label_key
-from .core.errors import InputError, ScreeningWarning, check_fraction, listing
+from .core.errors import InputError, ScreeningWarning, check_fraction, counted, listing
 from .core.outcomes import check_horizon
-from .core.plurals import counted
 from .estimators.risk import SelectedSets
-from .pipeline.assembly import assemble
-from .pipeline.baskets import basket, baskets_of
-from .pipeline.intake import History, admit, without_unfollowed
-from .pipeline.request import Request, request_of
-from .pipeline.rule import Rule
-from .pipeline.training import Testing, Trained, refit_warnings, train_and_hold_out
+from .reports.wording import percent
 from .screener import Screener, adopted
-from .summaries.declared import records_of
-from .text.wording import percent
 
 # %% ../nbs/comparison.ipynb #d9adae16
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,12 +20,9 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .core.errors import InputError, ScreeningWarning, check_count
-from .core.jupyter_card import display_card
-from .coverage.matching import Covariates
-from .models.adapters import users_object
-from .pipeline.assembly import uncalibrated
-from screening_nb.pipeline.request import (
+from .algorithms.boundary import boundary_table
+from .calibration.assembly import fit_only, run, uncalibrated
+from screening_nb.calibration.request import (
     Request,
     Stamp,
     keywords_of,
@@ -38,20 +35,18 @@ from screening_nb.pipeline.request import (
     trusted_in,
     wording_of,
 )
-from .pipeline.rule import Parent, Rule, plan_table
-from .pipeline.run import fit_only, run
-from .pipeline.training import Trained, ready, refit_warnings
+from .calibration.rule import Parent, Rule, plan_table
+from .calibration.subgroups import subgroup_frame
+from .calibration.training import Trained, ready, refit_warnings
+from .checks.matching import Covariates
+from .core.errors import InputError, ScreeningWarning, check_count
+from .core.jupyter_card import display_card
+from .models.own_models import users_object
+from .reports.follow_up_messages import worded
+from .reports.messages import calibrated_card, describe
+from .reports.wording import draft_table, rule_statement
 from .selection import Selection, apply_rule
-from .storage.fingerprint import rule_fingerprint
-from .storage.own_model import with_own_model
-from .storage.rule_file import disclosures, read_rule, write_rule
-from .summaries.declared import subgroup_frame
-from .text.description import describe
-from .text.draft import draft_table
-from .text.follow_up_messages import worded
-from .text.rule_card import calibrated_card
-from .text.wording import rule_statement
-from .validation.boundary import boundary_table
+from .storage.rule_file import disclosures, read_rule, rule_fingerprint, with_own_model, write_rule
 from .validation.holding import meet
 from .validation.monitoring import TrialStatus, monitor_trial
 from .validation.recalibration import child_keywords, recalibrate_rule, with_next_step

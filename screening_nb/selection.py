@@ -16,20 +16,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .calibration.application import Screened, screen_cohort
 from .calibration.cut_offs import Decision
+from .calibration.request import trusted_in
+from .calibration.rule import Rule
 from .core.encoding import check_covariates, label_key
 from .core.errors import InputError, ScreeningWarning, listing
 from .core.jupyter_card import display_card
 from .core.outcomes import as_outcomes, index_of
-from .pipeline.application import Screened, screen_cohort
-from .pipeline.request import trusted_in
-from .pipeline.rule import Rule
-from .text.explanation import explain_decisions
-from .text.messages import first_sentence, message_parts, selection_message
-from .text.rule_card import aim_figures
-from .validation.evaluation import early_warnings, evaluate_selection
+from .reports.messages import aim_figures, first_sentence, message_parts, selection_message
+from .reports.reasons import explain_decisions
 from .validation.holding import meet
-from .validation.own_patients import overlap_with
+from .validation.plausibility import overlap_with
+from .validation.rate_limits import early_warnings, evaluate_selection
 
 # %% ../nbs/selection.ipynb #59d54751
 class Selection:

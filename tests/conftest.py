@@ -42,4 +42,4 @@ def cohort():
 def unrounded(monkeypatch):
     """Exact conformal steps and XGBoost's own cuts, as up to release 0.4.0. test_shared_rules tests the rounding."""
     monkeypatch.setattr("screening_nb.calibration.cut_offs.pooled", lambda exact, scores: exact)
-    monkeypatch.setattr("screening_nb.models.boosting._round_cut", lambda recorded, cut: np.nextafter(cut, -np.inf))
+    monkeypatch.setattr("screening_nb.models.trees._round_cut", lambda recorded, cut: np.nextafter(cut, -np.inf))

@@ -3,7 +3,7 @@
 from dataclasses import fields, replace
 
 from screening_nb.reading.follow_up import FollowUp
-from screening_nb.reading.past_patients import Choices, read_past_patients, standing_findings
+from screening_nb.reading.history import Choices, read_past_patients, standing_findings
 
 
 def read_history(path, *, horizon=None, trust=(), check=True, **options):

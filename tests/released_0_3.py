@@ -14,8 +14,7 @@ from conftest import patients
 from released_0_2 import SMOOTH, WITH_STRANGERS, facts
 
 import screening_nb as sn
-from screening_nb.storage.fingerprint import rule_fingerprint
-from screening_nb.storage.rule_file import read_rule
+from screening_nb.storage.rule_file import read_rule, rule_fingerprint
 
 FIXTURES = Path(__file__).with_name("fixtures")
 FOLDER = FIXTURES / "0.3.0"

@@ -13,7 +13,7 @@ from released_0_2 import SMOOTH, facts
 from released_0_3 import COHORT, FIXTURES
 
 import screening_nb as sn
-from screening_nb.storage.fingerprint import rule_fingerprint
+from screening_nb.storage.rule_file import rule_fingerprint
 
 FOLDER = FIXTURES / "0.4.0"
 SETTINGS = {"random_state": 3, "time_unit": "days", **SMOOTH}

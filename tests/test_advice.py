@@ -13,7 +13,7 @@ from test_samples import case_cohort, true_risk
 
 import screening_nb as sn
 from screening_nb.commands.cli import main
-from screening_nb.text.description import TO_CONFIRM
+from screening_nb.reports.messages import TO_CONFIRM
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 PLAIN, JOINED = "--time time --event event", "--time time --event-time died_on --join deaths.csv"

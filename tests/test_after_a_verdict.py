@@ -14,7 +14,7 @@ from test_door import FLAGS, QUICK, command, read, registry
 
 import screening_nb as sn
 from screening_nb.commands.cli import main
-from screening_nb.storage.fingerprint import rule_fingerprint
+from screening_nb.storage.rule_file import rule_fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 HAZARDS, FOLLOW_UP = {"renal": 0.06, "lung": 0.12, "gastric": 0.3, "rare": 0.06}, ["--time", "time", "--event", "event"]

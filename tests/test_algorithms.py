@@ -7,11 +7,8 @@ from scipy.stats import false_discovery_control
 
 import screening_nb as sn
 from screening_nb.algorithms import conformal
-from screening_nb.algorithms.baselines import select_by_mean_risk
-from screening_nb.algorithms.fdr import selection_probability
-from screening_nb.algorithms.starts import ladder_starts
-from screening_nb.algorithms.thresholds import Starts, learn_then_test
-from screening_nb.algorithms.time_shift import tune_shift
+from screening_nb.algorithms.conformal import selection_probability, tune_shift
+from screening_nb.algorithms.thresholds import Starts, ladder_starts, learn_then_test, select_by_mean_risk
 from screening_nb.core.outcomes import check_outcomes
 from screening_nb.estimators.risk import Evidence
 from screening_nb.studies.direct import direct_pvalues, direct_selection_probability

@@ -11,7 +11,7 @@ from screening_nb.core.curves import Curves
 from screening_nb.core.outcomes import Outcomes
 from screening_nb.estimators.pseudo_outcomes import patient_terms
 from screening_nb.estimators.risk import Evidence, SelectedSets, Shift
-from screening_nb.simulation.departures import Departures
+from screening_nb.simulation.running_example import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 COX = {"survival_model": "cox", "censoring_model": "cox"}

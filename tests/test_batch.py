@@ -19,12 +19,9 @@ from sksurv.nonparametric import kaplan_meier_estimator
 import screening_nb as sn
 from screening_nb.commands.cli import main
 from screening_nb.core.outcomes import as_outcomes
-from screening_nb.experiments.batch import RESULT_COLUMNS, compute_results
-from screening_nb.experiments.figures import plot_experiment
-from screening_nb.experiments.legend import definitions
-from screening_nb.experiments.metrics import format_summary, summarize
-from screening_nb.experiments.replicates import Replicate, run_replicate
-from screening_nb.experiments.runner import all_results, run_tasks
+from screening_nb.experiments.batch import RESULT_COLUMNS, all_results, compute_results, run_tasks
+from screening_nb.experiments.replicates import Replicate, format_summary, run_replicate, summarize
+from screening_nb.experiments.results import definitions, plot_experiment
 from screening_nb.experiments.study_file import EXPERIMENTS, Study, StudyData, fit_to_data, load_data, read_study
 
 SMALL = {

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import screening_nb as sn
-from screening_nb.estimators.bands import upper_band
-from screening_nb.estimators.bounds import BOUNDS, upper_bound, variance_inflation
+from screening_nb.estimators.bounds import BOUNDS, upper_band, upper_bound, variance_inflation
 from screening_nb.estimators.risk import Evidence, SelectedSets
 from screening_nb.studies.direct import direct_band
 

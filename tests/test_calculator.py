@@ -13,17 +13,14 @@ from browser import opened, overflowing
 from conftest import patients
 
 import screening_nb as sn
+from screening_nb.checks.coverage import Labels, Requirement, Span, value_key
 from screening_nb.core.encoding import label_key
 from screening_nb.core.findings import Finding
-from screening_nb.coverage.limits import Labels, Span, value_key
-from screening_nb.coverage.requirements import Requirement
-from screening_nb.rankings.conditions import Condition
-from screening_nb.rankings.criteria import Checklist
+from screening_nb.rankings.criteria import Checklist, Condition
 from screening_nb.rankings.points import Card, Item
 from screening_nb.reports.calculator import render_calculator, why_no_calculator, write_calculator
 from screening_nb.selection import apply_rule
-from screening_nb.storage.fingerprint import rule_fingerprint
-from screening_nb.storage.rule_file import read_rule
+from screening_nb.storage.rule_file import read_rule, rule_fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 QUICK = {"survival_model": "additive", "censoring_model": "km"}

@@ -8,7 +8,7 @@ from scipy.stats import beta
 
 import screening_nb as sn
 from screening_nb.examples import survset_table
-from screening_nb.simulation.coarse import flag_and_grade, graded, rounded_marker
+from screening_nb.simulation.populations import flag_and_grade, graded, rounded_marker
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 THREE_GRADES = [0.55, 0.3, 0.15], [0.01, 0.05, 0.62]  # 2.4% in the first two, 11.4% in all

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from screening_nb.checks.coverage import Coverage, coverage_from_encoding, learn_coverage
+from screening_nb.checks.shift import Profile, difference_finding, differences, profile, withheld_findings
 from screening_nb.core.encoding import Column, learn_encoder
-from screening_nb.coverage.coverage import Coverage, coverage_from_encoding, learn_coverage
-from screening_nb.coverage.shift import Profile, difference_finding, differences, profile, withheld_findings
-from screening_nb.storage.records import from_record, to_record
+from screening_nb.storage.converters import from_record, to_record
 
 
 def patients(n, seed):

@@ -9,14 +9,13 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from screening_nb.checks.passing_labels import passing_label_findings
+from screening_nb.checks.history import passing_label_findings
+from screening_nb.core.encoding import plain_number, round_thresholds, roundest
 from screening_nb.core.errors import InputError
-from screening_nb.core.round_numbers import plain_number, round_thresholds, roundest
 from screening_nb.rankings.criteria import Criteria, match_criteria
 from screening_nb.rankings.points import Points
-from screening_nb.rankings.ranking import Ranking
-from screening_nb.rankings.score import Score, match_score
-from screening_nb.storage.records import from_record, to_record
+from screening_nb.rankings.scorer import Ranking, Score, match_score
+from screening_nb.storage.converters import from_record, to_record
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame(

@@ -14,8 +14,8 @@ from test_door import FLAGS, PAST, QUICK, command, read, registry
 
 import screening_nb as sn
 from screening_nb.commands.cli import main
-from screening_nb.estimators.sites import site_spread
-from screening_nb.storage.fingerprint import rule_fingerprint
+from screening_nb.estimators.sampling import site_spread
+from screening_nb.storage.rule_file import rule_fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 DRAFT, LATER = ("marker <= -0.5", "age <= 65"), registry(4000, 1)

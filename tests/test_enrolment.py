@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import betanbinom
 
-from screening_nb.algorithms.enrolment import enrolment_plan, screened_at_most
+from screening_nb.algorithms.planning import enrolment_plan, screened_at_most
 from screening_nb.core.errors import InputError
-from screening_nb.estimators.bands import upper_band
+from screening_nb.estimators.bounds import upper_band
 from screening_nb.estimators.risk import Evidence, SelectedSets
 
 

@@ -6,16 +6,14 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
-from screening_nb.checks.history import check_history
-from screening_nb.checks.ids import id_columns, site_columns
-from screening_nb.checks.later_names import recorded_later
-from screening_nb.checks.second_times import event_time_findings
-from screening_nb.checks.times import stretch_findings
+from screening_nb.calibration.application import screen_cohort
+from screening_nb.checks.coverage import learn_coverage
+from screening_nb.checks.history import check_history, stretch_findings
+from screening_nb.checks.leaks import event_time_findings, recorded_later
+from screening_nb.checks.repeats import id_columns, site_columns
+from screening_nb.checks.unfollowed import NEVER, thinly_followed
 from screening_nb.core.outcomes import Outcomes, as_outcomes
-from screening_nb.coverage.coverage import learn_coverage
-from screening_nb.coverage.unfollowed import NEVER, thinly_followed
 from screening_nb.examples import EXAMPLES
-from screening_nb.pipeline.application import screen_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 LOADER = pytest.importorskip("SurvSet.data").SurvLoader()

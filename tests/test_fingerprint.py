@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 
 import screening_nb as sn
-from screening_nb.storage.fingerprint import rule_fingerprint
-from screening_nb.storage.rule_file import read_rule, write_rule
+from screening_nb.storage.rule_file import read_rule, rule_fingerprint, write_rule
 
 FIXTURES = Path(__file__).with_name("fixtures")
 PRINTED = json.loads((FIXTURES / "fingerprints.json").read_text())  # by their own release, or by 0.3.0 if older

@@ -17,9 +17,8 @@ import screening_nb as sn
 from screening_nb.commands.cli import main
 from screening_nb.core.curves import Curves
 from screening_nb.core.outcomes import as_outcomes
-from screening_nb.estimators.dropout import allow_for_dropout
 from screening_nb.estimators.pseudo_outcomes import patient_terms
-from screening_nb.estimators.risk import evidence_from
+from screening_nb.estimators.risk import allow_for_dropout, evidence_from
 from screening_nb.experiments.study_file import Study, load_data
 from screening_nb.reading.follow_up import FollowUp, read_followed
 from screening_nb.reading.tables import table_of

@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 
 import screening_nb as sn
-from screening_nb.checks.codes import stray_codes
-from screening_nb.checks.dropped import dropped_rows_findings
-from screening_nb.checks.history import check_history
-from screening_nb.checks.ids import id_columns
+from screening_nb.checks.columns import stray_codes
+from screening_nb.checks.history import check_history, dropped_rows_findings
+from screening_nb.checks.repeats import id_columns
 from screening_nb.core.findings import Finding, overrule
 from screening_nb.core.outcomes import Outcomes
 

@@ -10,8 +10,8 @@ import pytest
 from joblib import Parallel, delayed, parallel_config
 
 import screening_nb as sn
-from screening_nb.reports.contents import Contents, cohort_facts, write_contents
-from screening_nb.reports.notebooks import run_template, write_page
+from screening_nb.reports.html import run_template, write_page
+from screening_nb.reports.sections import Contents, cohort_facts, write_contents
 from screening_nb.simulation.running_example import running_example
 
 PAST = running_example(400)

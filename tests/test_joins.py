@@ -11,10 +11,9 @@ import pytest
 from screening_nb.core.errors import InputError
 from screening_nb.core.findings import overrule
 from screening_nb.core.outcomes import check_outcomes
+from screening_nb.reading.cells import as_dates
 from screening_nb.reading.cohort import read_cohort
-from screening_nb.reading.covariates import sort_columns
-from screening_nb.reading.dates import as_dates
-from screening_nb.reading.filters import filter_rows
+from screening_nb.reading.covariates import filter_rows, sort_columns
 from screening_nb.reading.joins import join_tables, unmatched_findings
 from screening_nb.reading.tables import table_of
 

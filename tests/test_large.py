@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
+from screening_nb.calibration import training
 from screening_nb.calibration.fitting import Direct, cross_fit_models
 from screening_nb.checks import history
 from screening_nb.core import encoding
-from screening_nb.pipeline import training
-from screening_nb.simulation.departures import Departures
+from screening_nb.simulation.running_example import Departures
 
 CLINIC, RNG = Departures(), np.random.default_rng(0)
 X, LATER = (CLINIC.covariates(n, RNG).assign(arm=RNG.choice(["a", "b"], n)) for n in (6000, 4000))

@@ -6,9 +6,8 @@ import pytest
 from reader import read_history
 
 from screening_nb.checks.history import check_history
-from screening_nb.checks.ids import site_columns
-from screening_nb.checks.later_names import recorded_later
-from screening_nb.checks.second_times import event_time_findings
+from screening_nb.checks.leaks import event_time_findings, recorded_later
+from screening_nb.checks.repeats import site_columns
 from screening_nb.core.outcomes import Outcomes
 
 N = 600

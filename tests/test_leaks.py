@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from sksurv import datasets
 
+from screening_nb.checks.columns import read_columns
 from screening_nb.checks.history import check_history
 from screening_nb.checks.leaks import leak_findings
-from screening_nb.checks.values import read_columns
 from screening_nb.core.outcomes import Outcomes, as_outcomes
 
 

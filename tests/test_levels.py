@@ -8,13 +8,12 @@ from scipy.stats import norm
 
 import screening_nb as sn
 from screening_nb.calibration.settings import Settings
+from screening_nb.calibration.subgroups import group_rate
 from screening_nb.core.outcomes import Outcomes
 from screening_nb.estimators.bounds import upper_bound
-from screening_nb.estimators.dropout import allow_for_dropout
 from screening_nb.estimators.pseudo_outcomes import patient_terms
-from screening_nb.estimators.risk import Evidence, SelectedSets
+from screening_nb.estimators.risk import Evidence, SelectedSets, allow_for_dropout
 from screening_nb.estimators.sampling import Sampling
-from screening_nb.summaries.subgroups import group_rate
 from screening_nb.validation.rate_limits import rate_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")

@@ -9,7 +9,7 @@ import pytest
 from reader import read_history
 
 import screening_nb as sn
-from screening_nb.checks.ids import id_columns
+from screening_nb.checks.repeats import id_columns
 from screening_nb.commands.cli import main
 from screening_nb.reading.cohort import read_cohort
 

@@ -11,12 +11,12 @@ from browser import overflowing
 from test_calculator import ALL, TYPE_ALL, X, Y, compare, show, varied  # noqa: F401
 
 import screening_nb as sn
+from screening_nb.calibration.new_cohorts import columns_of
 from screening_nb.core.outcomes import check_outcomes
-from screening_nb.pipeline.as_read import columns_of
 from screening_nb.reading.cohort import read_cohort
 from screening_nb.reports.calculator import render_calculator
 from screening_nb.selection import apply_rule
-from screening_nb.simulation.coarse import flag_and_grade
+from screening_nb.simulation.populations import flag_and_grade
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 RISKS = TYPE_ALL.replace("dataset.decision", "dataset.risk")

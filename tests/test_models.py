@@ -12,9 +12,8 @@ from sksurv.nonparametric import kaplan_meier_estimator
 import screening_nb as sn
 from screening_nb.core.encoding import learn_encoder
 from screening_nb.core.outcomes import Outcomes, as_outcomes
-from screening_nb.models.adapters import UserModel
-from screening_nb.models.catalogue import MODELS
-from screening_nb.models.protocol import fit_model
+from screening_nb.models.catalogue import MODELS, fit_model
+from screening_nb.models.own_models import UserModel
 
 TIMES = np.array([0, 0.5, 30, 90, 400, 1e9])
 
@@ -129,7 +128,8 @@ def test_labels_match_across_types_and_gaps():
 @pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 def test_the_default_rule_does_not_depend_on_the_last_bit_of_the_expected_counts(monkeypatch):
     """Processors differ in the last bit of a logarithm."""
-    from screening_nb.models import ensemble, rate_forest
+    from screening_nb.models import ensemble
+    from screening_nb.models import ensemble as rate_forest
 
     X, y = sn.load_example("gbsg2")
     exact, rng = rate_forest.observed_and_expected, np.random.default_rng(0)

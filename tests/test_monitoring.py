@@ -11,9 +11,9 @@ import pytest
 from scipy.stats import binom
 
 import screening_nb as sn
+from screening_nb.algorithms.boundary import alarm_chances, boundary_table
 from screening_nb.calibration.settings import Settings
-from screening_nb.text.follow_up_messages import worded
-from screening_nb.validation.boundary import alarm_chances, boundary_table
+from screening_nb.reports.follow_up_messages import worded
 from screening_nb.validation.monitoring import monitor_trial
 
 STORED = sn.Screener.load(Path(__file__).with_name("fixtures") / "0.1.0" / "cox-ltt.zip").calibrated_rule()

@@ -11,15 +11,14 @@ from sklearn.metrics import roc_auc_score
 from sksurv.metrics import cumulative_dynamic_auc
 from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
 
+from screening_nb.calibration.descriptives import auc_at, read_covariate
 from screening_nb.calibration.held_out import HeldOut
 from screening_nb.calibration.settings import Settings
+from screening_nb.calibration.subgroups import binomial_estimate
+from screening_nb.calibration.summary import MOST_COLUMNS, Portrait, portray
 from screening_nb.core.outcomes import Outcomes
 from screening_nb.estimators.incidence import incidence_and_variance, incidence_interval
-from screening_nb.storage.records import from_record, to_record
-from screening_nb.summaries.baseline_table import read_covariate
-from screening_nb.summaries.performance import auc_at
-from screening_nb.summaries.portrait import MOST_COLUMNS, Portrait, portray
-from screening_nb.summaries.subgroups import binomial_estimate
+from screening_nb.storage.converters import from_record, to_record
 
 
 def follow(rate, rng, leaving=0.2):

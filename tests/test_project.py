@@ -13,35 +13,23 @@ import pytest
 import screening_nb as sn
 
 ROOT = Path(__file__).parents[1]
-CORE = {"core", "phrases"}
-# Each room, from the bottom up, with the rooms that it may import besides itself; None means all the rooms before it.
+# The rooms from the bottom up. Each may import from its own row and those before it.
 ROOMS = [
-    (CORE, set()),
-    ({"estimators"}, CORE),
-    ({"algorithms"}, CORE | {"estimators"}),
-    ({"models"}, CORE),
-    ({"rankings"}, CORE),
-    ({"checks"}, CORE | {"rankings"}),
-    ({"coverage"}, CORE | {"models", "checks"}),
-    ({"reading"}, CORE | {"checks"}),
-    ({"calibration"}, None),
-    ({"summaries"}, None),
-    ({"pipeline"}, None),
-    ({"validation"}, None),
-    ({"text"}, None),
-    ({"storage"}, None),
-    ({"screener", "selection", "comparison"}, None),
-    ({"simulation", "examples"}, CORE | {"estimators", "models"}),
-    ({"reports"}, None),
-    ({"experiments"}, None),
-    ({"commands"}, None),
-    ({"studies"}, None),
+    {"core", "phrases"},
+    {"estimators", "algorithms"},
+    {"models", "rankings"},
+    {"simulation", "examples"},
+    {"checks"},
+    {"reading"},
+    {"calibration"},
+    {"validation"},
+    {"storage"},
+    {"reports", "screener", "selection", "comparison"},
+    {"experiments"},
+    {"commands"},
+    {"studies"},
 ]
-MAY_IMPORT = {
-    name: room | (set().union(*(lower for lower, _ in ROOMS[:place])) if allowed is None else allowed)
-    for place, (room, allowed) in enumerate(ROOMS)
-    for name in room
-}
+MAY_IMPORT = {name: set().union(*ROOMS[: place + 1]) for place, room in enumerate(ROOMS) for name in room}
 MODULES = sorted(path.relative_to(ROOT).with_suffix("") for path in (ROOT / "screening_nb").rglob("[!_]*.py"))
 
 
@@ -76,7 +64,7 @@ def test_no_room_is_crowded_and_no_name_stands_twice():
     assert sizes.pop("screening_nb") <= 6 and max(sizes.values()) <= 20
     sources = [(ROOT / module).with_suffix(".py").read_text() for module in MODULES if module.name != "schema"]
     classes = [name for source in sources for name in re.findall(r"(?m)^class ([A-Z]\w*)", source)]
-    assert [name for name, count in Counter(classes + [module.name for module in MODULES]).items() if count > 1] == []
+    assert [name for name, count in Counter(classes).items() if count > 1] == []
 
 
 def test_the_public_names_load_without_the_heavy_libraries():

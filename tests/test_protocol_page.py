@@ -11,12 +11,11 @@ import pytest
 from browser import opened, overflowing
 
 import screening_nb as sn
-from screening_nb.rankings.card_bands import allows_no_item, bands_of, blank_points
-from screening_nb.rankings.conditions import Condition
-from screening_nb.rankings.points import Card, Item
-from screening_nb.reports.protocol_page import write_protocol
+from screening_nb.rankings.criteria import Condition
+from screening_nb.rankings.points import Card, Item, allows_no_item, bands_of, blank_points
+from screening_nb.reports.protocol import write_protocol
 from screening_nb.simulation.running_example import running_example
-from screening_nb.storage.fingerprint import rule_fingerprint
+from screening_nb.storage.rule_file import rule_fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 

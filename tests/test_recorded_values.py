@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from screening_nb.checks.coverage import Labels
+from screening_nb.core.encoding import as_written
 from screening_nb.core.errors import InputError
-from screening_nb.core.written import as_written
-from screening_nb.coverage.limits import Labels
 from screening_nb.reading.cohort import read_cohort
 from screening_nb.reading.covariates import sort_columns
 from screening_nb.reading.tables import table_of

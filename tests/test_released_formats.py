@@ -11,7 +11,7 @@ from released_0_2 import facts
 from released_0_3 import COHORT, refitted
 
 import screening_nb as sn
-from screening_nb.storage.archive import read_record
+from screening_nb.storage.rule_file import read_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 RELEASES = {3: released_0_3, 4: released_0_4}  # by rule format

@@ -15,15 +15,19 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
 
 import screening_nb as sn
-from screening_nb.reports import page as report_page
-from screening_nb.reports.answer import answer_section, assumptions_section
-from screening_nb.reports.contents import Contents, cohort_facts, read_contents, write_contents
-from screening_nb.reports.flow import flow_section
-from screening_nb.reports.notebooks import NotebookError
-from screening_nb.reports.profile import profile_section
-from screening_nb.reports.provenance import provenance_section
-from screening_nb.reports.quality import quality_section
-from screening_nb.reports.tradeoff import tradeoff_section
+from screening_nb.reports import report as report_page
+from screening_nb.reports.answer import answer_section, assumptions_section, flow_section
+from screening_nb.reports.html import NotebookError
+from screening_nb.reports.sections import (
+    Contents,
+    cohort_facts,
+    profile_section,
+    provenance_section,
+    quality_section,
+    read_contents,
+    tradeoff_section,
+    write_contents,
+)
 from screening_nb.simulation.running_example import running_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")

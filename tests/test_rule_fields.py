@@ -13,10 +13,10 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.core.findings import Finding
-from screening_nb.storage import converters, rule_record
-from screening_nb.storage.archive import read_record, write_record
-from screening_nb.storage.records import rule_from_record
-from screening_nb.storage.rule_file import read_rule, write_rule
+from screening_nb.storage import converters
+from screening_nb.storage import converters as rule_record
+from screening_nb.storage.converters import rule_from_record
+from screening_nb.storage.rule_file import read_record, read_rule, write_record, write_rule
 
 FIXTURES = Path(__file__).with_name("fixtures")
 RULES = sorted(path.stem for path in (FIXTURES / "0.2.0").glob("*.zip"))

@@ -12,13 +12,13 @@ from test_door import FLAGS, QUICK, command, flags, read, registry
 
 import screening_nb as sn
 from screening_nb.calibration.settings import Settings
-from screening_nb.checks.times import stretch_findings
+from screening_nb.checks.history import stretch_findings
 from screening_nb.core.outcomes import Outcomes, cumulative_incidence, risk_sets
 from screening_nb.estimators.bounds import upper_bound
 from screening_nb.estimators.risk import Evidence, SelectedSets
 from screening_nb.estimators.sampling import Sampling
+from screening_nb.models.catalogue import fit_model
 from screening_nb.models.cox import fit_cox
-from screening_nb.models.protocol import fit_model
 from screening_nb.studies.samples import SampledStudy
 from screening_nb.validation.rate_limits import rate_limits
 

@@ -10,8 +10,7 @@ from sklearn.model_selection import train_test_split
 
 import screening_nb as sn
 from screening_nb.calibration.settings import METHODS
-from screening_nb.estimators.bands import BANDS
-from screening_nb.estimators.bounds import BOUNDS
+from screening_nb.estimators.bounds import BANDS, BOUNDS
 from screening_nb.simulation.populations import KnownCensoring, KnownSurvival, Population
 
 COX = {"survival_model": "cox", "censoring_model": "km", "random_state": 0}

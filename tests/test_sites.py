@@ -11,12 +11,10 @@ from scipy.stats import t as student
 
 import screening_nb as sn
 from screening_nb.calibration.fitting import cross_fit_models
-from screening_nb.estimators.bands import upper_band
-from screening_nb.estimators.bounds import upper_bound
+from screening_nb.estimators.bounds import upper_band, upper_bound
 from screening_nb.estimators.risk import Evidence, SelectedSets, Shift
-from screening_nb.models.ridge import Likelihood, _newton_step, fit_ridge
-from screening_nb.simulation.departures import Departures
-from screening_nb.simulation.network import Network
+from screening_nb.models.ensemble import Likelihood, _newton_step, fit_ridge
+from screening_nb.simulation.running_example import Departures, Network
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 QUICK = {"survival_model": "additive", "censoring_model": "km"}

@@ -6,9 +6,9 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.reports.answer import answer_section
-from screening_nb.reports.contents import Contents
+from screening_nb.reports.sections import Contents
+from screening_nb.reports.wording import standing_of
 from screening_nb.simulation.running_example import running_example
-from screening_nb.text.wording import standing_of
 
 PAST = running_example(700)
 COX = {"survival_model": "cox", "censoring_model": "cox"}

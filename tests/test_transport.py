@@ -8,11 +8,10 @@ from conftest import patients as released_patients
 from released import FOLDER
 
 import screening_nb as sn
-from screening_nb.coverage.shift import DIFFERS
-from screening_nb.pipeline.consequence import expected_rise
-from screening_nb.pipeline.enrolled import in_group
-from screening_nb.simulation.departures import Departures
-from screening_nb.summaries.baseline_table import read_covariate
+from screening_nb.calibration.descriptives import read_covariate
+from screening_nb.calibration.new_cohorts import expected_rise, in_group
+from screening_nb.checks.shift import DIFFERS
+from screening_nb.simulation.running_example import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 

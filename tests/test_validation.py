@@ -17,11 +17,11 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import cumulative_incidence_competing_risks
 
 import screening_nb as sn
+from screening_nb.calibration.rule import Source
 from screening_nb.calibration.settings import Settings
 from screening_nb.core.outcomes import check_outcomes
-from screening_nb.pipeline.rule import Source
+from screening_nb.reports.follow_up_messages import worded
 from screening_nb.simulation.running_example import running_example
-from screening_nb.text.follow_up_messages import worded
 from screening_nb.validation.rate_limits import rate_limits
 from screening_nb.validation.verdict import validate_rule
 

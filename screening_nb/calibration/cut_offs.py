@@ -13,21 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.baselines import select_by_mean_risk
-from ..algorithms.conformal import PValueFunction, pooled, pvalue_function
-from ..algorithms.fdr import select_or_abstain
-from ..algorithms.starts import anchor_starts, ladder_starts, learned_start
-from ..algorithms.thresholds import Starts, learn_then_test, lowest_passing
-from .held_out import HeldOut
+from ..algorithms.conformal import PValueFunction, pooled, pvalue_function, select_or_abstain
+from screening_nb.algorithms.thresholds import (
+    Starts,
+    anchor_starts,
+    ladder_starts,
+    learn_then_test,
+    learned_start,
+    lowest_passing,
+    select_by_mean_risk,
+)
+from .held_out import HeldOut, mostly_large_cells
 from .settings import Settings
-from .ties import mostly_large_cells
 from ..core.curves import Bools, Floats, row_chunks
 from ..core.encoding import take_rows
 from ..core.errors import InputError
-from ..estimators.bands import upper_band
-from ..estimators.bounds import upper_bound
+from ..estimators.bounds import upper_band, upper_bound
 from ..estimators.risk import Evidence, SelectedSets, expected_events, orient, quantile_thresholds, unwanted
-from ..models.protocol import CurveModel
+from ..models.catalogue import CurveModel
 
 # %% ../../nbs/calibration/cut_offs.ipynb #8b915605
 @dataclass(frozen=True, eq=False)

@@ -14,17 +14,25 @@ from typing import Any
 import numpy as np
 
 from .cut_offs import predict_at
-from .held_out import HeldOut, Source
-from .ties import standing
+from .held_out import HeldOut, Source, standing
 from ..core.curves import Bools, Floats, Ints, row_chunks
 from ..core.encoding import Encoded, take_rows
-from ..core.folds import folds_of
 from ..core.outcomes import Outcomes
-from ..models.competing import CompetingRisks, cause_specific, incidence_knots, one_minus_incidence
+from ..estimators.sampling import folds_of
+from screening_nb.models.catalogue import (
+    Average,
+    BuiltIn,
+    CompetingRisks,
+    CurveModel,
+    cause_specific,
+    content_order,
+    fit_model,
+    incidence_knots,
+    is_fixed,
+    one_minus_incidence,
+)
 from ..models.ensemble import Ensemble
-from ..models.feature_order import content_order
-from ..models.forest import Forest
-from ..models.protocol import Average, BuiltIn, CurveModel, fit_model, is_fixed
+from ..models.trees import Forest
 
 # %% ../../nbs/calibration/fitting.ipynb #05c11009
 _PILOT_FOLDS, _AUTO_FOLDS, _AUTO_SEED = 3, 5, 0

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, betaincinv
 
-from .ids import id_columns
+from .repeats import id_columns
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import holds_numbers, label_key, named_table
 from ..core.patients import Patients

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/commands/cli.ipynb #e178512c
+# %% ../../nbs/commands/cli.ipynb #4a12fa8b
 import os
 import signal
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
@@ -21,9 +21,14 @@ from threading import current_thread, main_thread
 from typing import Any, TextIO
 from warnings import catch_warnings
 
+import pandas as pd
+
 from .arguments import make_parser as _parser
 from ..core.errors import InputError, ScreeningWarning, check_count, check_fraction, listing
+from ..reading.cells import MISSING, find_column
+from ..reading.tables import load_table, naming
 
+# %% ../../nbs/commands/cli.ipynb #e178512c
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
 _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
 _CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical", "site", "enrolled_on", "subgroups")
@@ -126,7 +131,7 @@ def _rules(options: Namespace) -> dict[str, Any]:
     """The rankings that the flags ask for, by name."""
     from screening_nb.rankings.criteria import Criteria
     from screening_nb.rankings.points import Points
-    from screening_nb.rankings.score import Score
+    from screening_nb.rankings.scorer import Score
 
     if options.score is None and (options.higher_is_safer or options.order):
         flag = "--order" if options.order else "--higher-is-safer"
@@ -202,10 +207,9 @@ def _follow_up_options(options: Namespace) -> dict[str, Any]:
 
 
 def _inputs(options: Namespace) -> Any:
-    from screening_nb.commands.label_file import read_labels
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
-    from screening_nb.reading.past_patients import Choices, read_past_patients
+    from screening_nb.reading.history import Choices, read_past_patients
 
     follow_up, choices, formats = _follow_up_options(options), _given(options, *_CHOICES), _given(options, *_FORMAT)
     ranked = [name for rule in _rules(options).values() for name in rule.columns]
@@ -250,7 +254,7 @@ def _calibrate(options: Namespace) -> int:
 def _compare(options: Namespace) -> int:
     import pandas as pd
 
-    from screening_nb.commands.comparing import run_compare
+    from screening_nb.commands.screening import run_compare
 
     rules = _rules(options) | ({} if options.no_model else {"model": None})
     if not rules:
@@ -300,7 +304,7 @@ def _refuse_a_rules_folder(out: Path) -> None:
 
 def _followed_file(options: Namespace, names: tuple[str, ...] = ("report.html", "summary.json")) -> tuple[Any, Any]:
     """What `validate`, `recalibrate` or `monitor` reads, and where it writes."""
-    from screening_nb.commands.later_patients import FollowedFile
+    from screening_nb.commands.screening import FollowedFile
 
     if "rule.zip" not in names:
         _refuse_a_rules_folder(options.out)
@@ -316,21 +320,21 @@ def _later(options: Namespace) -> dict[str, Any]:
 
 
 def _validate(options: Namespace) -> int:
-    from screening_nb.commands.later_patients import run_validate
+    from screening_nb.commands.screening import run_validate
 
     return _tell(*run_validate(options.rule, *_followed_file(options), **_later(options)), options.out)
 
 
 def _recalibrate(options: Namespace) -> int:
-    from screening_nb.commands.later_patients import run_recalibrate
     from screening_nb.commands.outputs import OUTPUTS
+    from screening_nb.commands.screening import run_recalibrate
 
     file, to = _followed_file(options, OUTPUTS)
     return _tell(*run_recalibrate(options.rule, file, to, options.population, **_later(options)), options.out)
 
 
 def _monitor(options: Namespace) -> int:
-    from screening_nb.commands.later_patients import run_monitor
+    from screening_nb.commands.screening import run_monitor
 
     plan = {"n_enrolled": _planned(options), "false_alarm": check_fraction("--false-alarm", options.false_alarm)}
     file, to = _followed_file(options)
@@ -340,7 +344,7 @@ def _monitor(options: Namespace) -> int:
 
 
 def _notebook(options: Namespace) -> int:
-    from screening_nb.reports.notebooks import copy_template
+    from screening_nb.reports.html import copy_template
 
     copy_template("experiment", options.path)
     _say(f"Open {options.path} in JupyterLab, or run: papermill {options.path} out.ipynb -p model cox -p horizon 3")
@@ -410,3 +414,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     finally:
         _show("", sys.stdout, end="")  # what --help has left in the buffer
+
+# %% ../../nbs/commands/cli.ipynb #95a04157
+def read_labels(path: Path, columns: Collection[str]) -> tuple[dict[str, str], list[str]]:
+    """The label for each of `columns` that the file gives, and remarks on the file."""
+    with naming(path):
+        as_written = {"name": [name for name in columns if name.lower() in MISSING]}  # sodium is called NA
+        table = load_table(path, labels=as_written)
+        names, texts = (table.text(table.find(column, "--labels")) for column in ("name", "label"))
+        pairs = pd.DataFrame({"name": names, "label": texts}).dropna(subset="label")
+        if pairs["name"].hasnans:
+            raise InputError(f"The name is blank in data rows {listing(pairs.index[pairs['name'].isna()])}.")
+        pairs["column"] = [find_column(list(columns), name) for name in pairs["name"]]
+        matched = pairs.dropna(subset="column").drop_duplicates(["column", "label"])
+        if len(twice := matched["column"][matched["column"].duplicated()].unique()):
+            raise InputError(f"{listing(twice)} has two different labels. Keep one.")
+    remarks = list(table.remarks.warnings)
+    if len(unknown := pairs["name"][pairs["column"].isna()].unique()):
+        remarks.append(f"The development data have no column {listing(unknown, 30)} to label. Check the spelling.")
+    return dict(zip(matched["column"], matched["label"], strict=True)), [f"{path.name}: {text}" for text in remarks]

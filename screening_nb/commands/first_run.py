@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.rule import Rule
 from .arguments import DEMOS
 from .outputs import is_our_companion, others_files
 from .screening import Destination, Inputs, Result, example_history, held_out_run, write_run
-from ..core.plurals import counted
-from ..pipeline.rule import Rule
+from ..core.errors import counted
 from ..rankings.points import Card, Points
+from ..reports.follow_up_messages import worded
+from ..reports.messages import calibration_message
+from ..reports.wording import outcome_words, percent, promise_of
 from ..screener import Screener
-from ..text.follow_up_messages import worded
-from ..text.messages import calibration_message
-from ..text.wording import outcome_words, percent, promise_of
 from ..validation.verdict import Validation, validate_rule
 
 # %% ../../nbs/commands/first_run.ipynb #5452fad0

@@ -4,44 +4,60 @@
 
 # %% auto #0
 __all__ = ['Result', 'Inputs', 'Run', 'Destination', 'example_history', 'run_calibrate', 'run_screen', 'read_for', 'run_apply',
-           'hold_out_a_quarter', 'run_held_out']
+           'hold_out_a_quarter', 'run_held_out', 'run_validate', 'run_recalibrate', 'run_monitor']
 
-# %% ../../nbs/commands/screening.ipynb #a2c84dfe
+# %% ../../nbs/commands/screening.ipynb #af00d894
 import json
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..checks.origin import as_pair
-from .outputs import explanation_csv, others_files, selection_csv, staging
-from .summary import summarize_run
-from ..core.combinations import refuse_clashes
+from ..calibration.intake import with_sites
+from ..calibration.new_cohorts import columns_of
+from ..calibration.rule import Rule
+from ..calibration.settings import refuse_clashes
+from screening_nb.commands.outputs import (
+    OUTPUTS,
+    check_destination,
+    explanation_csv,
+    others_files,
+    saved_rows,
+    selection_csv,
+    spreadsheet_text,
+    staging,
+    strict_json,
+    summarize_run,
+)
+from ..comparison import compare
 from ..core.curves import Ints
-from ..core.errors import InputError
+from ..core.errors import InputError, counted
 from ..core.files import write_text
 from ..core.outcomes import Outcomes, as_outcomes
 from ..core.patients import Origin, Patients
-from ..core.plurals import counted
 from ..examples import load_example
-from ..pipeline.as_read import columns_of
-from ..pipeline.hospitals import with_sites
-from ..pipeline.rule import Rule
 from ..reading.cohort import Cohort, KnownColumns, read_cohort
+from ..reading.declarations import as_pair, with_full_remarks
+from ..reading.follow_up import FollowUp
+from ..reading.history import Choices, read_past_patients
 from ..reports.calculator import render_calculator
-from ..reports.notebooks import NotebookError
-from ..reports.page import render_report, render_result
-from ..reports.protocol_page import render_protocol
-from ..screener import Screener
+from ..reports.follow_up_messages import tested_statement
+from ..reports.html import NotebookError
+from ..reports.protocol import render_protocol
+from ..reports.report import render_report, render_result, write_report
+from ..reports.sections import library_versions
+from ..screener import Screener, to_monitor
 from ..selection import Selection
 from ..storage.rule_file import disclosures, write_rule
+from ..validation.monitoring import TrialStatus
 from ..validation.verdict import Validation
 
+# %% ../../nbs/commands/screening.ipynb #a2c84dfe
 Result = tuple[dict[str, Any], NotebookError | None]  # the summary, and the report's error if it alone failed
 
 # %% ../../nbs/commands/screening.ipynb #3f0434df
@@ -295,3 +311,131 @@ def held_out_run(screener: Screener, inputs: Inputs, withhold: bool = True) -> R
 def run_held_out(screener: Screener, inputs: Inputs, to: Destination, withhold: bool = True) -> Result:
     """Make a rule from three quarters of the history, check it on the rest, and write the outputs."""
     return write_run(held_out_run(screener, inputs, withhold), to)
+
+# %% ../../nbs/commands/screening.ipynb #f28e7e62
+def run_compare(
+    rules: dict[str, Any], inputs: Inputs, to: Destination, save: list[int] | None, **keywords: Any
+) -> Result:
+    """Compare the rules, and write the outputs. An empty `save` stands for every row that selects anyone."""
+    history, population = inputs.history, inputs.population
+    result = compare(rules, *as_pair(history), population=population and population.X, **keywords)
+    rows = [] if save is None else save or list(result.table.index[result.table["share"] > 0])
+    saved = {f"row-{row % len(result)}": result[row].calibrated_rule() for row in rows}
+    folders = dict.fromkeys([*saved_rows(to.folder), *saved])
+    names = (*(f"{folder}/{name}" for folder in folders for name in OUTPUTS), *to.names)
+    check_destination(to.folder, names, to.overwrite)
+    in_the_way = [
+        f"{to.folder / name} was not written by a run, so it was left as it is, and does not belong with these outputs."
+        for name in others_files(to.folder, names)
+    ]
+
+    facts = {
+        "warnings": with_full_remarks(history.warnings, list(result.warnings)),
+        "notes": [*history.notes, *in_the_way],
+        "saved": list(saved),
+        "files": {"history": origin_entry(history)},
+        "reading": inputs.reading,
+        "versions": library_versions(),
+    }
+    summary, failure = strict_json(result.summary() | facts), None
+    with staging(to.folder, names, to.overwrite) as draft:
+        for name, rule in saved.items():
+            failure = write_run(run_of(rule, inputs), replace(to, folder=draft / name, names=OUTPUTS))[1] or failure
+        labels = {name: result.table[name].map(spreadsheet_text, na_action="ignore") for name in ("rule", "group")}
+        write_text(
+            draft / "comparison.csv", result.table.assign(**labels).to_csv(index_label="row", lineterminator="\n")
+        )
+        write_summary(summary, draft)
+        if to.report:
+            write_report(result, draft / "report.html")
+    return summary, failure
+
+# %% ../../nbs/commands/screening.ipynb #3bd543d5
+@dataclass(frozen=True)
+class FollowedFile:
+    """One or more files of patients with follow-up, and the options to read them with."""
+
+    path: Path | list[Path]
+    follow_up: dict[str, Any]  # the fields of a `FollowUp`
+    choices: dict[str, Any]  # and of `Choices`
+    formats: dict[str, Any]
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """All the options."""
+        return self.follow_up | self.choices | self.formats
+
+    def read(self, rule: Rule, *, running: bool = False) -> Patients:
+        """The patients, with the rule's own columns wherever the file has them. A `running` trial may lack any."""
+        promise, subgroups = rule.promise, [one.text for one in rule.declared]
+        usual = {"weight": None if running else promise.weights, "last_clear": promise.visits, "site": promise.sites}
+        usual_names = {role: name for role, name in usual.items() if name}
+        choices = Choices(**self.choices, subgroups=subgroups, usual=usual_names)
+        known = known_columns(rule) if rule.covariates.by_name or not running else KnownColumns()
+        known = replace(known, columns=(), spare=known.columns) if running else known
+        return read_past_patients(
+            self.path, FollowUp(**self.follow_up), choices, known=known, running=running, **self.formats
+        )
+
+# %% ../../nbs/commands/screening.ipynb #d7bc85b1
+_Answer = TypeVar("_Answer", Validation, TrialStatus)
+
+
+def _write(
+    answer: _Answer, path: Path, file: FollowedFile, patients: Patients, to: Destination, trust: list[str]
+) -> Result:
+    warnings, notes = (
+        with_full_remarks(patients.warnings, answer.warnings),
+        with_full_remarks(patients.notes, answer.notes),
+    )
+    answer, origin = replace(answer, warnings=tuple(warnings), notes=tuple(notes)), patients.origin
+    files = {"rule": file_entry(path), "follow-up": origin_entry(patients)}
+    files |= {f"joined {n}": {"name": name, "sha256": digest} for n, (name, digest) in enumerate(origin.joined, 1)}
+    facts = {
+        "trusted": trust,
+        "rule": tested_statement(answer.rule),
+        "outcome": origin.definition,
+        "flow": {name: getattr(origin, name) for name in ("n_read", "n_filtered", "n_late", "n_dropped")},
+        "reading": file.reading,
+        "files": files,
+        "versions": library_versions(),
+    }
+    summary, failure = strict_json({**answer.summary(), **facts}), None
+    with staging(to.folder, to.names, to.overwrite) as draft:
+        write_summary(summary, draft)
+        if to.report:
+            try:
+                render_result(answer, draft / "report.html", files)
+            except NotebookError as error:
+                failure = error
+    return summary, failure
+
+# %% ../../nbs/commands/screening.ipynb #d495de22
+def run_validate(path: Path, file: FollowedFile, to: Destination, **given: Any) -> Result:
+    """Judge a saved rule on the patients of a file, and write the outputs."""
+    screener = Screener.load(path)
+    patients = file.read(screener.calibrated_rule())
+    return _write(screener.validate(*as_pair(patients), **given), path, file, patients, to, given.get("trust", []))
+
+
+def run_recalibrate(path: Path, file: FollowedFile, to: Destination, population: Path | None, **given: Any) -> Result:
+    """Set a saved rule's cut-off on the patients of a file, and write the new rule as `calibrate` would."""
+    parent = Screener.load(path)
+    inputs = Inputs(file.read(parent.calibrated_rule()), file.reading)
+    if population is not None:
+        cohort = read_for(parent.calibrated_rule(), population, file.formats, also=inputs.history.X.columns)
+        inputs = replace(inputs, population=cohort, population_name=population.name)
+    child = parent.recalibrate(*as_pair(inputs.history), population=inputs.population and inputs.population.X, **given)
+    run = run_of(child.calibrated_rule(), inputs)
+    return write_run(replace(run, files=run.files | {"parent": file_entry(path)}), to)
+
+
+def run_monitor(path: Path, file: FollowedFile, to: Destination, **given: Any) -> Result:
+    """Compare the enrolled patients of a file with the trial's boundary, and write the outputs."""
+    screener = to_monitor(path)
+    if given.get("n_enrolled") is None and screener.n_enrolled is None:
+        raise InputError("This rule holds no planned size. Give the trial's, as in the protocol, with --enrol.")
+    patients = file.read(screener.calibrated_rule(), running=True)
+    X, y = as_pair(patients)
+    status = screener.monitor(y, X=X, enrolled_on=patients.enrolled_on, **given)
+    return _write(status, path, file, patients, to, given.get("trust", []))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['InputError', 'ScreeningWarning', 'check_fraction', 'check_count', 'check_choice', 'listing']
 
-# %% ../../nbs/core/errors.ipynb #e4bdf327
+# %% ../../nbs/core/errors.ipynb #a41ed90c
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
@@ -68,3 +68,13 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+# %% ../../nbs/core/errors.ipynb #20855045
+def agreeing(count: float, one: str, several: str) -> str:
+    """The word that goes with `count`, as it is printed: "was" for one and "were" for any other."""
+    return one if f"{count:.0f}" == "1" else several
+
+
+def counted(count: float, noun: str = "patient") -> str:
+    """A whole count with its noun: "1 patient", "1,200 patients"."""
+    return f"{count:,.0f} {agreeing(count, noun, noun + 's')}"

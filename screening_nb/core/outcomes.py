@@ -6,7 +6,7 @@
 __all__ = ['Outcomes', 'check_outcomes', 'time_name', 'require_aligned', 'censoring_name', 'as_outcomes', 'check_horizon',
            'require_events', 'RiskSets', 'risk_sets', 'kaplan_meier', 'Incidence', 'cumulative_incidence']
 
-# %% ../../nbs/core/outcomes.ipynb #55773da0
+# %% ../../nbs/core/outcomes.ipynb #ec8de93d
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 from .curves import Bools, Curves, Floats, Ints, as_numbers
 from .errors import InputError, listing
 
+# %% ../../nbs/core/outcomes.ipynb #55773da0
 _FLAGS_CENSORING = r"cnsr|censor|[cz]ensu|zensi|alive|living|\bsurviv(ed|or|es)\b|free\b(?! s)|\blost\b|ltfu"
 
 # %% ../../nbs/core/outcomes.ipynb #d23ac29e
@@ -417,3 +418,34 @@ def cumulative_incidence(outcomes: Outcomes, competing: bool = False) -> Inciden
     sets = risk_sets(outcomes)
     free_of_both = kaplan_meier(outcomes.either_event()).on(sets.times, before=True)
     return Incidence(Curves(sets.times, 1 - np.cumsum(free_of_both * sets.hazard())))
+
+# %% ../../nbs/core/outcomes.ipynb #5a32267f
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_SPELLINGS = {
+    "days": "day days dy dys d",
+    "weeks": "week weeks wk wks",
+    "months": "month months mo mos mon mth mths mnth",
+    "years": "year years yr yrs",
+}
+
+
+def unit_in(words: str | None) -> str | None:
+    """The one unit that a word or a column's name mentions, as a key of `DAYS_IN`."""
+    parts = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", words or "").casefold())
+    if re.search(r"(?i)\d[ _-]?(day|d\b|week|wk|mo|mth|year|yr)|(day|week|month|year)[ _-]?\d", words or ""):
+        return None  # in `os_5yr` and `day_90` the unit is that of a cut-off
+    found = [unit for unit, spellings in _SPELLINGS.items() if set(parts) & set(spellings.split())]
+    return found[0] if len(found) == 1 else None
+
+# %% ../../nbs/core/outcomes.ipynb #45e2eb23
+_MOSTLY = 0.9
+_LONGEST_STUDY = 25 * 365.25  # days
+
+
+def still_in(times: Floats, named: str, wanted: str | None) -> bool:
+    """Whether times whose name says `named` look as if nobody had converted them to the `wanted` unit."""
+    factor = DAYS_IN[named] / DAYS_IN[wanted or ("months" if named == "days" else "days")]
+    if factor < 1:
+        return bool(np.mean(times % 1 == 0) >= _MOSTLY)
+    are_multiples = np.allclose(times / factor, np.round(times / factor), rtol=0, atol=1e-6)
+    return bool(times.max() * DAYS_IN[named] <= _LONGEST_STUDY and not are_multiples)

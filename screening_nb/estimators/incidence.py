@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['number_at_risk', 'incidence_and_variance', 'incidence_interval']
 
-# %% ../../nbs/estimators/incidence.ipynb #a5d24630
+# %% ../../nbs/estimators/incidence.ipynb #059a51ce
 import numpy as np
 from scipy.special import ndtri
 

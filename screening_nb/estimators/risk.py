@@ -4,17 +4,16 @@
 
 # %% auto #0
 __all__ = ['Shift', 'Evidence', 'orient', 'unwanted', 'evidence_from', 'just_below', 'quantile_thresholds', 'thresholds_at',
-           'NestedSums', 'quotient', 'SelectedSets', 'expected_events']
+           'NestedSums', 'quotient', 'SelectedSets', 'expected_events', 'extra_risk', 'allow_for_dropout']
 
-# %% ../../nbs/estimators/risk.ipynb #d22cbfb0
-from dataclasses import dataclass
+# %% ../../nbs/estimators/risk.ipynb #261f1854
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..core.curves import Floats, Ints
-from .sampling import Sampling
-from .sites import SiteSpread, site_spread
+from .sampling import Sampling, SiteSpread, site_spread
 
 # %% ../../nbs/estimators/risk.ipynb #3236c81b
 @dataclass(frozen=True, eq=False)
@@ -213,3 +212,44 @@ def expected_events(evidence: Evidence) -> tuple[tuple[Floats, Floats], int]:
     worth = int(weights.sum() ** 2 / np.sum(weights**2) + 1e-9)
     events = sets.risk * sets.count * worth / sets.size
     return (sets.thresholds, events - np.append(events[1:], 0)), worth
+
+# %% ../../nbs/estimators/risk.ipynb #07765a5c
+def extra_risk(ahead: Floats, ratio: float, target: str = "low_risk") -> Floats:
+    """What the ratio adds to the chance of the unwanted outcome, for a patient lost with the risk `ahead`."""
+    spared = 1 - ahead.clip(0, 1)
+    extra: Floats = spared - spared**ratio if target == "low_risk" else spared ** (1 / ratio) - spared
+    return extra
+
+# %% ../../nbs/estimators/risk.ipynb #5bb75375
+def _share_who_left(terms: dict[str, Floats], scores: Floats) -> Floats:
+    """For each patient, the share who dropped out of the nearest in score who were censored before the horizon."""
+    if "dropped_out" not in terms:
+        return np.ones(len(scores))
+    lost = terms["lost"] > 0
+    if not lost.any():
+        return np.zeros(len(scores))
+    scores_of_lost, which = np.unique(scores[lost], return_inverse=True)
+    shares = np.bincount(which, terms["dropped_out"][lost]) / np.bincount(which)
+    nearest: Floats = shares.take(np.searchsorted(scores_of_lost, scores), mode="clip")
+    return nearest
+
+
+def allow_for_dropout(evidence: Evidence, terms: dict[str, Floats], ratio: float, target: str) -> Evidence:
+    """The evidence if those who were lost had `ratio` times their hazard; `terms` are their `patient_terms`."""
+    if ratio == 1:
+        return evidence
+    assert evidence.predicted is not None and evidence.variances is not None and evidence.nonnegative is not None
+    extra = extra_risk(terms["credit"], ratio, target)
+
+    typical_credit = quotient(terms["expected_credit"], terms["loss_chance"])
+    leaving_chance = terms["loss_chance"] * _share_who_left(terms, evidence.scores)
+    predicted = (evidence.predicted + leaving_chance * extra_risk(typical_credit, ratio, target)).clip(0, 1)
+    growth = quotient(predicted, evidence.predicted).clip(1, ratio)
+    variance = growth**2 * (evidence.predicted * (1 - evidence.predicted) + evidence.variances)
+    return replace(
+        evidence,
+        pseudo_outcomes=evidence.pseudo_outcomes + extra,
+        nonnegative=evidence.nonnegative + extra,
+        predicted=predicted,
+        variances=variance - predicted * (1 - predicted),
+    )

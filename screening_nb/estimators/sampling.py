@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/estimators/sampling.ipynb #5c26e5ce
+# %% ../../nbs/estimators/sampling.ipynb #3293ec88
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ..core.curves import Bools, Floats, Ints
 
@@ -65,3 +66,75 @@ def plain_rows(weights: Floats | None, order_by: Floats) -> Bools:
     running = np.minimum(weights[order] / cap, 1).cumsum()
     kept[order] = np.diff(np.floor(running + 0.5), prepend=0) > 0
     return kept
+
+# %% ../../nbs/estimators/sampling.ipynb #5ca2a076
+LEAST_SITES = 5  # effective ones, for a guarantee; see "When it fails"
+_LEAST_FREEDOM = 0.1  # Student's quantile is then beyond any use, and still finite
+
+
+@dataclass(frozen=True, eq=False)
+class SiteSpread:
+    """What the sites do to the estimate at each threshold."""
+
+    variance: Floats  # of the mean, with sites as the independent units
+    effective: Floats  # the number of sites
+    freedom: Floats  # the degrees of freedom of the variance
+
+    def critical_value(self, delta: float) -> Floats:
+        """The `1 - delta` quantile of Student's t."""
+        quantile: Floats = -stdtrit(np.maximum(self.freedom, _LEAST_FREEDOM), delta)
+        return quantile
+
+    def level(self, delta: float) -> Floats:
+        """The level at which a bound that takes its variance as known reaches as far."""
+        level: Floats = ndtr(-self.critical_value(delta))
+        return level
+
+
+_LIKENESS = 0.05  # the correlation of two outcomes at one site: about that of sites whose hazards differ twofold
+
+
+def _freedom(sizes: Floats, shares: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom, (trace M)^2 / trace(M^2), for the covariance M of the scaled departures."""
+    v = _LIKENESS + (1 - _LIKENESS) / np.maximum(sizes, 1)  # the variance of a site's own mean
+    a = shares**2 / np.where(shares < 1, 1 - shares, np.inf)
+    t = np.sum(shares**2 * v, axis=1, keepdims=True) / 2 - shares * v  # M_gh = sqrt(a_g a_h) (v_g [g = h] + t_g + t_h)
+    trace = np.sum(a * (v + 2 * t), axis=1)
+    of_square = np.sum(a**2 * v * (v + 4 * t), axis=1)
+    of_square += 2 * a.sum(axis=1) * np.sum(a * t**2, axis=1) + 2 * np.sum(a * t, axis=1) ** 2
+    freedom: Floats = np.divide(trace**2, of_square, out=np.zeros(len(sizes)), where=of_square > 0)
+    return freedom
+
+
+def site_spread(sizes: Floats, totals: Floats) -> SiteSpread:
+    """From each site's number of patients and sum of values; both have the shape (thresholds, sites)."""
+    everyone = np.maximum(sizes.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    shares, mean = sizes / everyone, totals.sum(axis=1, keepdims=True) / everyone
+    departures = (totals - sizes * mean) / everyone
+    others_share = np.where(shares < 1, 1 - shares, 1)  # a lone site does not depart from itself
+    concentration = np.sum(shares**2, axis=1)
+    effective = np.divide(1, concentration, out=np.zeros(len(sizes)), where=concentration > 0)
+    freedom = np.minimum(effective - 1, _freedom(sizes, shares))
+    return SiteSpread(np.sum(departures**2 / others_share, axis=1), effective, freedom)
+
+# %% ../../nbs/estimators/sampling.ipynb #1ebcfb43
+def site_folds(site: Ints | None, n_folds: int, seed: int) -> Ints | None:
+    """Each patient's fold, with sites kept whole; None without two sites. There are no more folds than sites."""
+    if site is None:
+        return None
+    _, place, sizes = np.unique(site, return_inverse=True, return_counts=True)
+    if len(sizes) < 2:
+        return None
+    shuffled = np.random.default_rng([seed, n_folds]).permutation(len(sizes))
+    fold_of_site, fold_sizes = np.empty(len(sizes), dtype=int), np.zeros(n_folds)
+    for one in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
+        fold_of_site[one] = fold_sizes.argmin()
+        fold_sizes[fold_of_site[one]] += sizes[one]
+    folds: Ints = fold_of_site[place]
+    return folds
+
+# %% ../../nbs/estimators/sampling.ipynb #b70c287c
+def folds_of(shuffled: Ints, site: Ints | None, n_folds: int, seed: int) -> Ints:
+    """Each patient's fold: whole sites if there are any, and else the rows dealt in the order `shuffled`."""
+    by_site = site_folds(site, n_folds, seed)
+    return np.argsort(shuffled) % n_folds if by_site is None else by_site

@@ -22,11 +22,10 @@ from ..core.outcomes import Outcomes, as_outcomes, check_horizon
 from ..core.patients import Patients
 from ..examples import EXAMPLES, load_example
 from ..models.catalogue import MODELS
-from ..reading.columns import several
 from ..reading.follow_up import FollowUp
-from ..reading.past_patients import Choices, read_past_patients, standing_findings
-from ..simulation.semisynthetic import Truth, fit_truth
-from ..simulation.simulated import simulated_cohort
+from ..reading.history import Choices, read_past_patients, standing_findings
+from ..reading.layout import several
+from ..simulation.populations import Truth, fit_truth, simulated_cohort
 
 # Each experiment, and the key that it sweeps.
 EXPERIMENTS = {

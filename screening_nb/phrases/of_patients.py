@@ -9,9 +9,8 @@ __all__ = ['constant_in_some_tables', 'numbers_as_text', 'id_given_to_own_model'
 # %% ../../nbs/phrases/of_patients.ipynb #1d0a4b4c
 from collections.abc import Sequence
 
-from ..core.errors import listing
+from ..core.errors import agreeing, counted, listing
 from ..core.findings import how_to_trust
-from ..core.plurals import agreeing, counted
 
 # %% ../../nbs/phrases/of_patients.ipynb #fec062eb
 def constant_in_some_tables(column: str) -> str:

@@ -13,9 +13,8 @@ __all__ = ['kind_not_shown', 'kind_not_checked', 'another_part', 'nobody_covered
 import shlex
 from collections.abc import Sequence
 
-from ..core.errors import listing
+from ..core.errors import agreeing, counted, listing
 from ..core.findings import how_to_trust
-from ..core.plurals import agreeing, counted
 
 # %% ../../nbs/phrases/of_promises.ipynb #4ade9301
 def kind_not_shown(column: str, wanted: str, label: str) -> str:

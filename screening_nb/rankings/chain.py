@@ -13,8 +13,15 @@ import numpy as np
 
 from ..core.curves import Bools, Floats, Ints
 from ..core.errors import InputError, listing
-from .conditions import ORDERS, Condition, column_of, numbers_as_written, possible_ends
-from .criteria import Checklist, Leeway
+from screening_nb.rankings.criteria import (
+    ORDERS,
+    Checklist,
+    Condition,
+    Leeway,
+    column_of,
+    numbers_as_written,
+    possible_ends,
+)
 
 # %% ../../nbs/rankings/chain.ipynb #9915af9d
 @dataclass(frozen=True, eq=False)

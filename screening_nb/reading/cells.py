@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['TEXT', 'MISSING', 'UNKNOWN', 'LIMIT_SIGN', 'FULL_WIDTH', 'plain', 'matches', 'spell', 'as_text', 'cite', 'Notation',
            'find_notation', 'holds_codes', 'strays', 'label', 'as_labels', 'ordinary', 'name_key', 'name_words',
-           'find_column']
+           'find_column', 'holds_dates', 'as_dates']
 
-# %% ../../nbs/reading/cells.ipynb #5521d645
+# %% ../../nbs/reading/cells.ipynb #6ee86a26
 import re
 import unicodedata
 from collections.abc import Collection
@@ -18,10 +18,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..checks.origin import citing
 from ..core.encoding import label_key
 from ..core.errors import InputError, listing
+from .declarations import citing
 
+# %% ../../nbs/reading/cells.ipynb #5521d645
 TEXT = pd.StringDtype("pyarrow")
 MISSING = [
     *["", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "\\n"],
@@ -207,3 +208,80 @@ def find_column(names: list[str], wanted: str) -> str | None:
     if len(found) > 1:
         raise InputError(f"{wanted!r} could mean any of the columns {listing(found)}. Rename all but one.")
     return found[0] if found else None
+
+# %% ../../nbs/reading/cells.ipynb #272d81ea
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {key: f"{n}" for n, name in enumerate(_MONTH_NAMES.split(), 1) for key in (name, name[:3], name[:4])}
+_CLOCK = r"(?P<clock>[ T:]\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})"
+_YEAR_LAST = r"(?P<day>\d{1,2})[-/.](?P<month>\d{1,2})[-/.](?P<year>\d{4})"
+_NAMED = r"(?P<day>\d{1,2})[-/. ]*(?P<month>[A-Za-z]{3,9})[-/., ]*(?P<year>\d{4})"
+_NAMED_FIRST = r"(?P<month>[A-Za-z]{3,9})\.? (?P<day>\d{1,2}),? (?P<year>\d{4})"
+_PACKED = r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)"
+_SHORT_YEAR = r"\d{1,2}([-/.]\d{1,2}[-/.]|[- ]?[A-Za-z]{3}[- ]?)\d\d"
+
+# %% ../../nbs/reading/cells.ipynb #20290269
+def holds_dates(text: pd.Series) -> bool:
+    """Whether most cells are written like dates, readable or not."""
+    sample = text.dropna().head(1000)
+    forms = (_YEAR_FIRST, _YEAR_LAST, _NAMED, _NAMED_FIRST, _SHORT_YEAR)
+    return bool(sum(matches(sample, form + _CLOCK).sum() for form in forms) > len(sample) / 2)
+
+# %% ../../nbs/reading/cells.ipynb #2e1dae0b
+def _parts(text: pd.Series, form: str) -> pd.DataFrame:
+    """The year, month, day and clock time of the cells that are written in `form`."""
+    text = text[matches(text, form + _CLOCK)]
+    parts = text.str.extract(f"^{form}{_CLOCK}$")
+    if form == _YEAR_LAST:
+        first, second = parts["day"].astype(int), parts["month"].astype(int)
+        day_first, month_first = (first > 12).any(), (second > 12).any()
+        if day_first == month_first and (first != second).any():
+            raise InputError(
+                f"Column {text.name!r} does not show whether the day or the month comes first: it holds "
+                f"{cite(text[first != second])}. Write its dates as year-month-day, such as 2020-02-01."
+            )
+        if month_first:
+            return parts.rename(columns={"day": "month", "month": "day"})
+    return parts
+
+# %% ../../nbs/reading/cells.ipynb #41f0955c
+_ZONED = r".*(Z|[-+]\d\d(:?\d\d)?)"
+
+
+def _iso(text: pd.Series) -> pd.DataFrame:
+    """The `day` and the `clock` of each different cell that is written like a date, in the ISO form."""
+    cells = text.dropna().drop_duplicates()
+    parts = pd.concat([_parts(cells, form) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED, _NAMED_FIRST, _PACKED)])
+    month = parts["month"].str.lower().replace(_MONTHS).str.zfill(2)
+    day = parts["year"] + "-" + month + "-" + parts["day"].str.zfill(2)
+    day = day.where(parts["year"].astype(int).between(1800, 2200))  # 9999-12-31 stands for "not yet"
+    clock = parts["clock"].fillna(" 00:00").str[1:].str.replace(r"^(\d):", r"0\1:", regex=True).str.replace(" UTC", "Z")
+    return pd.DataFrame({"day": day, "clock": clock}).reindex(cells.index).set_axis(cells.astype(object))
+
+
+def _read(text: pd.Series, *, hours: bool) -> pd.Series:
+    iso = _iso(text)
+    clock = iso["clock"].where(matches(iso["clock"], _ZONED), iso["clock"] + "Z")  # or it takes the zone above it
+    moments = pd.to_datetime((iso["day"] + "T" + clock).astype(object), format="ISO8601", errors="coerce", utc=True)
+    days = pd.to_datetime(iso["day"].astype(object), format="ISO8601", errors="coerce").where(moments.notna())
+    known = (moments.dt.tz_localize(None) if hours else days).astype("datetime64[ns]")
+    dates = known.reindex(text.astype(object)).set_axis(text.index).rename(text.name)
+    if (unread := text.notna() & dates.isna()).any():
+        raise InputError(
+            f"Column {text.name!r} should hold dates, but has {cite(text[unread])}. "
+            "Write them as year-month-day, such as 2020-02-01."
+        )
+    return dates
+
+# %% ../../nbs/reading/cells.ipynb #f7525045
+def as_dates(text: pd.Series) -> pd.Series:
+    """Read a column of text as dates. Times that carry a zone are moved to UTC."""
+    return _read(text, hours=True)
+
+# %% ../../nbs/reading/cells.ipynb #354099e9
+def days_between(start: pd.Series, end: pd.Series) -> pd.Series:
+    """The days from one column of dates, as text, to another."""
+    clocks = pd.concat([_iso(start)["clock"], _iso(end)["clock"]])
+    all_have_hours = not matches(clocks, r"00:00(:00(\.0+)?)?(\D.*)?").any()
+    exact = all_have_hours and matches(clocks, _ZONED).nunique() == 1
+    return (_read(end, hours=exact) - _read(start, hours=exact)) / pd.Timedelta(days=1)

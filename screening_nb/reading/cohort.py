@@ -13,18 +13,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks.codes import stray_codes
-from ..checks.ids import name_hint
+from ..checks.columns import stray_codes
+from ..checks.repeats import name_hint
 from ..core.errors import InputError, listing
-from .blank_like import KnownLabels, blank_like_labels
 from .cells import as_labels, as_text, find_column, find_notation, matches, spell
-from .columns import Table, several
-from .covariates import AT_LIMIT, read_numbers
-from .excel import NoSuchSheetError
-from .filters import filter_rows, plain_labels
+from .covariates import AT_LIMIT, choose_id, filter_rows, patient_index, plain_labels, read_numbers
+from .formats import NoSuchSheetError
 from .joins import join_tables, unmatched_warnings
-from .layout import Remarks
-from .row_labels import choose_id, patient_index
+from .layout import KnownLabels, Remarks, Table, blank_like_labels, several
 from .tables import Source, naming, table_of
 
 # %% ../../nbs/reading/cohort.ipynb #523166b2

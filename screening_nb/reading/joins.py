@@ -17,21 +17,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.dropped import dropped_rows_findings
-from ..checks.origin import citing
+from ..checks.history import dropped_rows_findings
 from ..core.curves import Bools
 from ..core.encoding import label_key
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, counted, listing
 from ..core.findings import Finding, how_to_trust
 from ..core.outcomes import Outcomes
-from ..core.plurals import counted
-from .blank_like import KnownLabels
-from .cells import TEXT, Notation, as_text, find_column, holds_codes, matches
-from .columns import TRANSPOSE, Table, several
-from .dates import as_dates, holds_dates
-from .filters import filter_rows, passes, plain_labels, wanted_by
-from .layout import Remarks
-from .row_labels import clock_columns, id_columns, patient_index
+from .cells import TEXT, Notation, as_dates, as_text, find_column, holds_codes, holds_dates, matches
+from screening_nb.reading.covariates import (
+    clock_columns,
+    filter_rows,
+    id_columns,
+    passes,
+    patient_index,
+    plain_labels,
+    wanted_by,
+)
+from .declarations import citing
+from .layout import TRANSPOSE, KnownLabels, Remarks, Table, several
 from .tables import NoRowsError, Source, naming, table_of
 
 # %% ../../nbs/reading/joins.ipynb #20e947d1

@@ -4,18 +4,27 @@
 
 # %% auto #0
 __all__ = ['Markup', 'box', 'tag', 'note', 'bullets', 'facts', 'tiles', 'section', 'links', 'fold', 'table', 'Row',
-           'journal_table', 'bar', 'interval_bar', 'picture', 'show']
+           'journal_table', 'bar', 'interval_bar', 'picture', 'show', 'NotebookError', 'run_template', 'write_page',
+           'write_notebook']
 
-# %% ../../nbs/reports/html.ipynb #3ead9d5d
+# %% ../../nbs/reports/html.ipynb #20c81d66
+import os
 import re
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from importlib.resources import files
 from io import BytesIO
+from pathlib import Path
+from subprocess import DEVNULL
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
+
+from ..core.errors import InputError, listing
+from ..core.files import write_text
 
 # %% ../../nbs/reports/html.ipynb #a09f0462
 class Markup(str):
@@ -159,3 +168,86 @@ def show(*pieces: str) -> None:
     from IPython.display import HTML, display
 
     display(HTML("".join(pieces)))
+
+# %% ../../nbs/reports/html.ipynb #4fb3a661
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class NotebookError(RuntimeError):
+    """A template notebook did not run to its end, or a report could not be drawn."""
+
+# %% ../../nbs/reports/html.ipynb #bef3abcf
+def _kernel_manager(sockets: str, folder: Path) -> Any:
+    from jupyter_client.kernelspec import KernelSpecManager
+    from jupyter_client.manager import AsyncKernelManager
+
+    class OwnInterpreter(AsyncKernelManager):
+        def __init__(self, **options: Any) -> None:
+            private = {"transport": "ipc", "ip": f"{sockets}/k"} if os.name == "posix" and len(sockets) < 90 else {}
+            super().__init__(**options, **private, kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+
+        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+            await super().start_kernel(**{**options, "cwd": str(folder), "stderr": DEVNULL})
+
+    return OwnInterpreter
+
+
+def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
+    """Run a template in `folder`, and return the executed notebook."""
+    import papermill
+
+    template = str(files("screening_nb.templates") / f"{name}.ipynb")
+    if unknown := set(parameters) - set(papermill.inspect_notebook(template)):  # papermill would only warn
+        raise NotebookError(f"The template {name} has no parameter {listing(unknown)}.")
+    try:
+        with TemporaryDirectory() as sockets:
+            options = {"progress_bar": False, "kernel_manager_class": _kernel_manager(sockets, folder)}
+            return papermill.execute_notebook(template, None, dict(parameters), kernel_name="python3", **options)
+    except papermill.PapermillExecutionError as error:
+        raise NotebookError(f"The {name} notebook failed with {error.ename}: {error.evalue}") from error
+    except (RuntimeError, OSError) as error:
+        raise NotebookError(f"The kernel of the {name} notebook failed: {error}") from error
+
+# %% ../../nbs/reports/html.ipynb #b710c6d2
+def parameters_in(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """The experiment notebook's parameters among its variables, with any other that papermill was given."""
+    import papermill
+
+    declared = papermill.inspect_notebook(str(files("screening_nb.templates") / "experiment.ipynb"))
+    injected = next((cell for cell in namespace.get("In", ()) if cell.startswith("# Parameters")), "")
+    names = [*declared, *re.findall(r"^(\w+) = ", injected, re.MULTILINE)]  # papermill only warns of a misspelt one
+    return {name: namespace[name] for name in names}
+
+
+def copy_template(name: str, path: Path) -> None:
+    """Copy a template notebook out of the package."""
+    if path.exists() or path.suffix != ".ipynb":
+        raise InputError(
+            f"{path} {'exists' if path.exists() else 'is no notebook'}. Give a new name that ends in .ipynb."
+        )
+    write_text(path, (files("screening_nb.templates") / f"{name}.ipynb").read_text(encoding="utf-8"))
+
+
+def write_html(body: str, path: Path, title: str, style: str = "") -> None:
+    """Write HTML as one page, under its own `style` or else the reports' style sheet."""
+    style = style or (files("screening_nb.templates") / "page.css").read_text(encoding="utf-8")
+    write_text(
+        path,
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title>\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">\n'
+        f"<style>{style}</style></head>\n<body><main>\n{body}\n</main></body></html>\n",
+    )
+
+# %% ../../nbs/reports/html.ipynb #c48833d9
+def write_page(notebook: Any, path: Path, title: str) -> None:
+    """Write an executed notebook's HTML outputs as one page."""
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+    write_html("\n".join(output.get("data", {}).get("text/html", "") for output in outputs), path, title)
+
+
+def write_notebook(notebook: Any, path: Path) -> None:
+    """Write an executed notebook."""
+    import nbformat
+
+    write_text(path, nbformat.writes(notebook))

@@ -25,27 +25,25 @@ import pandas as pd
 from scipy.stats import spearmanr
 from threadpoolctl import threadpool_limits
 
-from ..algorithms.conformal import conformal_pvalues
-from ..algorithms.fdr import benjamini_hochberg, selection_probability
+from ..algorithms.conformal import benjamini_hochberg, conformal_pvalues, selection_probability
 from ..calibration.cut_offs import calibrate_cut_off, decide, predict_at
 from ..calibration.fitting import Models, cross_fit_models
 from ..calibration.settings import Settings
 from ..core.curves import Curves, Floats
 from ..core.encoding import learn_encoder
 from ..core.outcomes import Outcomes, as_outcomes, kaplan_meier
-from ..estimators.bands import upper_band
+from ..estimators.bounds import upper_band
 from ..estimators.pseudo_outcomes import pseudo_outcomes
 from ..estimators.risk import Evidence, SelectedSets, quantile_thresholds
 from ..examples import load_example
-from ..models.adapters import UserModel
-from ..models.protocol import fit_model
-from ..reports.contents import Contents, write_contents
-from ..reports.notebooks import run_template, write_page
-from ..reports.page import write_report
+from ..models.catalogue import fit_model
+from ..models.own_models import UserModel
+from ..reports.html import run_template, write_page
+from ..reports.report import write_report
+from ..reports.sections import Contents, write_contents
 from ..screener import Screener
-from ..simulation.populations import KnownCensoring, KnownSurvival, Population
+from ..simulation.populations import KnownCensoring, KnownSurvival, Population, simulated_cohort
 from ..simulation.running_example import running_example
-from ..simulation.simulated import simulated_cohort
 from screening_nb.studies.direct import (
     DirectPseudoOutcomes,
     direct_band,
@@ -241,7 +239,7 @@ def _share_outside(X: Any, outcomes: Outcomes) -> float:
         in_models += process_time() - start
         return fitted
 
-    with patch("screening_nb.pipeline.training.cross_fit_models", timed):
+    with patch("screening_nb.calibration.training.cross_fit_models", timed):
         start = process_time()
         Screener(3).fit_calibrate(X, outcomes)
         whole = process_time() - start

@@ -22,7 +22,7 @@ from ..rankings.points import Points
 from ..screener import Screener
 from ..selection import Selection
 from .scenarios import FOREST_SPLIT
-from ..validation.evaluation import rate_by
+from ..validation.rate_limits import rate_by
 
 # Each cohort's horizon, alpha, and the columns to leave out.
 COHORTS = {

@@ -10,10 +10,10 @@ import warnings
 
 import pandas as pd
 
-from ..checks.origin import as_pair
 from ..commands.first_run import demo_screener
 from ..commands.screening import example_history, hold_out_a_quarter
 from ..core.errors import ScreeningWarning
+from ..reading.declarations import as_pair
 
 SPLITS = range(100)
 

@@ -11,14 +11,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ..algorithms.starts import anchor_starts, ladder_starts, learned_start
-from ..algorithms.thresholds import Starts
+from ..algorithms.thresholds import Starts, anchor_starts, ladder_starts, learned_start
 from ..calibration.cut_offs import predict_at, walk_from
 from ..calibration.fitting import Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
 from ..calibration.settings import Settings
 from ..estimators.risk import SelectedSets
-from ..simulation.semisynthetic import Truth
+from ..simulation.populations import Truth
 from .validity import BoldCox
 
 _SHARES = (0.2, 0.35, 0.5, 0.65, 0.8)

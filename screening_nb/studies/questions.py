@@ -19,9 +19,9 @@ from screening_nb.core.curves import Bools, Floats
 from screening_nb.core.errors import ScreeningWarning
 from screening_nb.rankings.criteria import Criteria
 from screening_nb.rankings.points import Points
-from screening_nb.rankings.score import Score
+from screening_nb.rankings.scorer import Score
 from screening_nb.screener import Screener
-from screening_nb.simulation.departures import HORIZON, Departures
+from screening_nb.simulation.running_example import HORIZON, Departures
 
 _CLINIC, _ALPHA, _LATER, _BLOCK, _REPLICATES = Departures(), 0.15, 6000, 10, 200
 _COX: dict[str, Any] = {"survival_model": "cox", "censoring_model": "cox"}

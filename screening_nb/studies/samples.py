@@ -21,7 +21,7 @@ from ..core.outcomes import check_outcomes
 from ..estimators.risk import unwanted
 from ..examples import survset_table
 from ..screener import Screener
-from ..validation.evaluation import rate_by
+from ..validation.rate_limits import rate_by
 
 # %% ../../nbs/studies/samples.ipynb #119872e7
 _HORIZON, _LATER, _BLOCK = 180, 4000, 10

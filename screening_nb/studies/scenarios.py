@@ -17,13 +17,17 @@ from ..core.curves import Floats
 from ..core.outcomes import Outcomes
 from ..rankings.criteria import Criteria
 from ..rankings.points import Points
-from ..rankings.score import Score
-from ..simulation.coarse import Registry, flag_and_grade, graded, rounded_marker
-from ..simulation.departures import Departures
-from ..simulation.network import Network
-from ..simulation.populations import Population
-from ..simulation.semisynthetic import Truth
-from ..simulation.simulated import simulated_cohort
+from ..rankings.scorer import Score
+from screening_nb.simulation.populations import (
+    Population,
+    Registry,
+    Truth,
+    flag_and_grade,
+    graded,
+    rounded_marker,
+    simulated_cohort,
+)
+from ..simulation.running_example import Departures, Network
 
 _LATER, _DESCRIBED = 4000, 1000
 

@@ -14,11 +14,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..experiments.batch import RESULT_COLUMNS
+from ..experiments.batch import RESULT_COLUMNS, Work, all_results, run_tasks
 from ..experiments.replicates import replicate_tasks, run_replicate
-from ..experiments.runner import Work, all_results, run_tasks
 from ..experiments.study_file import fit_to_data, load_data, read_study
-from ..simulation.simulated import simulated_cohort
+from ..simulation.populations import simulated_cohort
 from .cohorts import cohort_tasks, run_cohort
 from .demo import SPLITS, run_split
 from .design import design_tasks, run_design

@@ -16,18 +16,18 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
+from screening_nb.checks.shift import DIFFERS
 from screening_nb.core.curves import Bools, Floats, Ints
 from screening_nb.core.errors import ScreeningWarning
 from screening_nb.core.outcomes import Outcomes, check_outcomes
-from screening_nb.coverage.shift import DIFFERS
 from screening_nb.estimators.risk import unwanted
 from screening_nb.examples import survset_table
 from screening_nb.rankings.criteria import Criteria
 from screening_nb.rankings.points import Points
-from screening_nb.rankings.score import Score
+from screening_nb.rankings.scorer import Score
 from screening_nb.screener import Screener
-from screening_nb.simulation.departures import HORIZON, Departures
-from screening_nb.validation.evaluation import rate_by
+from screening_nb.simulation.running_example import HORIZON, Departures
+from screening_nb.validation.rate_limits import rate_by
 
 _HISTORY, _COHORT, _POOL = 3000, 1000, 40_000  # at most so many patients
 _FEWEST_SELECTED = 50  # in a smaller group a real rate is mostly noise

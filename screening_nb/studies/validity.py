@@ -15,7 +15,7 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from ..algorithms.baselines import select_by_mean_risk
+from ..algorithms.thresholds import select_by_mean_risk
 from ..calibration.cut_offs import calibrate_cut_off, decide, predict_at
 from ..calibration.fitting import Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
@@ -23,8 +23,7 @@ from ..calibration.settings import PAPER, SPLIT_SHARE, Settings
 from ..core.curves import Floats
 from ..core.outcomes import as_outcomes
 from ..estimators.risk import orient, unwanted
-from ..models.catalogue import MODELS
-from ..models.protocol import fit_model
+from ..models.catalogue import MODELS, fit_model
 from ..simulation.populations import HORIZON, KnownCensoring, KnownSurvival, Population, reference_patients
 
 _COHORT, _FOLDS = 1000, 5

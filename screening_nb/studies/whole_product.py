@@ -13,12 +13,12 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from ..algorithms.baselines import select_by_mean_risk
+from ..algorithms.thresholds import select_by_mean_risk
+from ..calibration.assembly import assemble
+from ..calibration.past_patients import admit, without_unfollowed
+from ..calibration.request import request_of
+from ..calibration.training import train_and_hold_out
 from ..estimators.risk import unwanted
-from ..pipeline.assembly import assemble
-from ..pipeline.intake import admit, without_unfollowed
-from ..pipeline.request import request_of
-from ..pipeline.training import train_and_hold_out
 from ..screener import Screener
 from ..selection import Selection, apply_rule
 from .scenarios import SCENARIOS, Draw, Scenario

@@ -13,18 +13,16 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from ..calibration.intake import hospital_key, in_unit, settled, unpack, with_sites, with_weights
+from ..calibration.rule import UNNAMED, Rule
+from ..checks.coverage import Labels, Requirement, one_of
+from ..checks.promise import Promise
 from ..core.encoding import check_covariates, holds_numbers, label_key
 from ..core.errors import InputError
 from ..core.findings import Finding, found, how_to_trust, overrule
 from ..core.outcomes import check_last_clear
 from ..core.patients import Patients
-from ..coverage.limits import Labels
-from ..coverage.promise import Promise
-from ..coverage.requirements import Requirement, one_of
 from ..phrases import of_promises as phrases
-from ..pipeline.door import in_unit, settled, unpack, with_weights
-from ..pipeline.hospitals import hospital_key, with_sites
-from ..pipeline.rule import UNNAMED, Rule
 
 # %% ../../nbs/validation/holding.ipynb #91b32fb2
 Step = Literal["validate", "recalibrate", "monitor", "evaluate"]

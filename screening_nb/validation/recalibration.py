@@ -13,24 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.adjusting import Adjustment
+from ..calibration.application import covered_rows
+from ..calibration.assembly import assemble
 from ..calibration.fitting import Models, Recipe, cross_fit_models, cross_fit_one
-from ..calibration.search import Learned
+from ..calibration.new_cohorts import seem_enrolled
+from ..calibration.past_patients import History, history_of, with_subgroups, without_unfollowed
+from ..calibration.request import Request, keywords_of, request_of
+from ..calibration.rule import UNNAMED, Parent, Rule
+from ..calibration.search import Adjustment, Learned
+from ..calibration.training import Testing, Trained
+from ..checks.matching import keep_columns, learn_covariates
+from ..checks.promise import Promise
 from ..core.curves import Ints
 from ..core.encoding import Encoded, label_key
-from ..core.errors import InputError
-from ..core.plurals import counted
-from ..coverage.matching import keep_columns, learn_covariates
-from ..coverage.promise import Promise
-from ..models.adapters import UserModel, users_object
+from ..core.errors import InputError, counted
 from ..models.catalogue import MODELS
-from ..pipeline.application import covered_rows
-from ..pipeline.assembly import assemble
-from ..pipeline.enrolled import seem_enrolled
-from ..pipeline.intake import History, history_of, with_subgroups, without_unfollowed
-from ..pipeline.request import Request, keywords_of, request_of
-from ..pipeline.rule import UNNAMED, Parent, Rule
-from ..pipeline.training import Testing, Trained
+from ..models.own_models import UserModel, users_object
 from .holding import Meeting, meet
 from .verdict import Validation, as_applied
 
