@@ -24,7 +24,7 @@ from warnings import catch_warnings
 import pandas as pd
 
 from .arguments import make_parser as _parser
-from ..core.errors import InputError, ScreeningWarning, check_count, check_fraction, listing
+from ..core.errors import USES_FLAGS, InputError, ScreeningWarning, check_count, check_fraction, listing
 from ..reading.cells import MISSING, find_column
 from ..reading.tables import load_table, naming
 
@@ -399,6 +399,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a column's name must not crash an ASCII terminal
+    syntax = USES_FLAGS.set(True)
     try:
         options = _parser().parse_args(arguments)
         with (
@@ -413,6 +414,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _show("screening-nb: interrupted.", sys.stderr)
         return 130
     finally:
+        USES_FLAGS.reset(syntax)
         _show("", sys.stdout, end="")  # what --help has left in the buffer
 
 # %% ../../nbs/commands/cli.ipynb #95a04157

@@ -7,12 +7,12 @@ __all__ = ['Severity', 'Finding', 'found', 'overrule', 'how_to_trust', 'how_to_d
 
 # %% ../../nbs/core/findings.ipynb #549acc11
 import json
-import shlex
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, ParamSpec, Self
 
 from .encoding import label_key
+from .errors import either, option
 
 # %% ../../nbs/core/findings.ipynb #cdeee157
 Severity = Literal["voids", "explains", "narrows", "warns"]
@@ -67,9 +67,9 @@ def overrule(findings: Iterable[Finding], trusted: Iterable[str]) -> tuple[list[
 # %% ../../nbs/core/findings.ipynb #0650060c
 def how_to_trust(column: str) -> str:
     """The way to overrule a finding about `column`, for a message."""
-    return f"trust=[{column!r}] in Python, --trust {shlex.quote(column)} on the command line"
+    return option("trust", [column])
 
 
 def how_to_drop(column: str) -> str:
     """The way to leave `column` out, for a message."""
-    return f"drop it from X in Python, --drop {shlex.quote(column)} on the command line"
+    return either("drop it from X", option("drop", column))
