@@ -52,6 +52,7 @@ STORED = ("filter", "event-codes", "sites", "population", "conformal", "boosting
 ONLY_STORED = ("boosting",)  # its trees differ between processors
 ONLY_APPLIED = ("sites", "population", "nobody", "weights")
 ONLY_PRESENT = {
+    "most_overlap",  # read off a sketch, which since 0.4.0 leaves out the times
     "versions",
     "reading",
     "settings",
