@@ -66,8 +66,11 @@ def rule(**keywords):
 
 
 def command(*words):
+    Path("out/summary.json").unlink(missing_ok=True)
     status = main([*map(str, words), "--out", "out", "--overwrite", "--no-report"])
-    return json.loads(Path("out/summary.json").read_text()) if status == 0 else None
+    summary = json.loads(Path("out/summary.json").read_text()) if Path("out/summary.json").exists() else None
+    assert status == (2 if summary is None or summary.get("alarm", False) is None else 0)
+    return summary
 
 
 def flags(reading):
@@ -118,11 +121,11 @@ FAULTS = {
 
 def same(answers, words):
     """`answers` hold each way's answer and warnings, or None for a refusal."""
-    first, *others = answers
+    first, *others = (one and (one[0], {text.split(". ")[0] for text in one[1]}) for one in answers)  # causes alone
     assert all(other == first for other in others)
     assert (first is None) == (words is None)
     if first is not None:
-        assert words in " ".join(first[1]) and bool(first[1]) == bool(words)
+        assert words in " ".join(answers[0][1]) and bool(first[1]) == bool(words)
     return first and first[0]
 
 
@@ -177,7 +180,7 @@ def test_every_way_to_monitor(fault):
 def test_converting_as_advised_ends_in_a_guarantee():
     months = sn.Screener(12, time_unit="months", **QUICK)
     X, y = read(dated(PAST), start="began")
-    with pytest.raises(sn.InputError, match="as a number of months"):
+    with pytest.raises(sn.InputError, match="in days, not months"):
         months.fit_calibrate(X, y)
     for converted in (y.time / MONTH, np.ceil(y.time / MONTH)):
         assert months.fit_calibrate(X, y.assign(time=converted)).select(X).guaranteed
@@ -248,7 +251,7 @@ def test_pooled_histories_keep_their_doubts_and_filters(pool):
         screener.fit_calibrate(*read(tables, **reading))
     else:
         Xs, ys = zip(*(read(table, **reading) for table in tables), strict=True)
-        y = pd.concat(ys) if pool == "concat" else tuple(pd.concat([y[name] for y in ys]) for name in ys[0])
+        y = pd.concat(ys) if pool == "concat" else tuple(pd.concat([y[name] for y in ys]) for name in ("time", "event"))
         screener.fit_calibrate(pd.concat(Xs), y)
     selection, source = screener.select(tables[0]), screener.calibrated_rule().source
     assert not selection.guaranteed and "dropped for a missing outcome" in selection.message

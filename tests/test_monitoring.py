@@ -20,7 +20,8 @@ STORED = sn.Screener.load(Path(__file__).with_name("fixtures") / "0.1.0" / "cox-
 
 
 def monitor(y, *plan, target="low_risk", **options):
-    rule = replace(STORED, cut_off=replace(STORED.cut_off, settings=Settings(90, 0.1, target=target)))
+    cut_off = replace(STORED.cut_off, settings=Settings(90, 0.1, target=target))
+    rule = replace(STORED, cut_off=cut_off, promise=replace(STORED.promise, alpha=0.1, target=target))
     return worded(monitor_trial(rule, y, *plan, **options))
 
 

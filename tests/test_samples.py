@@ -109,7 +109,8 @@ def test_a_case_cohort_sample_gives_the_population_s_figures(rank_by):
     assert loaded.calibrated_rule().audit.unscreened == pytest.approx(true_risk(fresh).mean(), abs=0.015)
 
     later = registry(12000, 3, 0.09, ends=(9, 20))
-    whole, sampled = loaded.validate(*read(later)), loaded.validate(*read(case_cohort(later), weight="stands_for"))
+    whole = loaded.validate(*read(later), trust=["weight"])  # no sample, but everyone
+    sampled = loaded.validate(*read(case_cohort(later), weight="stands_for"))
     assert (sampled.verdict, sampled.warnings) == (whole.verdict, ()) == ("confirmed", ())
     assert sampled.rate == pytest.approx(whole.rate, abs=0.008) and sampled.share == pytest.approx(
         whole.share, abs=0.04
@@ -203,7 +204,7 @@ def test_a_mistyped_weight_is_named_in_the_answer():
     for table, named in ((SAMPLE, False), (mistyped, True)):
         X, y = read(table, weight="stands_for")
         message = sn.Screener(12, **QUICK).fit_calibrate(X, y).select(X).message
-        assert ("Check the largest weight, 66667" in message) == named
+        assert ("Check the largest weight" in message) == named and "66667" not in message
 
 
 def scanned(every, target="low_risk", seed=0, n=4000):

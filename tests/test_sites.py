@@ -93,7 +93,7 @@ def test_a_covariate_that_only_tells_the_site_earns_nothing(model, folds):
 
 def test_a_split_keeps_sites_whole():
     screener = made(cross_fit=None, random_state=0)
-    trained = set(X.hospital.iloc[screener._trained.rows])
+    trained = set(screener._trained.sites)
     assert trained and screener.sites().n_patients.sum() == (~X.hospital.isin(trained)).sum()
     assert not trained & set(screener.sites().site)
 

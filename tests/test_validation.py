@@ -3,6 +3,7 @@
 import json
 import warnings
 from dataclasses import replace
+from hashlib import sha256
 from itertools import product
 from pathlib import Path
 
@@ -99,7 +100,7 @@ def test_every_stored_rule_is_judged_on_whom_it_selects(path):
     screener, cohort, time, event = sn.Screener.load(path), X[:400].assign(era="early"), TIME[:400], EVENT[:400]
     with warnings.catch_warnings(action="ignore", category=sn.ScreeningWarning):
         seen = screener.select(cohort).evaluate((time, event))
-    result = validate(screener, cohort, (time, event), trust=["last_clear"])  # these times are exact
+    result = validate(screener, cohort, (time, event), trust=["last_clear", "weight"])  # exact times, and no sample
     expected = seen["event_rate"] if screener.target == "low_risk" else 1 - seen["event_rate"]
     assert result.n_selected == seen["n_selected"] and result.obstacle is None
     assert result.rate == pytest.approx(expected, abs=0.03 if result.adjusted_for else 1e-9, nan_ok=True)
@@ -112,13 +113,18 @@ def test_a_stored_rule_knows_its_own_history(name):
     assert result.verdict == "undecided" and "development data" in result.obstacle
 
 
-def test_overlap_is_caught_by_rows_and_by_file(screener, history):
+def test_overlap_is_caught_by_rows_and_by_file(screener, history, tmp_path):
     mixed = pd.concat([X, history[0][:60]])
     y = (np.append(TIME, history[1][0][:60]), np.append(EVENT, history[1][1][:60]))
-    assert "60 of the 2,060" in validate(screener, mixed, y, histories=[screener._trained.history]).obstacle
-    assert validate(screener, X, (TIME, EVENT), histories=[screener._trained.history]).obstacle is None
-    from_file = replace(screener.calibrated_rule(), source=Source(1500, 1, "past.csv", "abc"))
-    assert "the file from which" in validate_rule(from_file, X, (TIME, EVENT), sha256="abc").obstacle
+    assert "60 of the 2,060" in validate(screener, mixed, y).obstacle
+    assert validate(screener, X, (TIME, EVENT)).obstacle is None
+    X.assign(time=TIME, event=EVENT).to_csv(path := tmp_path / "past.csv", index=False)
+    from_file = replace(
+        screener.calibrated_rule(), source=Source(1500, 1, "past.csv", sha256(path.read_bytes()).hexdigest())
+    )
+    assert (
+        "the file from which" in validate_rule(from_file, *sn.read_history(path, time="time", event="event")).obstacle
+    )
 
 
 @pytest.mark.parametrize(
@@ -148,7 +154,9 @@ def test_informative_censoring_is_not_taken_for_a_slip():
             later.event_time / ratio,
             np.random.default_rng(seed).exponential(1 / later.censoring.rate(later.X)),
         )
-        assert validate(screener, later.X, (np.minimum(death, leaving), death <= leaving)).obstacle is None
+        findings = validate(screener, later.X, (np.minimum(death, leaving), death <= leaving)).findings
+        far_too_good = {"unexpected_rate"} if ratio < 0.5 else set()  # which needs its unit stated
+        assert {finding.code for finding in findings if finding.voids} <= far_too_good
 
 
 def test_rows_out_of_step_are_refused_or_told(screener):
@@ -163,7 +171,9 @@ def test_a_cohort_that_truly_differs_gets_its_verdict(screener, ratio, verdict):
     rng, younger = np.random.default_rng(0), X[X.age < 65]
     death = rng.exponential(1 / (ratio * 0.0012 * np.exp((younger.age - 60) / 10 + 0.8 * (younger.stage == "III"))))
     end = rng.exponential(600, len(younger))
-    assert validate(screener, younger, (np.minimum(death, end), death <= end)).verdict == verdict
+    y = (np.minimum(death, end), death <= end)
+    assert validate(screener, younger, y, time_unit="days").verdict == verdict
+    assert validate(screener, younger, y).verdict == ("undecided" if ratio < 1 / 3 else verdict)  # far too good
 
 
 def test_sites_widen_the_limits_by_the_design_effect(screener, eligible):
