@@ -20,5 +20,5 @@ setup(
     entry_points={"console_scripts": lines(settings["package"]["console_scripts"])},
     packages=[*find_packages(include=["screening_nb*"]), "screening_nb.templates"],
     package_dir={"screening_nb": "screening_nb", "screening_nb.templates": "nbs/templates"},
-    package_data={"screening_nb": ["py.typed", "__init__.pyi"], "screening_nb.templates": ["*.ipynb", "*.css", "*.js"]},
+    package_data={"screening_nb": ["py.typed", "__init__.pyi"], "screening_nb.templates": ["*"]},
 )
