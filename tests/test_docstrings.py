@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -34,7 +35,7 @@ def lacks(thing):
     is_called = not (inspect.isclass(thing) and issubclass(thing, Exception | sn.Selection))
     if is_called:
         signature = inspect.signature(thing)
-        entries = re.findall(r"(?m)^\S[^:\n]*", section("Parameters", text))
+        entries = re.findall(r"(?m)^\S[^:\n]*", section("Parameters", text) + section("Other Parameters", text))
         listed = {"self", *re.findall(r"\w+", " ".join(entries))}
         missing += [name for name in signature.parameters if name not in listed]
         gives_something = not inspect.isclass(thing) and signature.return_annotation not in (None, "None")
@@ -46,9 +47,9 @@ def lacks(thing):
     return missing
 
 
-def failures(name, text):
-    """What went wrong in the examples of a docstring, which may take three imports for granted."""
-    examples = doctest.DocTestParser().get_doctest(text, {"sn": sn, "np": np, "pd": pd}, name, None, 0)
+def failures(name, text, given=None):
+    """What went wrong in the examples of a docstring, which may take three imports and the `given` for granted."""
+    examples = doctest.DocTestParser().get_doctest(text, {"sn": sn, "np": np, "pd": pd} | (given or {}), name, None, 0)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     report = []
     runner.run(examples, out=report.append)
@@ -56,12 +57,22 @@ def failures(name, text):
     return "".join(report)
 
 
+@cache
+def left_by(owner):
+    """The variables of a class's example, from which those of its methods go on."""
+    variables = {"sn": sn}
+    for example in doctest.DocTestParser().get_examples(owner.__doc__):
+        exec(example.source, variables)
+    return variables
+
+
 @pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_is_documented_and_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert lacks(PUBLIC[name]) == []
-    assert failures(name, PUBLIC[name].__doc__) == ""
+    given = left_by(PUBLIC[name.partition(".")[0]]) if name in METHODS else None
+    assert failures(name, PUBLIC[name].__doc__, given) == ""
     assert re.search(rf"(?m)(:: |:members: .*)\b{name.rpartition('.')[2]}\b", REFERENCE)
 
 
