@@ -94,10 +94,13 @@ def thresholds_at(scores: Floats, shares: Floats, weights: Floats | None = None)
 
 # %% ../../nbs/estimators/risk.ipynb #e593eb01
 class NestedSums:
-    """Weighted sums over the patients whose score meets each of the increasing `thresholds`."""
+    """Weighted sums over the patients whose score meets each of the increasing `thresholds`, and not its edge."""
 
-    def __init__(self, scores: Floats, thresholds: Floats, weights: Floats | None = None) -> None:
+    def __init__(
+        self, scores: Floats, thresholds: Floats, weights: Floats | None = None, edges: Floats | None = None
+    ) -> None:
         self.thresholds, self.weights = thresholds, weights
+        self.beyond = None if edges is None else NestedSums(scores, edges, weights)
         self.passed = np.searchsorted(thresholds, scores, "right")  # thresholds met by each patient
         self.mass = self.total(np.ones(len(scores)))  # each set's number of patients, or their weight
 
@@ -108,13 +111,15 @@ class NestedSums:
 
     def total(self, values: Floats) -> Floats:
         """The sum of `values` over each selected set."""
-        return self.layers(values)[::-1].cumsum()[::-1]
+        sums: Floats = self.layers(values)[::-1].cumsum()[::-1]
+        return sums if self.beyond is None else sums - self.beyond.total(values)
 
     def by_site(self, values: Floats, site: Ints) -> Floats:
         """The sum of `values` over each site's part of each selected set; shape (thresholds, sites)."""
         weighted, n_sites = values if self.weights is None else self.weights * values, site.max(initial=0) + 1
         cells = np.bincount(self.passed * n_sites + site, weighted, (len(self.thresholds) + 1) * n_sites)
-        return cells.reshape(-1, n_sites)[:0:-1].cumsum(axis=0, dtype=float)[::-1]
+        sums: Floats = cells.reshape(-1, n_sites)[:0:-1].cumsum(axis=0, dtype=float)[::-1]
+        return sums if self.beyond is None else sums - self.beyond.by_site(values, site)
 
     def mean(self, values: Floats) -> Floats:
         """The mean of `values` over each selected set; 0 for an empty one."""
@@ -148,14 +153,16 @@ class SelectedSets(NestedSums):
         The estimated rate of the unwanted outcome among the selected.
     """
 
-    def __init__(self, evidence: Evidence, thresholds: Floats | None = None) -> None:
+    def __init__(self, evidence: Evidence, thresholds: Floats | None = None, edges: Floats | None = None) -> None:
         thresholds = quantile_thresholds(evidence.scores) if thresholds is None else thresholds
-        super().__init__(evidence.scores, thresholds, evidence.weights)
+        super().__init__(evidence.scores, thresholds, evidence.weights, edges)
         self.evidence, self.size, shift = evidence, len(evidence.scores), evidence.shift
         self.residuals = evidence.pseudo_outcomes if shift is None else evidence.pseudo_outcomes - shift.predicted
         self.mean_residual = self.mean(self.residuals)
         weights = evidence.weights
-        self.squared: NestedSums = self if weights is None else NestedSums(evidence.scores, thresholds, weights**2)
+        self.squared: NestedSums = (
+            self if weights is None else NestedSums(evidence.scores, thresholds, weights**2, edges)
+        )
         self.count, self.risk = self.mass, self.mean_residual
         self.effective_count = self.mass if weights is None else quotient(self.mass**2, self.squared.mass)
         self.mix_variance: Floats = np.zeros(len(thresholds))  # of `risk`, from having only a sample of new patients
