@@ -9,10 +9,23 @@ __all__ = []
 from collections.abc import Iterable, Mapping
 from html import escape
 
-_BLUE, _ORANGE = "#0173b2", "#d55e00"
-_CELL = 'style="text-align: left; vertical-align: top; min-width: 11em; padding: 0.2em 1em 0.2em 0"'
+import pandas as pd
 
 # %% ../../nbs/core/jupyter_card.ipynb #420c0135
+_BLUE, _ORANGE = "#0173b2", "#d55e00"
+
+
+def _cells(name: str, values: Iterable[object]) -> str:
+    style = "text-align: left; vertical-align: top; padding: 0.2em 1em 0.2em 0"
+    texts = ("" if pd.isna(value) else escape(str(value)) for value in values)
+    return "".join(f'<{name} style="{style}">{text}</{name}>' for text in texts)
+
+
+def _table(rows: Iterable[str]) -> str:
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<table style="margin-left: 0; table-layout: auto">{body}</table>' if body else ""
+
+
 def display_card(
     headline: str,
     figures: Mapping[str, str],
@@ -20,18 +33,19 @@ def display_card(
     asides: Iterable[tuple[str, str]] = (),
     caveats: str = "",
     *,
+    table: pd.DataFrame | None = None,
     alarming: bool = False,
 ) -> str:
-    """A card as HTML, in the order of the arguments. Each of the `asides` is a kind, such as "Warning", and a text."""
-    rows = "".join(
-        f"<tr><th {_CELL}>{escape(name)}</th><td {_CELL}>{escape(value)}</td></tr>" for name, value in figures.items()
-    )
-    pieces = [
-        f"<p><strong>{escape(headline)}</strong></p>",
-        f'<table style="margin-left: 0; table-layout: auto">{rows}</table>' if rows else "",
+    """A card as HTML, with any `table` under the headline. Each of the `asides` is a kind and a text."""
+    pieces = [f"<p><strong>{escape(headline)}</strong></p>"]
+    if table is not None:
+        rows = (_cells("td", row) for row in table.itertuples(index=False))
+        pieces.append(_table([_cells("th", table.columns), *rows]))
+    pieces += [
+        _table(_cells("th", [name]) + _cells("td", [value]) for name, value in figures.items()),
         f"<p>{escape(text)}</p>" if text else "",
         *(f"<p><strong>{escape(kind)}:</strong> {escape(aside)}</p>" for kind, aside in asides),
         f"<p><small>{escape(caveats)}</small></p>" if caveats else "",
     ]
-    style = f"border-left: 4px solid {_ORANGE if alarming else _BLUE}; padding: 0 1em; max-width: 48em"
+    style = f"border-left: 4px solid {_ORANGE if alarming else _BLUE}; padding: 0 1em; max-width: 56em"
     return f'<div class="tex2jax_ignore mathjax_ignore" style="{style}">{"".join(pieces)}</div>'
