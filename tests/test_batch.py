@@ -279,7 +279,7 @@ def test_any_experiment_can_keep_real_follow_up(tmp_path):
 
 
 def test_the_repositorys_study_files_match_their_stored_results():
-    for path in Path(__file__).parents[1].glob("nbs/studies/experiments/*.yaml"):
+    for path in Path(__file__).parents[1].glob("nbs/evidence/studies/experiments/*.yaml"):
         study, table = read_study(path), pd.read_csv(path.parents[1] / f"results/{path.stem}.csv.gz")
         assert (set(table.model), set(table.horizon)) == (set(study.models), set(study.horizons))
         assert table.replicate.nunique() == study.replicates >= 50

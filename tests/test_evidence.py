@@ -1,16 +1,15 @@
 """The stored tables are those of today's code."""
 
 import io
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from screening_nb.studies import rerun
-from screening_nb.studies.stored import StoredStudy, stored_experiments, stored_studies
+import rerun
+from rerun import StoredStudy, stored_experiments, stored_studies
 
-FOLDER = Path(__file__).parents[1] / "nbs/studies"
-STUDIES = stored_studies(FOLDER)
+FOLDER = rerun.FOLDER
+STUDIES = stored_studies()
 
 
 def stored_probe(name):
@@ -23,10 +22,10 @@ def test_one_replicate_is_as_it_was_stored(name):
     try:
         pd.testing.assert_frame_equal(now, stored_probe(name).astype(now.dtypes), check_exact=False, rtol=0.01)
     except AssertionError as error:
-        pytest.fail(f"The method has changed. Run `python -m screening_nb.studies.rerun {name}`.\n{error}")
+        pytest.fail(f"The method has changed. Run `python nbs/evidence/rerun.py {name}`.\n{error}")
 
 
-@pytest.mark.parametrize("name", stored_experiments(FOLDER))
+@pytest.mark.parametrize("name", stored_experiments())
 def test_an_experiments_probe_is_a_part_of_its_table(name):
     probe, table = stored_probe(name), pd.read_csv(FOLDER / f"results/{name}.csv.gz")
     probe, table = probe.astype({"value": float}), table.astype({"value": float})
@@ -48,10 +47,11 @@ def test_a_stopped_rerun_of_everything_resumes(tmp_path, monkeypatch):
         return pd.DataFrame({"square": [number**2]})
 
     studies = {name: lambda name=name: StoredStudy(work, range(3), 9, shared=name) for name in ("first", "second")}
-    monkeypatch.setattr(rerun, "stored_studies", lambda folder: studies)
+    monkeypatch.setattr(rerun, "stored_studies", lambda: studies)
     monkeypatch.setattr(rerun, "run_benchmarks", lambda: pd.DataFrame({"seconds": [1]}))
     monkeypatch.chdir(tmp_path)
-    results = Path("nbs/studies/results")
+    monkeypatch.setattr(rerun, "FOLDER", tmp_path)
+    results = tmp_path / "results"
     with pytest.raises(KeyboardInterrupt):
         rerun.main(["all", "--jobs", "1"])
     assert not (results / "second.csv").exists() and not (results / "probes/second.csv").exists()

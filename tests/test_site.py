@@ -152,4 +152,4 @@ def test_the_calls_in_the_table_of_the_paper_run():
     for call in calls:
         selection = eval(call, names)
         assert isinstance(selection, sn.Selection) and len(selection.to_frame()) == 50
-    assert len({read_study(SOURCE / "studies/experiments" / study).experiment for study in studies}) == 8
+    assert len({read_study(SOURCE / "evidence/studies/experiments" / study).experiment for study in studies}) == 8

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
-from screening_nb.studies.scenarios import SCENARIOS
-from screening_nb.studies.validity import CELLS, run_block, summarize_validity
-from screening_nb.studies.whole_product import selections
+from studies.methods import CELLS, run_block, summarize_validity
+from studies.scenarios import SCENARIOS, selections
 
 REPLICATES = 150
 

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['HORIZON', 'draw_times', 'censor', 'Truth', 'fit_truth', 'simulated_cohort', 'Population', 'reference_patients',
-           'KnownSurvival', 'KnownCensoring']
+           'KnownSurvival', 'KnownCensoring', 'marker_patients', 'at_visits', 'scan_example']
 
 # %% ../../nbs/simulation/populations.ipynb #0c82370b
 from dataclasses import dataclass, replace
@@ -309,3 +309,29 @@ def rounded_marker() -> Registry:
     values = np.arange(-3, 3.1, 0.5)
     shares = ndtr(values + 0.25) - ndtr(values - 0.25)
     return Registry(pd.DataFrame({"grade": values}), shares, expit(-2.3 + 1.2 * values))
+
+# %% ../../nbs/simulation/populations.ipynb #9a0de757
+def marker_patients(n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Floats]:
+    """Covariates for `n` patients, and their cumulative hazards by day 180."""
+    X = pd.DataFrame(rng.normal(size=(n, 4)).round(2), columns=["marker", "age", "noise_1", "noise_2"])
+    return X, 0.12 * np.exp(X["marker"] + 0.3 * X["age"]).to_numpy()
+
+
+def at_visits(due: Floats, end: Floats, every: int, rng: np.random.Generator) -> pd.DataFrame:
+    """The follow-up that visits give, each within a week of its planned day."""
+    visits = every * np.arange(1, end.max() // every + 2) + rng.integers(-7, 8, (len(due), 1))
+    visits = np.where(visits <= end[:, None], visits, np.nan)
+    is_after = visits >= due[:, None]
+    found = np.fmin.reduce(np.where(is_after, visits, np.nan), axis=1)
+    clear = np.nan_to_num(np.fmax.reduce(np.where(is_after, np.nan, visits), axis=1))
+    return pd.DataFrame(
+        {"time": np.where(np.isnan(found), clear, found), "event": ~np.isnan(found), "last_clear": clear}
+    )
+
+
+def scan_example(n: int = 3000, every: int = 120, seed: int = 0) -> tuple[pd.DataFrame, Floats]:
+    """A table of covariates, `time`, `event` and `last_clear`; and each patient's true risk by day 180."""
+    rng = np.random.default_rng(seed)
+    X, hazard = marker_patients(n, rng)
+    due, end = 180 * rng.exponential(size=n) / hazard, 180 * rng.uniform(0.6, 2.5, n)
+    return X.join(at_visits(due, end, every, rng)), -np.expm1(-hazard)

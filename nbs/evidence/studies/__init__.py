@@ -1,0 +1,1 @@
+"""The studies behind the pages of evidence. `rerun.py`, one folder up, runs them."""
