@@ -23,22 +23,40 @@ from .calibration.assembly import assemble
 from .calibration.cut_offs import calibrate_cut_off
 from .calibration.past_patients import History, admit, without_unfollowed
 from .calibration.request import Request, request_of
-from .calibration.rule import Rule
+from .calibration.rule import USUAL_SIZE, Rule
 from .calibration.search import Refit, calibrate_ranking, learn_ranking, refuse_ranking
 from .calibration.settings import refuse_clashes
-from .calibration.subgroups import records_of
+from .calibration.subgroups import by_label, records_of
 from .calibration.training import Testing, Trained, basket, baskets_of, refit_warnings, train_and_hold_out
-from .core.encoding import label_key
-from .core.errors import InputError, ScreeningWarning, check_fraction, counted, listing
+from .core.encoding import label_key, named_table
+from .core.errors import InputError, ScreeningWarning, check_fraction, counted, either, listing
+from .core.jupyter_card import display_card
 from .core.outcomes import check_horizon
 from .estimators.risk import SelectedSets
+from .reports.messages import first_sentence
 from .reports.wording import percent
 from .screener import Screener, adopted
 
 # %% ../nbs/comparison.ipynb #d9adae16
+_FORMATS = {  # the table's columns
+    "rule": "{}",
+    "horizon": "{:.10g}",
+    "alpha": "{:.10g}",
+    "group": "{}",
+    "n": "{:,.0f}",
+    "share": "{:.0%}",
+    "rate": "{:.1%}",
+    "upper": "{:.1%}",
+    "n_to_screen": "{:,.0f}",
+    "guaranteed": "{}",
+    "share_alone": "{:.0%}",
+    "n_needed": "{:,.0f}",
+}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Rules that share their chance of failing, so that any of them may be chosen. Made by `compare`.
+    """Rules that share their chance of failing, so that any may be chosen, within one basket. Made by `compare`.
 
     `result[3]` is that row's `Screener`, an ordinary one, and `write_report` makes the page.
 
@@ -47,9 +65,10 @@ class Comparison:
     table : DataFrame
         A row for each `rule`, `horizon`, `alpha` and `group`, which is None without `within`. It has the group's `n`
         patients; the `share` eligible, their `rate` and its `upper` limit; `n_to_screen`, to enrol `n_enrolled`; and
-        whether it is `guaranteed`. `share_alone` is the price of comparing: what the row would have selected as the
-        only question, which carries no guarantee now. Where nobody is selected, `n_needed` is about how many patients
-        it would take, if some look safe enough.
+        whether it selects anybody with the guarantee, `guaranteed`.
+        `share_alone` is the price of comparing: what the row would have selected as the only question, which carries no
+        guarantee now. Where nobody is selected, `n_needed` is about how many patients it would take, if some look safe
+        enough.
     message : str
     warnings : tuple of str
     """
@@ -75,7 +94,7 @@ class Comparison:
     @property
     def message(self) -> str:
         """What the table promises, and what that cost."""
-        sound, confidence = self.table[self.table["guaranteed"] & (self.table["share"] > 0)], percent(1 - self.delta)
+        sound, confidence = self.table[self.table["guaranteed"]], percent(1 - self.delta)
         sentences = [f"{len(sound):,} of {counted(len(self), 'row')} can select patients with the guarantee."]
         if len(sound) and self.within is None:
             sentences.append(f"With {confidence} confidence all such rows keep their limits, so any may be chosen.")
@@ -98,16 +117,20 @@ class Comparison:
         rows = records_of(self.table.rename_axis("row").reset_index())
         return {**{name: getattr(self, name) for name in names}, "rows": rows, "warnings": list(self.warnings)}
 
+    def _shown(self) -> pd.DataFrame:
+        """The table as text, with a blank where a figure does not apply and no column that is all blank."""
+        table = self.table.dropna(axis=1, how="all")
+        shown = pd.DataFrame({name: table[name].map(_FORMATS[name].format, na_action="ignore") for name in table})
+        shown["guaranteed"] = table["guaranteed"].map({True: "yes", False: "no"}).where(table["share"] > 0)
+        return shown.fillna("")
+
     def __repr__(self) -> str:
-        return "\n".join(
-            [self.message, self.table.round(3).to_string(), *(f"Warning: {text}" for text in self.warnings)]
-        )
+        return "\n".join([self.message, *(f"Warning: {text}" for text in self.warnings), self._shown().to_string()])
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        said = (f"<p>{escape(text)}</p>" for text in (self.message, *(f"Warning: {text}" for text in self.warnings)))
-        return "".join(said) + str(self.table.round(3).to_html())
+        (headline, text), table = first_sentence(self.message), self._shown().reset_index(names="row")
+        asides = [("Warning", warning) for warning in self.warnings]
+        return display_card(headline, {}, text, asides, table=table, alarming=not self.table["guaranteed"].any())
 
 
 class _NoSuchRow(InputError, IndexError):
@@ -134,9 +157,9 @@ def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit
     history = admit(request, X, y, site=given["site"], weight=given["weight"], population=reweighted)
     ranked_by = {label_key(name) for one in requests for name in getattr(one.rank_by, "columns", ())}
     if taken_for_ids := [name for name in history.ids if label_key(name) in ranked_by]:
+        how = either("numeric= or categorical= in read_history", "--numeric or --categorical")
         raise InputError(
-            f"A rule ranks by {listing(taken_for_ids)}, which looks like an id. If it is none, declare it (numeric= or "
-            "categorical= in read_history, --numeric or --categorical on the command line)."
+            f"A rule ranks by {listing(taken_for_ids)}, which looks like an id. If it is none, declare it with {how}."
         )
     for one in requests:
         if one.rank_by is not None:
@@ -184,16 +207,17 @@ _TELLING_EVENTS, _MANY = 5, 1000  # expected at the limit; and a factor at which
 _OUT_OF_REACH = 100_000  # patients; such a figure says only that the rate is at the limit
 
 
-def _row(screener: Screener, fit: _Fit, population: Any, n_enrolled: int) -> tuple[Screener | str, dict[str, Any]]:
+def _row(screener: Screener, fit: _Fit, population: Any) -> tuple[Screener | str, dict[str, Any]]:
     request = request_of(screener.get_params(deep=False))
     rule = assemble(request, fit.trained, fit.history, fit.testing, population)
-    audit, figures = rule.audit, {"n": len(fit.history.X), "share": 0.0, "guaranteed": rule.guaranteed}
+    audit, figures = rule.audit, {"n": len(fit.history.X), "share": 0.0, "guaranteed": False}
     assert audit is not None
     if (chosen := audit.chosen) is None:
         figures["n_needed"] = _n_needed(rule, fit.testing)
     else:
         share, rate, upper = audit.share[chosen], np.clip(audit.risk[chosen], 0, 1), audit.upper[chosen]
-        figures |= {"share": share, "rate": rate, "upper": upper, "n_to_screen": ceil(n_enrolled / share)}
+        figures |= {"share": share, "rate": rate, "upper": upper, "guaranteed": rule.guaranteed}
+        figures["n_to_screen"] = ceil(rule.planned_size() / share)
     if population is None:
         figures["share_alone"] = figures["share"] if request.settings.one_of == 1 else _share_alone(request, fit)
     return adopted(screener, fit.trained, rule), figures
@@ -201,13 +225,13 @@ def _row(screener: Screener, fit: _Fit, population: Any, n_enrolled: int) -> tup
 
 def _rows(screener: Screener, fit: _Fit, given: dict[str, Any]) -> Iterator[tuple[Screener | str, dict[str, Any]]]:
     """One question's row, or its row for each basket."""
-    request, testing, n_enrolled = request_of(screener.get_params(deep=False)), fit.testing, screener.n_enrolled or 100
+    request, testing = request_of(screener.get_params(deep=False)), fit.testing
     if request.rank_by is not None:
         patients, survival = (testing.X, testing.held_out.outcomes), fit.trained.models.survival
         learned = learn_ranking(request.rank_by, request.settings, *patients, survival, testing.refit, fit.trained.seed)
         fit = replace(fit, testing=replace(testing, learned=learned))
     if given["within"] is None:
-        yield _row(screener, fit, given["population"], n_enrolled)
+        yield _row(screener, fit, given["population"])
         return
 
     column, labels = baskets_of(fit.history, given["within"])
@@ -216,15 +240,13 @@ def _rows(screener: Screener, fit: _Fit, given: dict[str, Any]) -> Iterator[tupl
     for label in labels:
         try:
             history, tested = basket(fit.history, fit.testing, column, label)
-            own, figures = _row(Screener(**keywords), replace(fit, history=history, testing=tested), None, n_enrolled)
+            own, figures = _row(Screener(**keywords), replace(fit, history=history, testing=tested), None)
         except InputError as error:
-            own, figures = f"In {column} = {label}: {error}", {"share": 0.0, "guaranteed": False}
+            n_patients = by_label(named_table(fit.history.X)[column])[label].sum()
+            own, figures = f"In {column} = {label}: {error}", {"n": n_patients, "share": 0.0, "guaranteed": False}
         yield own, figures | {"group": label}
 
 # %% ../nbs/comparison.ipynb #16a2d94a
-_COLUMNS = "rule horizon alpha group n share rate upper n_to_screen guaranteed share_alone n_needed"
-
-
 def _each(name: str, given: Any) -> list[Any]:
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not values:
@@ -275,7 +297,7 @@ def compare(
     horizons, alphas : one number or several
     within : str, optional
         A covariate, such as the kind of cancer. Each of its labels gets a cut-off and a promise of its own, from one
-        fit on everybody.
+        fit on everybody. These baskets do not share `delta`: choose among a basket's rows, and not among baskets.
     **keywords
         The `Screener`'s other keywords, for all rows.
 
@@ -314,6 +336,6 @@ def compare(
         said += [one] if isinstance(one, str) else [finding.text for finding in one.calibrated_rule().standing]
     for text in dict.fromkeys(said):
         warnings.warn(text, ScreeningWarning, stacklevel=2)
-    table, first = pd.DataFrame(records, columns=_COLUMNS.split()), requests[0]
-    shared = len(questions), first.settings.delta, first.n_planned or 100, within
+    table, first = pd.DataFrame(records, columns=list(_FORMATS)), requests[0]
+    shared = len(questions), first.settings.delta, first.n_planned or USUAL_SIZE, within
     return Comparison(table, tuple(screeners), *shared, tuple(dict.fromkeys(said)))

@@ -24,7 +24,7 @@ from .core.encoding import check_covariates, label_key
 from .core.errors import InputError, ScreeningWarning, listing
 from .core.jupyter_card import display_card
 from .core.outcomes import as_outcomes, index_of
-from .reports.messages import aim_figures, first_sentence, message_parts, selection_message
+from .reports.messages import aim_figures, first_sentence, selection_message, without_caveat
 from .reports.reasons import explain_decisions
 from .validation.holding import meet
 from .validation.plausibility import overlap_with
@@ -56,6 +56,8 @@ class Selection:
         The guarantee in plain words, why there is none, or why nobody was selected and what to try.
     warnings : list of str
         Reasons to doubt the guarantee; those that void it come first.
+    findings : tuple
+        The same for a program: each has a `code`, a `severity`, the `column` that it is about, and its `text`.
     overruled : list of str
         Doubts about the columns in `trust`.
     notes : list of str
@@ -67,6 +69,8 @@ class Selection:
 
     Examples
     --------
+    The methods' examples go on from this one.
+
     >>> import screening_nb as sn
     >>> X, y = sn.load_example("gbsg2")
     >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
@@ -85,7 +89,8 @@ class Selection:
         self.guaranteed = rule.guaranteed and not any(finding.voids for finding in screened.findings)
         self.withheld, self._reasons = screened.reasons.dropna(), screened.reasons
         self.message = selection_message(rule, screened)
-        self.warnings = [finding.text for finding in screened.findings]
+        self.findings = tuple(screened.findings)
+        self.warnings = [finding.text for finding in self.findings]
         self.overruled = [finding.text for finding in screened.overruled]
         self.notes = [*screened.notes, *(rule.source.notes if rule.source else ())]
 
@@ -109,9 +114,6 @@ class Selection:
 
         Examples
         --------
-        >>> import screening_nb as sn
-        >>> X, y = sn.load_example("gbsg2")
-        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
         >>> screener.select(X[:3]).to_frame().shape
         (3, 2)
         """
@@ -138,11 +140,8 @@ class Selection:
 
         Examples
         --------
-        >>> import screening_nb as sn
-        >>> X, y = sn.load_example("flchain")
-        >>> screener = sn.Screener(1825, rank_by=sn.Criteria("age < 70"), survival_model="cox", censoring_model="km")
-        >>> screener.fit_calibrate(X, y).select({"age": 75}).explain().reason[0]
-        'Not met: age < 70 (is 75).'
+        >>> selection.explain().columns.tolist()
+        ['decision', 'reason', 'predicted_risk', 'cut_off']
         """
         decision = Decision(self.selected, self.scores, self.threshold, self.p_values, self.abstained)
         return explain_decisions(self.rule, self.cohort, decision, self._reasons)
@@ -158,10 +157,7 @@ class Selection:
 
         Examples
         --------
-        >>> import screening_nb as sn
-        >>> X, y = sn.load_example("gbsg2")
-        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
-        >>> screener.select(X).risk_curve().columns.tolist()
+        >>> selection.risk_curve().columns.tolist()
         ['threshold', 'n_selected', 'yield', 'risk', 'upper', 'band']
         """
         audit = self.rule.audit
@@ -194,10 +190,8 @@ class Selection:
 
         Examples
         --------
-        >>> import screening_nb as sn
-        >>> X, y = sn.load_example("gbsg2")
-        >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X[::2], y[::2])
-        >>> screener.select(X[1::2]).evaluate(y[1::2])["n_cohort"]
+        >>> earlier = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X[::2], y[::2])
+        >>> earlier.select(X[1::2]).evaluate(y[1::2])["n_cohort"]
         343
         """
         meeting = meet(
@@ -227,7 +221,8 @@ class Selection:
         return unsaid + [("Overruled", text) for text in self.overruled] + [("Note", text) for text in self.notes]
 
     def __repr__(self) -> str:
-        return "\n".join([self.message, *(f"{kind}: {text}" for kind, text in self._asides())])
+        answer, caveat = without_caveat(self.message)
+        return "\n".join([answer, *(f"{kind}: {text}" for kind, text in self._asides()), caveat]).strip()
 
     def _repr_html_(self) -> str:
         n_others = len(self.selected) - self.n_selected - len(self.withheld)
@@ -236,8 +231,9 @@ class Selection:
         if len(self.selected) == 1:
             with suppress(InputError):  # the cohort's table has changed since
                 figures["Reason"] = self.explain()["reason"].iloc[0]
-        headline, text, caveats = message_parts(self.message, self.rule)
-        return display_card(headline, figures, text, self._asides(), caveats, alarming=not self.guaranteed)
+        answer, caveat = without_caveat(self.message)
+        headline, text = first_sentence(answer)
+        return display_card(headline, figures, text, self._asides(), caveat, alarming=not self.guaranteed)
 
 
 def apply_rule(rule: Rule, X: Any, *, withhold: bool = True) -> Selection:

@@ -37,7 +37,8 @@ def test_one_standing_in_every_text(keywords, proved, tmp_path):
     loaded = sn.Screener.load(tmp_path / "rule.zip")
     standing = standing_of(screener.calibrated_rule())
     report = unescape(answer_section(Contents(screener.calibrated_rule())))
-    for text in (screener.select(PAST.X).message, loaded.describe(), report):
+    assert "rests on simulation" in screener.select(PAST.X).message
+    for text in (loaded.describe(), report):
         assert text.count(standing) == 1 and "simulation" in text
         assert ("proved" in text) == proved
 
