@@ -14,7 +14,7 @@ from screening_nb.core.encoding import plain_number, round_thresholds, roundest
 from screening_nb.core.errors import InputError
 from screening_nb.rankings.criteria import Criteria, match_criteria
 from screening_nb.rankings.points import Points
-from screening_nb.rankings.scorer import Ranking, Score, match_score
+from screening_nb.rankings.scorer import Score, Scorer, match_score
 from screening_nb.storage.converters import from_record, to_record
 
 rng = np.random.default_rng(0)
@@ -102,7 +102,7 @@ def test_a_criterion_means_what_it_says_and_prints_as_one_that_means_the_same(te
     np.testing.assert_array_equal(checklist.values(X), READ[text])
     printed = match_criteria(Criteria(*checklist.table().criterion), X)
     np.testing.assert_array_equal(printed.values(X), READ[text])
-    assert from_record(json.loads(json.dumps(to_record(checklist))), Ranking) == checklist
+    assert from_record(json.loads(json.dumps(to_record(checklist))), Scorer) == checklist
 
 
 @pytest.mark.parametrize(

@@ -178,7 +178,7 @@ def test_a_row_is_the_rule_made_alone_at_its_part_of_delta(row):
     alone = sn.Screener(asked.horizon, asked.alpha, delta=0.1 / 12, rank_by=RULES[asked.rule], **QUICK)
     expected = alone.fit_calibrate(*read(PAST)).select(LATER).selected
     assert expected.any() and (compared()[row].select(LATER).selected == expected).all()
-    assert asked.n_to_screen == np.ceil(100 / asked.share) and asked.upper <= asked.alpha
+    assert asked.n_to_screen == np.ceil(120 / asked.share) and asked.upper <= asked.alpha
 
 
 def test_the_price_is_against_the_rule_made_alone():

@@ -11,7 +11,7 @@ import pytest
 from browser import opened, overflowing
 
 import screening_nb as sn
-from screening_nb.rankings.criteria import Condition
+from screening_nb.rankings.scorer import Condition
 from screening_nb.rankings.points import Card, Item, allows_no_item, bands_of, blank_points
 from screening_nb.reports.protocol import write_protocol
 from screening_nb.simulation.running_example import running_example

@@ -8,7 +8,7 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.calibration.search import _shuffled
-from screening_nb.rankings.criteria import Condition
+from screening_nb.rankings.scorer import Condition
 from screening_nb.rankings.points import Card, Item, without_idle_items
 from screening_nb.simulation.running_example import running_example
 

@@ -114,7 +114,7 @@ def test_ordered_labels_select_as_their_places_do(keywords, tmp_path):
         assert (selection.selected == expected.selected).all() and (selection.scores == expected.scores).all()
 
     whole, passing = loaded.calibrated_rule(), {label_key(label) for label in new.stage[expected.selected]}
-    table = whole.ranking.table(whole.cut_off.threshold)
+    table = whole.ranking.table(threshold=whole.cut_off.threshold)
     stated = re.search(r"eligible if stage (?:in|=) (.+?), and not", loaded.describe())[1]
     assert set(map(label_key, table.label[table.eligible])) == set(map(label_key, stated.split(","))) == passing
     if "method" not in keywords:

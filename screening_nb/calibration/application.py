@@ -46,7 +46,6 @@ from ..core.findings import Finding, overrule
 from ..estimators.risk import orient
 from ..estimators.sampling import plain_rows
 from ..rankings.criteria import column_of
-from ..rankings.scorer import assured_scores
 from ..reading.declarations import restored
 
 # %% ../../nbs/calibration/application.ipynb #9a78cab2
@@ -177,7 +176,7 @@ def _decide(rule: Rule, X: Any) -> Decision:
         assert rule.model is not None
         return decide(rule.cut_off, rule.model, X, scores)
     assert threshold is not None
-    selected = assured_scores(rule.ranking, X) >= threshold
+    selected = rule.ranking.assured(X, scores) >= threshold
     return Decision(selected, scores, float(rule.scale.cut_off(np.array(threshold))))
 
 

@@ -32,12 +32,11 @@ from screening_nb.checks.shift import (
     shares_differ,
 )
 from ..core.curves import Bools, Floats
-from ..core.encoding import holds_numbers, label_codes, label_key, limit_of, named_table
+from ..core.encoding import holds_numbers, label_codes, label_key, limit_of, named_table, to_numbers
 from ..core.errors import InputError, listing
 from ..core.findings import Finding, found
 from ..estimators.risk import orient, unwanted
 from ..phrases.of_patients import enrolled_already
-from ..rankings.criteria import numbers_as_written
 from ..reading.cells import find_column
 from ..reading.cohort import KnownColumns, with_limits_read
 from ..reading.covariates import tells_of_limits
@@ -122,7 +121,7 @@ def in_group(values: pd.Series, label: str, interval: Interval | None = None) ->
         wanted = (label_key(label), {"yes": "true", "no": "false"}.get(label))
         members: Bools = np.array([label_key(one) in wanted for one in (*labels, MISSING)])[codes]
         return members
-    numbers, text = numbers_as_written(values), _BOOLEANS.get(label, label).replace(",", "")
+    numbers, text = to_numbers(values), _BOOLEANS.get(label, label).replace(",", "")
     if (interval := interval or _interval_of_old(text)) is None:
         return np.isclose(numbers, float(text))
     over, up_to = interval
@@ -136,7 +135,7 @@ def _differs(row: BaselineRow, n_selected: int, values: pd.Series, z: float) -> 
             return False
         old = np.array(row.selected or (0,)) / n_selected  # an empty cell stands for a handful
         return bool(shares_differ(old, n_selected, np.array([members.mean()]), len(values), z).any())
-    numbers = numbers_as_written(values.dropna())[:, None]
+    numbers = to_numbers(values.dropna())[:, None]
     if not row.selected or not len(numbers):
         return False
     below, up_to = (numbers < row.selected).mean(axis=0), (numbers <= row.selected).mean(axis=0)

@@ -12,16 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..core.curves import Bools, Floats, Ints
+from ..core.encoding import to_numbers
 from ..core.errors import InputError, listing
-from screening_nb.rankings.criteria import (
-    ORDERS,
-    Checklist,
-    Condition,
-    Leeway,
-    column_of,
-    numbers_as_written,
-    possible_ends,
-)
+from .criteria import Checklist, Leeway
+from .scorer import ORDERS, Condition, column_of, possible_ends
 
 # %% ../../nbs/rankings/chain.ipynb #9915af9d
 @dataclass(frozen=True, eq=False)
@@ -48,9 +42,10 @@ class Chain:
             places = np.maximum(places, _first_met(parts[number], cut_offs, X))
         return np.where(_meet_the_fixed(parts, self.moving, X) & (places < len(self.cut_offs)), places, np.nan)
 
-    def oriented(self, values: Floats) -> Floats:
-        """The places with higher selected first."""
-        return np.where(np.isnan(values), -np.inf, 0.0 - values)
+    def assured(self, X: Any) -> Floats:
+        """The places as a scorer's oriented scores."""
+        places = self.values(X)
+        return np.where(np.isnan(places), -np.inf, 0.0 - places)
 
     @property
     def thresholds(self) -> Floats:
@@ -134,7 +129,7 @@ def round_values(numbers: Floats) -> Floats:
 
 def _on_offer(condition: Condition, limits: tuple[float, float], X: Any) -> Floats:
     """A condition's possible cut-offs, from the narrowest to the widest."""
-    values, ends = round_values(numbers_as_written(column_of(X, condition.column))), np.array(limits)
+    values, ends = round_values(to_numbers(column_of(X, condition.column))), np.array(limits)
     inside = values[(limits[0] <= values) & (values <= limits[1])]
     offered: Floats = np.unique([*inside, *ends[np.isfinite(ends)], float(condition.operands[0])])
     return offered[:: _outward(condition)]
