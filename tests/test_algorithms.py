@@ -11,7 +11,7 @@ from screening_nb.algorithms.conformal import selection_probability, tune_shift
 from screening_nb.algorithms.thresholds import Starts, ladder_starts, learn_then_test, select_by_mean_risk
 from screening_nb.core.outcomes import check_outcomes
 from screening_nb.estimators.risk import Evidence
-from screening_nb.studies.direct import direct_pvalues, direct_selection_probability
+from studies.direct import direct_pvalues, direct_selection_probability
 
 seeds = st.integers(0, 10**6)
 

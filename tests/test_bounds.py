@@ -7,7 +7,7 @@ from scipy import stats
 import screening_nb as sn
 from screening_nb.estimators.bounds import BOUNDS, upper_band, upper_bound, variance_inflation
 from screening_nb.estimators.risk import Evidence, SelectedSets
-from screening_nb.studies.direct import direct_band
+from studies.direct import direct_band
 
 
 def weighted(n=400, seed=0):
