@@ -47,6 +47,10 @@ class Chain:
         places = self.values(X)
         return np.where(np.isnan(places), -np.inf, 0.0 - places)
 
+    def for_basket(self, X: Any) -> "Chain":
+        """Itself, since every criterion is the user's."""
+        return self
+
     @property
     def thresholds(self) -> Floats:
         """Of every checklist, in increasing order."""

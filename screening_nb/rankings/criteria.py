@@ -402,6 +402,11 @@ class Checklist(Scorer):
     highest_first = True
 
     @property
+    def score_range(self) -> tuple[float, float]:
+        """Failing a criterion, and meeting them all."""
+        return 0, 1
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """All that a new patient needs."""
         return tuple(dict.fromkeys(part.column for criterion in self.criteria for part in criterion))

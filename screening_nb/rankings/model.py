@@ -148,6 +148,11 @@ class ModelScorer(Scorer):
         """All that a new patient needs."""
         return self.needed
 
+    @property
+    def score_range(self) -> tuple[float, float]:
+        """That of a probability, oriented."""
+        return (0, 1) if self.highest_first else (-1, 0)
+
     def values(self, X: Any) -> Floats:
         """Each patient's predicted survival."""
         if self.model is None:

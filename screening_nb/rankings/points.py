@@ -126,6 +126,23 @@ class Card(Scorer):
         """The columns in which a blank withholds the patient only if the decision depends on it."""
         return tuple(dict.fromkeys(item.condition.column for item in self.items if item.blank == "open"))
 
+    @property
+    def score_range(self) -> tuple[float, float]:
+        """From no item to all of them."""
+        if not self.items:
+            return super().score_range
+        total = sum(item.points for item in self.items)
+        return (0, total) if self.highest_first else (-total, 0)
+
+    def for_basket(self, X: Any) -> "Card":
+        """The card without the items that cannot tell these patients apart."""
+
+        def tells_apart(item: Item) -> bool:
+            one_value = named_table(X)[item.condition.column].nunique(dropna=False) == 1  # the rule covers no other
+            return not one_value and not (item.answers(X) == 1).all()
+
+        return replace(self, items=tuple(filter(tells_apart, self.items)))
+
     def items_on(self, column: str) -> list[Item]:
         """The items that ask about one column."""
         return [item for item in self.items if item.condition.column == column]

@@ -238,6 +238,15 @@ class Scorer(ABC):
         """The oriented score that each patient reaches whatever a blank or an interval hides."""
         return self.oriented(self.values(X) if values is None else values)
 
+    @property
+    def score_range(self) -> tuple[float, float]:
+        """The lowest and the highest oriented score that a patient can have."""
+        return -np.inf, np.inf
+
+    def for_basket(self, X: Any) -> "Scorer":
+        """The same, less whatever it learned elsewhere that cannot tell these patients apart."""
+        return self
+
     def undecided(self, X: Any, threshold: float) -> Bools:
         """The patients who are not selected, but might be if their open blanks and their intervals were measured."""
         return np.zeros(len(X), dtype=bool)
