@@ -210,6 +210,13 @@ class Card(Scorer):
         rows = [(item.condition.worded(labels), item.points, item.if_blank) for item in self.items]
         return pd.DataFrame(rows, columns=["item", "points", "if_blank"])
 
+    def scoring(self, threshold: float | None, labels: Mapping[str, str]) -> tuple[pd.DataFrame | None, str]:
+        """The card under a reader's headings, if it has items and anyone is eligible."""
+        if not self.items or threshold is None or threshold == np.inf:
+            return None, ""
+        items, limit = self.table(labels).set_axis(["Item", "Points", "If blank"], axis=1), self.limit_words(threshold)
+        return items, f"Add up the points of every item that applies: a patient is eligible if the total is {limit}."
+
     def _verdicts(self, threshold: float) -> tuple[str, str]:
         """What a total is that passes, and one that fails."""
         limit = plain_number(self.cut_off(threshold))

@@ -279,6 +279,10 @@ class Scorer(ABC):
         """Its criteria, items or stages, a row for each."""
         return None
 
+    def scoring(self, threshold: float | None, labels: Mapping[str, str]) -> tuple[pd.DataFrame | None, str]:
+        """The items whose points are added up, and what the total must be; or None and "", if it adds up nothing."""
+        return None, ""
+
     def figures(self, values: Floats, cut_off: float | None) -> dict[str, Any]:
         """The numbers to show beside the decisions, by name."""
         return {self.figure: values} if self.figure else {}
