@@ -15,7 +15,8 @@ from sphinx.application import Sphinx
 
 project = html_title = "screening-nb"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax"]
-exclude_patterns = ["templates", "**/.ipynb_checkpoints", ".ipynb_checkpoints"]
+START_HERE = "00_start_here"  # the contents for JupyterLab, whose file browser lists it first
+exclude_patterns = [f"{START_HERE}.ipynb", "templates", "**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 html_theme = "furo"
 html_static_path, html_css_files = ["_static"], ["site.css"]
 html_copy_source = html_show_copyright = False
@@ -33,38 +34,32 @@ strip_signature_backslash = True
 # The reading path: each page of contents, and the pages under it. A page goes where it is named, or else to the
 # first pattern that fits it. The last pattern fits everything, and a name that has no page is passed over.
 PATH = {
-    "index": "start/install start/tutorial start/upgrading start/* "
+    "index": "start/install start/tutorial start/* "
     "contents/guide contents/method contents/evidence contents/reference contents/internals",
     "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/designing guide/assumptions "
-    "guide/samples guide/sites guide/report guide/validating guide/after_a_verdict "
-    "guide/at_a_site guide/* guide/from_r guide/own_model guide/batch guide/limits",
-    "contents/method": "theory/overview simulation/running_example contents/censoring contents/bounding "
-    "contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
-    "contents/hospitals contents/follow_up theory/*",
+    "guide/samples guide/report guide/validating guide/* guide/at_a_site guide/from_r guide/own_model guide/batch "
+    "guide/limits",
+    "contents/method": "theory/overview simulation/running_example start/through_a_fit contents/censoring "
+    "contents/bounding contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
+    "contents/follow_up theory/*",
     "contents/censoring": "core/outcomes estimators/pseudo_outcomes theory/ipcw_bias theory/double_robustness",
-    "contents/bounding": "estimators/risk estimators/bounds theory/delta_method ",
-    "contents/threshold": "algorithms/thresholds theory/fixed_sequence ",
-    "contents/conformal": "algorithms/conformal theory/asymptotic_fdr theory/fdr_and_risk theory/time_shift ",
-    "contents/models": "models/cox models/ensemble models/trees "
-    "calibration/held_out calibration/fitting theory/cross_fitting ",
-    "contents/protocol": "rankings/criteria checks/history rankings/scorer "
-    "rankings/points calibration/search rankings/chain "
-    "comparison calibration/training algorithms/planning "
-    "",
-    "contents/assumptions": "checks/promise checks/coverage checks/unfollowed checks/shift "
-    "calibration/new_cohorts checks/overlap "
-    "estimators/incidence calibration/population estimators/sampling calibration/intake "
-    "calibration/audit",
-    "contents/hospitals": "calibration/subgroups",
-    "contents/follow_up": "validation/holding validation/rate_limits validation/verdict "
-    "validation/recalibration "
-    "algorithms/boundary validation/monitoring ",
-    "contents/evidence": "evidence/validity evidence/cohorts evidence/rules evidence/designing evidence/assumptions "
-    "evidence/samples evidence/transport evidence/validation evidence/* evidence/experiments "
-    "evidence/design evidence/benchmarks",
-    "contents/reference": "api commands/cli storage/rule_file reference/glossary reference/paper "
+    "contents/bounding": "estimators/risk estimators/bounds theory/delta_method",
+    "contents/threshold": "algorithms/thresholds theory/fixed_sequence",
+    "contents/conformal": "algorithms/conformal theory/asymptotic_fdr theory/fdr_and_risk theory/time_shift",
+    "contents/models": "models/cox models/trees models/ensemble calibration/held_out calibration/fitting "
+    "theory/cross_fitting",
+    "contents/protocol": "rankings/scorer rankings/criteria rankings/points rankings/chain calibration/search "
+    "comparison algorithms/planning",
+    "contents/assumptions": "checks/promise checks/coverage checks/unfollowed checks/shift calibration/new_cohorts "
+    "estimators/incidence calibration/population estimators/sampling calibration/subgroups",
+    "contents/follow_up": "validation/holding validation/rate_limits validation/verdict validation/recalibration "
+    "algorithms/boundary validation/monitoring",
+    "contents/evidence": "evidence/validity evidence/cohorts evidence/designing evidence/assumptions "
+    "evidence/transport evidence/validation evidence/* evidence/methods evidence/experiments evidence/benchmarks",
+    "contents/reference": "api commands/cli storage/rule_file start/upgrading reference/glossary reference/paper "
     "reference/bibliography",
-    "contents/internals": "*",
+    "contents/internals": "core/* phrases/* estimators/* algorithms/* models/* rankings/* simulation/* checks/* "
+    "reading/* calibration/* validation/* storage/* reports/* screener selection examples experiments/* commands/* *",
 }
 UNLISTED = "contents/internals"  # its pages are too many for a sidebar that every page carries
 BOOK_CELL = "reading-order"  # the id of the cell that book.py writes; the site has its own navigation
@@ -74,11 +69,16 @@ TYPED_ALONG = ("index", "start/", "guide/")  # pages whose reader types what the
 def place(pages: Collection[str]) -> dict[str, list[str]]:
     """The pages under each page of contents, with every page in one place."""
     entries = [(parent, entry) for parent, names in PATH.items() for entry in names.split()]
-    left, found = set(pages) - {"index"}, {}
+    left, found = set(pages) - {"index", START_HERE}, {}
     for _, entry in sorted(entries, key=lambda pair: ("*" in pair[1], pair[1] in ("theory/*", "*"))):
         found[entry] = sorted(matching(left, entry), key=lambda page: page.rpartition("/"))
         left -= set(found[entry])
     return {parent: [page for entry in names.split() for page in found[entry]] for parent, names in PATH.items()}
+
+
+def is_book_cell(cell: NotebookNode) -> bool:
+    """Whether book.py wrote a cell. A copy of one has another id."""
+    return cell.get("id") == BOOK_CELL or (cell.cell_type == "markdown" and cell.source.startswith("Next: ["))
 
 
 def toctree(entries: list[str], caption: str = "") -> str:
@@ -123,7 +123,7 @@ def shown_cells(cells: list[NotebookNode], name: str) -> list[NotebookNode]:
     typed, waiting_imports, heading, shown = name.startswith(TYPED_ALONG), [], "", []
     for cell in cells:
         directives = {line.strip() for line in re.findall(r"(?m)^#\|(.*)$", cell.source)}
-        if "hide" in directives or cell.get("id") == BOOK_CELL:
+        if "hide" in directives or is_book_cell(cell):
             continue
         if cell.cell_type != "code":
             heading = [heading, *re.findall(r"(?m)^#+ (.*)$", cell.source)][-1]
