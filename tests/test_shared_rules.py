@@ -20,12 +20,11 @@ RELEASED = pd.read_csv(FOLDER / "decisions.csv", index_col=["case", "id"])
 QUICK = {"survival_model": "cox", "censoring_model": "km", "cross_fit": None, "random_state": 0}
 
 
-def numbers_in(path, leaving_out=()):
+def numbers_in(path):
     """Every number of a rule file, without its sign."""
     numbers = []
     with ZipFile(path) as archive:
-        record = {key: part for key, part in json.loads(archive.read("rule.json")).items() if key not in leaving_out}
-        json.loads(json.dumps(record), parse_float=lambda text: numbers.append(float(text)))
+        json.loads(archive.read("rule.json"), parse_float=lambda text: numbers.append(float(text)))
         arrays = [np.load(BytesIO(archive.read(name))).ravel() for name in archive.namelist() if name != "rule.json"]
     return np.unique(np.abs(np.concatenate([numbers, *arrays])))
 
@@ -54,7 +53,7 @@ def test_a_conformal_rule_holds_no_patients_score(history, others, cohort, optio
     read_at = time.clip(max=90) + 60 if "gamma" in options else np.full(len(X), options["horizon"])
     times, place = np.unique(read_at, return_inverse=True)
     scores = screener.calibrated_rule().model.predict_curves(X, times)[np.arange(len(X)), place]
-    assert found_among(numbers_in(tmp_path / "rule.zip", leaving_out=["audit"]), scores, 1e-10) == 0
+    assert found_among(numbers_in(tmp_path / "rule.zip"), scores, 1e-10) == 0
     steps = np.sort(np.abs(screener.calibrated_rule().cut_off.pvalues.scores))
     assert len(steps) > 20 and np.bincount(np.searchsorted(steps, scores), minlength=len(steps) + 1).min() >= 5
 

@@ -368,8 +368,8 @@ class _Grower:
 # %% ../../nbs/models/ensemble.ipynb #4b072a13
 def fit_rate_forest(
     codes: Ints, sets: RiskSets, counts: Floats, seed: int = 0, n_jobs: int = 1, fold: Ints | None = None
-) -> tuple[RateForest, list[Floats]]:
-    """The forest of all patients, and their out-of-bag `log_ratios`.
+) -> tuple[RateForest, list[Floats], list[Floats]]:
+    """The forest of all patients, and their `log_ratios`: out of bag, and from all trees.
 
     Splits follow the events in `sets`. Leaves average `counts`, the events observed and expected, which have the
     shape (patients, 2, steps). With `fold`, a tree that saw anyone of a patient's fold counts as having seen them.
@@ -382,7 +382,7 @@ def fit_rate_forest(
     grower = _Grower(columns, offered, *_whole_numbers(observed, expected), counts.reshape(n, -1), seed, fold)
     growing = Parallel(n_jobs, backend="threading", return_as="generator")(map(delayed(grower.grow), range(_TREES)))
 
-    trees, leaf_means = [], []
+    trees, leaf_means, total = [], [], np.zeros(grower.counts.shape)
     out_of_bag_total, n_unseen = np.zeros(grower.counts.shape), np.zeros((n, 1))
     for tree, means, leaf, rows in tqdm(
         growing, "Growing trees", _TREES, leave=False, disable=n < _TREES_PROGRESS_FROM
@@ -391,12 +391,14 @@ def fit_rate_forest(
         leaf_means.append(means.reshape(-1, *counts.shape[1:]))
         unseen = np.ones((n, 1), dtype=np.float32)
         unseen[rows if fold is None else np.isin(fold, fold[rows])] = 0
-        out_of_bag_total += unseen * means.take(leaf, axis=0)
+        of_own_leaf = means.take(leaf, axis=0)
+        total += of_own_leaf
+        out_of_bag_total += unseen * of_own_leaf
         n_unseen += unseen
 
     forest = RateForest(join_trees(trees), np.concatenate(leaf_means), counts[:, 0].mean(axis=0))
-    out_of_bag = (out_of_bag_total / n_unseen).reshape(counts.shape)
-    return forest, _log_ratios(out_of_bag, forest.step_events)
+    out_of_bag, in_sample = (out_of_bag_total / n_unseen).reshape(counts.shape), (total / _TREES).reshape(counts.shape)
+    return forest, _log_ratios(out_of_bag, forest.step_events), _log_ratios(in_sample, forest.step_events)
 
 # %% ../../nbs/models/ensemble.ipynb #f1c569b6
 _STEPS = 4
@@ -446,6 +448,7 @@ class Ensemble:
     weights: Floats  # one for each additive member, then two for the forest
     baseline: Baseline
     left_out: Floats | None = field(default=None, repr=False)  # the training patients' hazard ratios; never saved
+    in_sample: Floats | None = field(default=None, repr=False)  # the same, as for new patients like them
 
     def opinions(self, features: Floats) -> list[Floats]:
         """The members' log hazard ratios, in the order of the weights."""
@@ -500,21 +503,24 @@ def fit_ensemble(
     bins = learn_bins(features, windows[0])
     codes = bins.codes(features)
 
-    additive, forest, opinions = [], None, []
+    additive, forest, opinions, final_opinions = [], None, [], []
     for window in tqdm(windows, "Fitting Cox models", leave=False, disable=len(codes) < _SHOW_PROGRESS_FROM):
         if window.ended.sum() >= _LEAST_FOR_COX:
             member, left_out = fit_additive_cox(codes, window, with_pairs=not additive_only, fold=fold)
             additive.append(member)
             opinions.append(left_out[:, None])
+            final_opinions.append(member.log_ratios(codes)[:, None])
     if not additive_only and _worth_a_forest(judged, censoring):
         counts = np.stack([observed, expected], axis=1)
-        forest, out_of_bag = fit_rate_forest(codes, windows[0], counts, seed, n_jobs, fold)
+        forest, out_of_bag, from_all_trees = fit_rate_forest(codes, windows[0], counts, seed, n_jobs, fold)
         opinions += out_of_bag
+        final_opinions += from_all_trees
 
     plain_average = np.ones(len(opinions)) / max(1, len(additive) + (forest is not None))
     weights = _learn_weights(opinions, observed, expected, plain_average)
-    ratios = _blend(opinions, weights, observed.shape)
-    return Ensemble(bins, tuple(additive), forest, weights, fit_baseline(sets, ratios, edges, horizon), ratios)
+    ratios, in_sample = _blend(opinions, weights, observed.shape), _blend(final_opinions, weights, observed.shape)
+    baseline = fit_baseline(sets, ratios, edges, horizon)
+    return Ensemble(bins, tuple(additive), forest, weights, baseline, ratios, in_sample)
 
 
 fit_additive = partial(fit_ensemble, additive_only=True)
