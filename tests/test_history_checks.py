@@ -1,5 +1,6 @@
 """Histories that cannot carry a promise are doubted for the right cause; their honest look-alikes are not."""
 
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -78,6 +79,18 @@ def test_codes_as_follow_up(code, unit):
     assert f"holds {code} in" in voiding(time=time, horizon=90 / unit)["days"]
 
 
+@pytest.mark.parametrize("never", [1e5, 1e6, 1e9, 2958465])
+def test_a_stand_in_for_never(never):
+    assert 'stand-in for "never"' in voiding(time=np.where(DIED, DAYS, never))["days"]
+
+
+@pytest.mark.parametrize(("form", "named"), [("%Y%m", "yyyymm."), ("%Y%m%d", "yyyymmdd.")])
+def test_packed_dates_that_were_subtracted(form, named):
+    began = pd.Timestamp("2010-01-01") + pd.to_timedelta(ROWS, "D")
+    start, end = (day.strftime(form).astype(int) for day in (began, began + pd.to_timedelta(np.asarray(DAYS), "D")))
+    assert named in voiding(time=end - start)["days"]
+
+
 @pytest.mark.parametrize("end", [28, 96, 98, 365, 1000, 1825])
 def test_the_end_of_a_study_is_no_code(end):
     assert voiding(time=np.minimum(DAYS, end), event=DIED & (end >= DAYS), horizon=20) == {}
@@ -115,6 +128,7 @@ def test_several_rows_for_one_patient(name):
     rows, table, column = REPEATS[name]
     found = voiding(table, DAYS[rows], DIED[rows])
     assert list(found) == [column] and "several rows" in found[column]
+    assert not re.search(r"K\d", found[column])  # no patient's id
 
 
 @pytest.mark.parametrize("key", ["k", "study_id", "SUBJID"])
@@ -243,7 +257,7 @@ def test_dropped_rows_that_do_not_matter():
 
 
 def test_trust_sets_aside_only_the_named_column():
-    findings = [Finding.said("a", True, "OS months"), Finding.said("b", True, "OS"), Finding.said("c", True)]
+    findings = [Finding("late", "voids", column, "Drop it.") for column in ("OS months", "OS", None)]
     assert overrule(findings, ["os Months"]) == (findings[1:], findings[:1])
     assert overrule(findings, "OS") == ([findings[0], findings[2]], [findings[1]])
 

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from reader import read_history
 
+from screening_nb.checks.clocks import left_out_findings
 from screening_nb.checks.history import check_history
-from screening_nb.checks.leaks import event_time_findings, recorded_later
+from screening_nb.checks.leaks import recorded_later
 from screening_nb.checks.repeats import site_columns
 from screening_nb.core.outcomes import Outcomes
+from screening_nb.core.patients import Endpoint
 
 N = 600
 rng = np.random.default_rng(0)
@@ -25,7 +27,7 @@ def kept(outcomes, **columns):
 
 
 def dropped(outcomes, **columns):
-    return event_time_findings(pd.DataFrame(columns), outcomes)
+    return left_out_findings(pd.DataFrame(columns), outcomes)
 
 
 EVENT_TIMES = {
@@ -42,7 +44,7 @@ EVENT_TIMES = {
 @pytest.mark.parametrize("kind", EVENT_TIMES)
 def test_the_time_of_the_event_beside_the_last_contact(kind, check):
     (finding,) = check(LAST_CONTACT, v1=EVENT_TIMES[kind])
-    assert finding.voids and finding.column == "v1" and "--event-time v1" in finding.text
+    assert finding.voids and finding.column == "v1" and "event_time='v1'" in finding.text
 
 
 HARMLESS = {
@@ -68,7 +70,7 @@ def test_dropped_columns_that_leave_the_follow_up_right(name):
 
 def test_a_kept_copy_of_the_event_time_is_a_leak():
     (finding,) = kept(RIGHT, v1=EVENT_DAY)
-    assert finding.voids and "--drop v1" in finding.text and "--event-time v1" in finding.text
+    assert finding.voids and "drop it from X" in finding.text and "event_time='v1'" in finding.text
 
 
 @pytest.mark.parametrize(("check", "name"), [(kept, "v1"), (kept, "entry"), (dropped, "entry"), (dropped, "tstart")])
@@ -76,8 +78,82 @@ def test_late_entry(check, name):
     entry = np.ceil(2000 * LUCK) * (np.arange(N) % 4 > 0)
     seen = entry < DAYS
     table = pd.DataFrame({name: entry})[seen]
-    (finding,) = check_history(table, RIGHT[seen], 365) if check is kept else event_time_findings(table, RIGHT[seen])
-    assert finding.voids and f"--entry {name}" in finding.text
+    (finding,) = check_history(table, RIGHT[seen], 365) if check is kept else left_out_findings(table, RIGHT[seen])
+    assert finding.voids and f"entry={name!r}" in finding.text
+
+
+def codes(findings):
+    return [(finding.column, finding.code) for finding in findings if finding.voids]
+
+
+DIED = EVENT & (LUCK < 0.7)
+LAST_SCAN = np.where(EVENT, DAYS, np.ceil(DAYS * (1 - LUCK / 6)))
+
+
+@pytest.mark.parametrize("check", [kept, dropped])
+@pytest.mark.parametrize("days", [DAYS, np.round(DAYS / 30.44, 1), 7 * DAYS, LAST_SCAN])
+def test_a_flag_with_another_endpoint_s_time(days, check):
+    assert codes(check(LAST_CONTACT, v1=days)) == [("v1", "time_of_another_endpoint")]
+    assert dropped(Outcomes(LAST_CONTACT.time, DIED), v1=days, v2=EVENT) == []
+    assert dropped(Outcomes(LAST_CONTACT.time, DIED), v1=days) == []
+    assert dropped(Outcomes(days, EVENT), v1=LAST_CONTACT.time, v2=DIED) == []
+
+
+def test_another_flag_or_a_name_explains_an_earlier_time():
+    relapsed = EVENT & (LUCK < 0.8)  # all of whom died
+    relapse_day = np.where(relapsed, DAYS, LAST_CONTACT.time)
+    assert dropped(LAST_CONTACT, v1=relapse_day) and not dropped(LAST_CONTACT, v1=relapse_day, v2=relapsed)
+    assert not dropped(LAST_CONTACT, days_to_last_follow_up=DAYS)
+
+
+def test_names_show_a_later_endpoint_s_flag_with_an_earlier_time():
+    table = pd.DataFrame({"OS_MONTHS": LAST_CONTACT.time / 30.44, "PFS_STATUS": EVENT})
+    mixed = left_out_findings(table, Outcomes(DAYS, DIED), Endpoint("PFS_DAYS", "OS_STATUS"))
+    assert codes(mixed) == [("OS_MONTHS", "time_of_another_endpoint")]
+    assert not left_out_findings(table[["OS_MONTHS"]], Outcomes(LAST_CONTACT.time, DIED), Endpoint("t", "OS_STATUS"))
+
+
+@pytest.mark.parametrize("check", [kept, dropped])
+@pytest.mark.parametrize("day", [EVENT_DAY, np.nan_to_num(EVENT_DAY), np.round(EVENT_DAY / 30.44, 1)])
+def test_a_day_of_death_beside_alive(day, check):
+    (finding,) = check(Outcomes(DAYS, DIED), time_to_death=day)
+    assert finding.voids and finding.code == "dated_yet_censored"
+    assert finding.facts["n_censored"] == np.sum(EVENT & ~DIED & (day > 0))
+
+
+def test_a_day_of_death_that_the_flag_rightly_passes_over():
+    assert not dropped(Outcomes(DAYS, DIED, EVENT & ~DIED), days_to_death=EVENT_DAY)
+    assert not dropped(Outcomes(DAYS, DIED), days_to_death=EVENT_DAY, vital_status=np.where(EVENT, "Dead", "Alive"))
+    assert not dropped(Outcomes(np.minimum(DAYS, 1000), EVENT & (DAYS <= 1000)), days_to_death=EVENT_DAY)
+
+
+OPEN = np.ceil(10 + 1500 * LUCK)  # days from entry to the closing date
+CLOSED = Outcomes(np.minimum(ONSET / 5, OPEN), ONSET / 5 <= OPEN)
+ENTERED = {
+    "a date": pd.Timestamp("2024-12-31") - pd.to_timedelta(OPEN, "D"),
+    "a day number": 45657 - OPEN,
+    "a year": 2024 - OPEN // 365,
+}
+
+
+@pytest.mark.parametrize("check", [kept, dropped])
+@pytest.mark.parametrize("kind", ENTERED)
+def test_recent_entrants_who_all_had_the_event(kind, check):
+    def found(rows):
+        table = pd.DataFrame({"v1": ENTERED[kind]})[rows]
+        return check_history(table, CLOSED[rows], 365) if check is kept else left_out_findings(table, CLOSED[rows])
+
+    assert codes(found(CLOSED.event | (OPEN >= 365))) == [("v1", "recent_entrants_all_events")]
+    assert found(OPEN > 0) == found(OPEN >= 365) == []
+
+
+def test_a_label_that_only_the_early_dead_have():
+    days = np.ceil(DAYS**2 / 8000)
+    in_hospital = EVENT & (days <= 3 + 12 * LUCK)
+    outcomes = Outcomes(np.where(EVENT, days, 2000 + END), EVENT)
+    outcome = np.where(in_hospital, "expired", np.where(np.arange(N) % 2, "home", "care"))
+    assert codes(kept(outcomes, v1=outcome)) == [("v1", "gives_outcome_away")]
+    assert kept(outcomes, shock=in_hospital & (np.arange(N) % 2 == 0)) == []
 
 
 LATER = """best_response; BestOverallResponse; BOR; BESTRESP; OVRLRESP; Tumor response; responder; response_6m
@@ -105,7 +181,7 @@ def test_standard_names():
 def test_a_standard_name_voids_without_help_from_the_data():
     response = np.where(LUCK < 0.3, "PR", "SD")
     (finding,) = kept(RIGHT, best_response=response, prior_best_response=response, cause_of_death="none")
-    assert finding.voids and finding.column == "best_response" and "--trust best_response" in finding.text
+    assert finding.voids and finding.column == "best_response" and "trust=['best_response']" in finding.text
 
 
 # pandas.to_timedelta warns of an overflow, at random, on numbers with blanks.
@@ -151,3 +227,8 @@ def test_sites_by_name():
 )
 def test_values_that_are_no_sites(values):
     assert site_columns(pd.DataFrame({"albumin": ALBUMIN, "site": values})) == []
+
+
+def test_yes_and_no_are_no_sites_but_1_and_2_are():
+    for pair, sites in (([0, 1], []), (["0", "1"], []), (["Y", "N"], []), ([1, 2], ["HOSP"])):
+        assert site_columns(pd.DataFrame({"HOSP": pair * 50})) == sites

@@ -42,7 +42,7 @@ COPIES = {
 def test_copies_of_the_outcome(name):
     outcomes = as_outcomes(datasets.load_gbsg2()[1])
     (message,) = leak_warnings(pd.DataFrame({name: COPIES[name](outcomes.time, outcomes.event)}), outcomes)
-    assert repr(name) in message and "--drop" in message
+    assert repr(name) in message and "drop it from X" in message
 
 
 @pytest.mark.parametrize("n", [1, 30, 200, 20_000])

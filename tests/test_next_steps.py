@@ -37,8 +37,8 @@ def test_the_advised_alpha_selects_somebody(options):
 
 def test_adjust_is_advised_only_with_a_step_after_it():
     said = {kind: chosen(0.05, **KINDS[kind]).message for kind in ("criteria", "moved criteria", "a list")}
-    assert re.search(r"--adjust.*selects nobody either.*alpha = ", said["criteria"])
-    assert "--adjust" not in said["moved criteria"] + said["a list"]
+    assert re.search(r"adjust=True.*selects nobody either.*alpha = ", said["criteria"])
+    assert "adjust=True" not in said["moved criteria"] + said["a list"]
 
 
 def people(n, seed, shift=0.0):

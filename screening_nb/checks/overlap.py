@@ -134,11 +134,12 @@ class Sketch:
 
 def overlap(sketches: Sequence[Sketch], patients: Patients) -> Overlap:
     """What the sketches say together."""
-    answers = [(set(one.columns), answer) for one in sketches if (answer := one.compare(patients)) is not None]
-    if found := [answer for _, answer in answers if answer.is_found]:
+    answers = {one: answer for one in sketches if (answer := one.compare(patients)) is not None}
+    if found := [answer for answer in answers.values() if answer.is_found]:
         return Overlap(True, 1.0, max(answer.count or 0 for answer in found) or None)
-    finest = [answer for columns, answer in answers if not any(columns < others for others, _ in answers)]
-    return Overlap(most=max((answer.most for answer in finest), default=1.0))
+    finest = [one for one in answers if not any(set(one.columns) < set(other.columns) for other in answers)]
+    by_values = [one for one in finest if one.key == "values"]  # changed follow-up or ids cannot hide from these
+    return Overlap(most=max((answers[one].most for one in by_values or finest), default=1.0))
 
 # %% ../../nbs/checks/overlap.ipynb #71f54742
 _MOST_COLUMNS = 12  # enough to tell patients apart

@@ -17,18 +17,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri, rel_entr
 
+from .columns import about
 from .coverage import Coverage, Labels, Span, as_floats
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import Column, at_their_limits, learn_column, named_table, take_rows, to_numbers
-from ..core.errors import InputError, counted
-from ..core.findings import Finding, how_to_trust
+from ..core.errors import InputError
+from ..core.findings import Finding, found
+from ..phrases import of_checks as phrases
 
-# %% ../../nbs/checks/shift.ipynb #8f8a17bd
+# %% ../../nbs/checks/shift.ipynb #a9e36975
 _MOST_ROWS, _LEAST_FOR_MEANS, _LEAST_FOR_SHARES = 20_000, 20, 5
 _LEVEL = 1e-4
 _CUT_SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98)
 
-# %% ../../nbs/checks/shift.ipynb #a9e36975
+
 @dataclass(frozen=True, eq=False)
 class Profile:
     """Summaries of the calibration patients' scores and covariates."""
@@ -41,9 +43,6 @@ class Profile:
     cuts: tuple[Floats, ...] = ()  # for each column, some cuts and the shares of its numbers below them
 
 # %% ../../nbs/checks/shift.ipynb #53a5ff74
-DIFFERS = "The cohort's patients differ from the calibration patients in"
-
-
 def sample_rows(n: int) -> Ints:
     """As many of `n` rows as a comparison needs, the same each time."""
     return np.sort(np.random.default_rng(0).choice(n, min(n, _MOST_ROWS), replace=False))
@@ -104,14 +103,14 @@ def shares_differ(old: Floats, n_old: float, new: Floats, n_new: int, z: float) 
     return differ
 
 
-def column_shift(known: Profile, place: int, values: pd.Series) -> str | None:
+def column_shift(known: Profile, place: int, values: pd.Series, level: float = _LEVEL) -> str | None:
     """How a cohort's column differs from the profile's column at `place`, if it does."""
     n_shares = sum(array.shape[1] for array in (*known.moments, *known.cuts))
-    mean_z, share_z = (-ndtri(_LEVEL / 2 / max(1, tests)) for tests in (len(known.columns), n_shares))
+    mean_z, share_z = (-ndtri(level / 2 / max(1, tests)) for tests in (len(known.columns), n_shares))
     column, n = known.columns[place], len(values)
     (old, old_variance), (new, new_variance) = known.moments[place], _moments(column, values)
     n_recorded = known.n * (1 - old[-1] * column.had_missing)
-    kinds = [*(f"is {level!r}" for level in column.levels or ()), *(["is blank"] if column.had_missing else [])]
+    kinds = [*(f"is {label!r}" for label in column.levels or ()), *(["is blank"] if column.had_missing else [])]
     if column.levels is None:
         spread = np.sqrt(max(old_variance[0], new_variance[0])) + 1e-6 * abs(old[0])
         limit = max(0.25, mean_z * np.sqrt(1 / known.n + 1 / n)) * spread
@@ -172,17 +171,20 @@ def differences(known: Profile, X: Any, scores: Floats | None, optional: Collect
     """
     if len(X) < _LEAST_FOR_SHARES:
         return {}
-    table, found = profiled_table(known, _sample(X)), {}
+    table, shifts = profiled_table(known, _sample(X)), {}
     for place, column in enumerate(known.columns):
         with suppress(InputError, KeyError, TypeError):
             past, values = known, table[column.name]
             if column.name in optional:
                 past, values = _of_the_recorded(known, place), values.dropna()
             if len(values) >= _LEAST_FOR_SHARES and (difference := column_shift(past, place, values)):
-                found[column.name] = f"{column.name!r}, which {difference}"
+                shifts[column.name] = f"{column.name!r}, which {difference}"
     if scores is not None and (difference := _score_shift(known, scores)):
-        found.setdefault("scores", difference)
-    return found
+        shifts.setdefault("scores", difference)
+    return shifts
+
+# %% ../../nbs/checks/shift.ipynb #04cae7ec
+DIFFERS = phrases.DIFFERS
 
 
 class Differing(str):
@@ -200,23 +202,11 @@ def differing(text: str, rows: Mapping[str, str], meaning: str) -> str:
     return remark
 
 
-_SHIFT_REMEDY = (
-    "The guarantee assumes one population and may not hold under this shift. Check units and coding, or calibrate for "
-    "these patients (population= in Python, --population on the command line). If the difference has no bearing on the "
-    "outcome, say so ({})."
-)
-
-
-def shift_finding(name: str, cause: str) -> Finding:
-    """A doubt that voids the promise, with the remedies for a shift."""
-    return Finding.said(f"{cause} {_SHIFT_REMEDY.format(how_to_trust(name))}", True, name)
-
-
 def difference_finding(name: str, difference: str, verdict: str = "") -> Finding:
-    """That doubt, for one of the `differences`."""
-    finding = shift_finding(name, f"{DIFFERS} {difference}. {verdict}".strip())
-    meaning = f"{verdict} {_SHIFT_REMEDY.format('name the column in trust= or --trust')}".strip()
-    return Finding.said(differing(finding.text, {name: difference}, meaning), True, name)
+    """The finding that one of the `differences` voids the promise."""
+    finding = found("voids", phrases.cohort_differs, column=name, difference=difference, verdict=verdict)
+    meaning = f"{verdict} {phrases.remedy_for_shift()}".strip()
+    return replace(finding, text=differing(finding.text, {name: difference}, meaning))
 
 # %% ../../nbs/checks/shift.ipynb #fec4b16d
 def _spills_inside(outside: Floats, span: Span) -> bool:
@@ -234,13 +224,12 @@ def _rest_are_suspect(numbers: Floats, covered: Span | Labels) -> tuple[Floats, 
         varied = len(np.unique(outside)) >= 3  # and so not a code for a missing value
         return outside, varied and (len(outside) > len(numbers) / 2 or _spills_inside(outside, covered))
     codes = np.array(covered.common, dtype=float)
-    return numbers[covered.refuses(pd.Series(numbers))], len(codes) > 1 and not np.isin(
-        codes[codes % 1 == 0], numbers
-    ).all()
+    a_code_is_gone = len(codes) > 1 and not np.isin(codes[codes % 1 == 0], numbers).all()
+    return numbers[covered.refuses(pd.Series(numbers))], a_code_is_gone
 
 
 def withheld_findings(coverage: Coverage, X: Any) -> list[Finding]:
-    """A doubt for each numeric column that is out of range so often that the values in range are suspect too."""
+    """A finding for each numeric column that is out of range so often that the values in range are suspect too."""
     findings = []
     for condition, column in coverage.find(X):
         covered = condition.values
@@ -251,11 +240,12 @@ def withheld_findings(coverage: Coverage, X: Any) -> list[Finding]:
             outside, suspect = _rest_are_suspect(numbers[np.isfinite(numbers)], covered)
             count, n = len(outside), int(np.isfinite(numbers).sum())
             if suspect and n / 10 <= count < n and bdtrc(count - 1, n, 0.01) < 1e-4:
-                cause = (
-                    f"Column {condition.name!r} is out of range for {count:,} of {counted(n)} (median "
-                    f"{np.median(outside):.4g}), so the other values may be in another unit or coding too."
+                name, median = condition.name, about(np.median(outside))
+                findings.append(
+                    found(
+                        "voids", phrases.often_out_of_range, column=name, n_outside=count, n_patients=n, median=median
+                    )
                 )
-                findings.append(shift_finding(condition.name, cause))
     return findings
 
 # %% ../../nbs/checks/shift.ipynb #1af0a0a0
@@ -373,16 +363,13 @@ def _swapped(known: Profile, places: dict[str, int], table: pd.DataFrame) -> dic
     def mean_gap(name: str, other: str) -> float:
         return float(abs(means[name] - known.moments[places[other]][0, 0]))
 
-    means = {name: pd.to_numeric(table[name], errors="coerce").mean() for name in places if _is_number(known, name)}
+    numeric = [name for name, place in places.items() if known.columns[place].levels is None]
+    means = {name: pd.to_numeric(table[name], errors="coerce").mean() for name in numeric}
     return {
         name: f"It looks like the past patients' {other!r}, and that like it, as if the two had been swapped."
         for name, other in permutations(means, 2)
         if _BETTER_FIT * mean_gap(name, other) < mean_gap(name, name) and fits(name, other) and fits(other, name)
     }
-
-
-def _is_number(known: Profile, name: str) -> bool:
-    return any(column.name == name and column.levels is None for column in known.columns)
 
 
 def find_slips(known: Profile, X: Any, differing: Collection[str]) -> dict[str, str]:

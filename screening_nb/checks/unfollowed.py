@@ -19,9 +19,9 @@ from .coverage import Labels, Requirement, Span, learn_condition
 from .history import RARELY_FOLLOWED
 from ..core.curves import Bools, Floats, some_rows
 from ..core.encoding import named_table, plain_number, roundest
-from ..core.errors import counted
-from ..core.findings import Finding, how_to_drop
+from ..core.findings import Finding, found
 from ..core.outcomes import Outcomes, kaplan_meier, risk_sets
+from ..phrases import of_checks as phrases
 
 # %% ../../nbs/checks/unfollowed.ipynb #5825ea23
 NEVER, RARELY = 1 / 100, 1 / 3  # patients followed to the horizon for each one lost before it
@@ -45,9 +45,6 @@ class PatientKind:
         """What their value is."""
         shown = repr(self.value) if isinstance(self.value, str) else plain_number(self.value)
         return {"blank": "blank", "equal": shown}.get(self.relation, f"{self.relation} {shown}")
-
-    def __str__(self) -> str:
-        return f"{self.column!r} is {self.words}"
 
 # %% ../../nbs/checks/unfollowed.ipynb #94109041
 def _upper_tail(numbers: Floats, lost: Bools, followed: Bools, ratio: float) -> float | None:
@@ -120,11 +117,11 @@ def thinly_followed(X: Any, outcomes: Outcomes, horizon: float, ratio: float) ->
     columns = read_columns(X)
     quiet = _without_a_lost_tail(columns, lost, followed, ratio)
     for name in sorted(columns.keys() - quiet):
-        found = np.zeros(len(outcomes), dtype=bool)
+        named = np.zeros(len(outcomes), dtype=bool)
         for kind in _candidates(name, columns[name], lost, followed, ratio):
-            if not found[kind.rows].all() and _left_early(kind.rows, outcomes, horizon, ratio):
+            if not named[kind.rows].all() and _left_early(kind.rows, outcomes, horizon, ratio):
                 kinds.append(kind)
-                found |= kind.rows
+                named |= kind.rows
     return kinds
 
 # %% ../../nbs/checks/unfollowed.ipynb #f6728a0e
@@ -155,30 +152,18 @@ def followed_conditions(X: Any, kinds: list[PatientKind]) -> tuple[Requirement, 
     return tuple(conditions.values())
 
 
-def _if_a_calendar(column: str) -> str:
-    return f"If the column only marks when a patient entered, as a year of diagnosis does, {how_to_drop(column)}."
-
-
 def unfollowed_finding(kinds: list[PatientKind], outcomes: Outcomes, horizon: float) -> Finding:
     """The warning that these kinds, all of one column, are left out."""
-    column, rows = kinds[0].column, np.any([kind.rows for kind in kinds], axis=0)
-    n_followed = int(np.sum(outcomes.time[rows] >= horizon))
-    followed = {0: "nobody was", 1: "only 1 was"}.get(n_followed, f"only {n_followed} were")
-    text = (
-        f"Of the {counted(rows.sum(), 'past patient')} whose {column!r} is "
-        f"{' or '.join(kind.words for kind in kinds)}, "
-        f"{followed} followed to the horizon. They are left out, and new patients like them get no decision. To cover "
-        f"them, shorten the horizon or wait for more follow-up. {_if_a_calendar(column)}"
-    )
-    return Finding.said(text, column=column)
+    column, values = kinds[0].column, [kind.words for kind in kinds]
+    time = outcomes.time[np.any([kind.rows for kind in kinds], axis=0)]
+    n, n_followed = len(time), int(np.sum(time >= horizon))
+    return found("warns", phrases.kind_unfollowed, column=column, values=values, n_patients=n, n_followed=n_followed)
 
 
 def rarely_followed_finding(kind: PatientKind, outcomes: Outcomes, horizon: float) -> Finding:
     """The warning that a rarely followed kind holds the rule back."""
-    chance = float(kaplan_meier(outcomes[kind.rows], censoring=True).before(horizon))
-    text = (
-        f"The {counted(kind.rows.sum(), 'past patient')} whose {kind} had a {chance:.0%} chance of being followed to "
-        "the horizon, and the doubt about them weighs on the whole rule. Leave them out of the data, or shorten "
-        f"the horizon. {_if_a_calendar(kind.column)}"
+    own, column = outcomes[kind.rows], kind.column
+    chance = round(float(kaplan_meier(own, censoring=True).before(horizon)), 2)
+    return found(
+        "explains", phrases.kind_rarely_followed, column=column, value=kind.words, n_patients=len(own), chance=chance
     )
-    return Finding.said(text, column=kind.column, explains=True)
