@@ -147,6 +147,13 @@ def test_recent_entrants_who_all_had_the_event(kind, check):
     assert found(OPEN > 0) == found(OPEN >= 365) == []
 
 
+def test_a_declared_start_and_event_time_are_examined_too():
+    rows = CLOSED.event | (OPEN >= 365)
+    started = left_out_findings(pd.DataFrame({"v1": -OPEN})[rows], CLOSED[rows], Endpoint("t", "e", start="v1"))
+    dated = left_out_findings(pd.DataFrame({"v1": EVENT_DAY}), Outcomes(DAYS, DIED), Endpoint("t", event_times=("v1",)))
+    assert codes(started + dated) == [("v1", "recent_entrants_all_events"), ("v1", "dated_yet_censored")]
+
+
 def test_a_label_that_only_the_early_dead_have():
     days = np.ceil(DAYS**2 / 8000)
     in_hospital = EVENT & (days <= 3 + 12 * LUCK)

@@ -105,6 +105,7 @@ _ROUGHLY = 0.2  # of the follow-up; progression-free survival is censored at the
 _FEWEST_SHOWING = 10  # patients, and different times, that show a pattern
 _SAMPLED = 200  # patients who show a column's unit
 _MOST_LEVELS = 10  # of a column that could say how follow-up ended
+_NO_BETTER = 0.05  # of the variance; a label with more levels explains so much more by luck
 _PART_WORDS = {*_TIME_WORDS, "to", "of", "mos", "status", "stat", "event", "flag", "ind", "cnsr", "censor", "censored"}
 _NAMES_CONTACT = re.compile("last|lst|visit|contact|follow|clear|scan|seen|alive|assess")
 
@@ -123,6 +124,10 @@ def _best_explained(marked: Bools, rows: Bools, columns: dict[str, Values]) -> f
     """The same among some `rows`, for the flag or label of the table that explains most."""
     levels = (values[rows].levels() for values in columns.values())
     return max((_explained(marked[rows], one) for one in levels if one.max() < _MOST_LEVELS), default=0.0)
+
+
+def _flag_explains_best(marked: Bools, flag: Bools, rows: Bools, columns: dict[str, Values]) -> bool:
+    return _explained(marked[rows], flag[rows]) >= _best_explained(marked, rows, columns) - _NO_BETTER
 
 
 def _in_follow_up_units(x: Floats, outcomes: Outcomes) -> tuple[Floats, float] | None:
@@ -145,18 +150,13 @@ def _other_endpoint(name: str, columns: dict[str, Values], outcomes: Outcomes, e
     if not is_namesake and _NAMES_CONTACT.search(name.casefold()):
         return None
     for tolerance in (UNIT_ERROR, _ROUGHLY):
-        gap = np.abs(time - x) if is_namesake else time - x
-        apart = gap > max(step, _step(time)) + tolerance * time
+        differs = np.abs(time - x) > max(step, _step(time)) + tolerance * time
+        apart = differs if is_namesake else differs & (x < time)
         share = apart[events].mean()
         if share < _LEAST_EVENTS_DATED or share * min(events.sum(), censored.sum()) < _FEWEST_SHOWING:
             continue
-        only_events = (
-            np.mean(np.abs(time - x)[censored] > max(step, _step(time)) + tolerance * time[censored]) <= _MOST_EARLY
-        )
-        rows = events | censored
-        if is_namesake or (
-            only_events and _best_explained(apart, rows, columns) <= _explained(apart[rows], events[rows]) + _MOST_EARLY
-        ):
+        only_events = differs[censored].mean() <= _MOST_EARLY
+        if is_namesake or (only_events and _flag_explains_best(apart, events, events | censored, columns)):
             n_events, n_apart = int(events.sum()), int(apart[events].sum())
             return found("voids", phrases.time_of_another_endpoint, column=name, n_events=n_events, n_apart=n_apart)
     return None
@@ -175,7 +175,8 @@ def _dated_yet_censored(name: str, columns: dict[str, Values], outcomes: Outcome
     extra_blanks = dated.sum() / outcomes.event.sum() - np.mean(x[censored] > 0)
     if extra_blanks < _LEAST_BLANK or not (unit := _unit_of_copy(x[dated], time[dated])):
         return None
-    strays = censored & (x > 0) & ~_outside(x - (unit != 1) * _step(x[dated]), time / unit)
+    rounding = 0 if unit == 1 else _step(x[dated])
+    strays = censored & (x > 0) & (x <= time / unit + rounding) & (time < time.max())  # the study may end before it
     if strays.sum() < max(_FEWEST_STRAYS, _STRAY_SHARE * dated.sum()):
         return None
     others = {other: values for other, values in columns.items() if other != name}
