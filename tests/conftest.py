@@ -7,6 +7,13 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
+def sampled(cases, *quick):
+    """Cases for `parametrize`, of which all but the `quick` ones are marked slow."""
+    assert all(case in cases for case in quick)
+    rows = ((case if isinstance(case, tuple) else (case,), case in quick) for case in cases)
+    return [pytest.param(*row, marks=() if is_quick else pytest.mark.slow) for row, is_quick in rows]
+
+
 def patients(n, seed):
     """A table of mixed covariates and its (time, event) pair, in whole days."""
     rng = np.random.default_rng(seed)

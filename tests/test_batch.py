@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from conftest import sampled
 from sksurv.nonparametric import kaplan_meier_estimator
 
 import screening_nb as sn
@@ -81,6 +82,8 @@ def test_results_do_not_depend_on_workers_or_on_what_else_is_run(data, tmp_path)
     )
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
 def test_a_killed_run_resumes_to_the_same_results(data, tmp_path):
     code = "import sys; from screening_nb.commands.cli import main; main(sys.argv[1:])"
     store = tmp_path / "out/replicates"
@@ -109,7 +112,7 @@ def test_a_dask_cluster_gives_the_same_results(data, tmp_path, monkeypatch):
     assert list((tmp_path / "workers").rglob("*.parquet")) == []
 
 
-@pytest.mark.parametrize("experiment", [name for name in EXPERIMENTS if name != "real"])
+@pytest.mark.parametrize("experiment", sampled([name for name in EXPERIMENTS if name != "real"], "delta"))
 def test_every_experiment_gives_a_table_and_a_figure(data, tmp_path, experiment):
     import matplotlib.pyplot as plt
 
@@ -129,7 +132,8 @@ def test_every_experiment_gives_a_table_and_a_figure(data, tmp_path, experiment)
 
 @pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")
 @pytest.mark.parametrize(
-    ("model", "horizons"), [("cox", [30, 60]), ("forest", [60]), ("additive", [30, 60]), ("ensemble", [60])]
+    ("model", "horizons"),
+    sampled([("cox", [30, 60]), ("forest", [60]), ("additive", [30, 60]), ("ensemble", [60])], ("additive", [30, 60])),
 )
 def test_our_defaults_are_what_a_user_gets(tmp_path, history, model, horizons):
     X, y = history
@@ -165,6 +169,7 @@ def test_a_split_arm_selects_as_fit_and_calibrate_do(data, tmp_path):
         assert selection.n_selected == table.n_selected[f"{method} (split)"]
 
 
+@pytest.mark.slow
 def test_a_folder_of_the_release_is_redone_and_kept(tmp_path, capsys):
     out = shutil.copytree(RELEASED, tmp_path / "out")
     old = pd.read_csv(out / "results.csv")
@@ -193,6 +198,7 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upset", ["one worker is replaced", "the cluster is restarted"])
 def test_a_batch_survives_a_restart_and_says_when_it_waits(tmp_path, capsys, upset):
     from distributed import Client, LocalCluster

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import patients
+from conftest import patients, sampled
 from scipy.stats import beta
 
 import screening_nb as sn
@@ -29,12 +29,18 @@ def share_tested(screener):
 @pytest.mark.parametrize("target", ["low_risk", "high_risk"])
 @pytest.mark.parametrize(
     "keywords",
-    [
-        *({"survival_model": model} for model in ("ensemble", "additive", "forest", "cox", "boosting")),
-        {"survival_model": "cox", "cross_fit": 3, "random_state": 0},
-        *({"method": method} for method in ("uniform", "pointwise", "conformal")),
-        {"dropout_ratio": 1.5},
-    ],
+    sampled(
+        [
+            *({"survival_model": model} for model in ("ensemble", "additive", "forest", "cox", "boosting")),
+            {"survival_model": "cox", "cross_fit": 3, "random_state": 0},
+            *({"method": method} for method in ("uniform", "pointwise", "conformal")),
+            {"dropout_ratio": 1.5},
+        ],
+        {"survival_model": "additive"},
+        {"survival_model": "cox"},
+        {"method": "uniform"},
+        {"method": "conformal"},
+    ),
     ids=str,
 )
 def test_the_safe_grades_are_selected_whole_and_the_worst_is_not(keywords, target):
@@ -56,12 +62,13 @@ def test_so_it_is_with_a_time_shift_competing_events_and_another_population():
         assert (screener.select(X).selected == (X.grade < 2)).all()
 
 
+@pytest.mark.slow
 def test_a_large_history_selects_its_safe_group():
     X, y, _ = history(graded([0.8, 0.2], [0.005, 0.53]), 8000)
     assert (sn.Screener(3).fit_calibrate(X, y).select(X).selected == (X.grade == 0)).all()
 
 
-@pytest.mark.parametrize("model", ["additive", "cox"])
+@pytest.mark.parametrize("model", sampled(["additive", "cox"], "cox"))
 @pytest.mark.parametrize("registry", [flag_and_grade(), rounded_marker(), graded(1, np.linspace(0.02, 0.3, 12))])
 def test_the_deployed_share_is_the_tested_share(registry, model):
     for seed in range(3):
@@ -77,6 +84,7 @@ def test_a_useless_marker_beside_the_grade_does_not_hide_the_cells():
         assert screener.select(X).selected.mean() == pytest.approx(share_tested(screener), abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_luckiest_of_like_cells_are_not_vouched_for_by_their_own_luck():
     """Every label is just unsafe. Ranked by their own outcomes, the best few pass in most histories."""
     registry, runs = graded([1] * 12, 0.105, labelled=True), 30
@@ -86,7 +94,7 @@ def test_the_luckiest_of_like_cells_are_not_vouched_for_by_their_own_luck():
 
 @pytest.mark.parametrize(
     "keywords",
-    [{}, {"rank_by": sn.Points(4)}, {"survival_model": "forest"}, {"survival_model": "boosting"}],
+    sampled([{}, {"rank_by": sn.Points(4)}, {"survival_model": "forest"}, {"survival_model": "boosting"}], {}),
     ids=str,
 )
 def test_neither_the_order_of_the_columns_nor_of_their_categories_matters(keywords):
@@ -126,6 +134,7 @@ def test_the_band_holds_for_whichever_of_twelve_cells_leads(cross_fit):
         assert audit.upper[-1] < 0.98 * bonferroni
 
 
+@pytest.mark.slow
 def test_a_start_that_pools_many_small_cells_pays_nothing_for_a_few_large_ones():
     registry = survset_table("Dialysis")  # whole years of age, of which a few are common
     X, y = registry[["age", "disease"]], (registry.time, registry.event)

@@ -4,19 +4,21 @@ import io
 
 import pandas as pd
 import pytest
+from conftest import sampled
 
 import rerun
 from rerun import StoredStudy, stored_experiments, stored_studies
 
 FOLDER = rerun.FOLDER
 STUDIES = stored_studies()
+QUICK = ("validity", "defaults", "moved", "demo", "calibration_size", "real_gbsg2")
 
 
 def stored_probe(name):
     return pd.read_csv(FOLDER / f"results/probes/{name}.csv")
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", sampled(STUDIES, *QUICK))
 def test_one_replicate_is_as_it_was_stored(name):
     now = pd.read_csv(io.StringIO(STUDIES[name]().probe_rows().to_csv(index=False)))
     try:

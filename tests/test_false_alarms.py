@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from conftest import sampled
 
 import screening_nb as sn
 from screening_nb.calibration.application import screen_cohort
@@ -28,6 +29,7 @@ RECORDED_LATER = {
 TWO_EYES = ["diabetes", "retinopathy"]
 SURVSET = sorted(LOADER.df_ds.ds[~LOADER.df_ds.is_td])
 CLEAN = [*(f"example {name}" for name in EXAMPLES), *(name for name in SURVSET if name not in TWO_EYES)]
+QUICK = ("example gbsg2", "cancer", "colon", "flchain", "pbc", "veteran")
 MOST_COLUMNS, SEEDS = 40, (0, 1)
 
 
@@ -64,7 +66,7 @@ def split(name, seed):
     return found, np.sum(~covered), cut, len(cohort)
 
 
-@pytest.mark.parametrize("name", CLEAN)
+@pytest.mark.parametrize("name", sampled(CLEAN, *QUICK))
 def test_nothing_voids_the_promise(name):
     assert [split(name, seed)[0] for seed in SEEDS] == [[]] * len(SEEDS)
 
@@ -74,13 +76,23 @@ def share_withheld(names):
     return sum(withheld) / sum(sizes)
 
 
-def test_under_one_percent_are_withheld():
-    """A small history misses labels and blanks that 1% of patients have, so small cohorts are judged together."""
-    large = [name for name in CLEAN if split(name, 0)[2] >= 500 or name.startswith("example")]
-    assert {name: share for name in large if (share := share_withheld([name])) >= 0.01} == {}
-    assert share_withheld([name for name in CLEAN if name not in large]) < 0.01
+def is_large(name):
+    return split(name, 0)[2] >= 500 or name.startswith("example")
 
 
+@pytest.mark.parametrize("names", sampled([CLEAN, list(QUICK)], list(QUICK)), ids=["all", "a sample"])
+def test_under_one_percent_of_each_large_cohort_are_withheld(names):
+    shares = {name: share_withheld([name]) for name in filter(is_large, names)}
+    assert shares and {name: share for name, share in shares.items() if share >= 0.01} == {}
+
+
+@pytest.mark.slow
+def test_under_one_percent_of_the_small_cohorts_together_are_withheld():
+    """A small history misses labels and blanks that 1% of patients have."""
+    assert share_withheld([name for name in CLEAN if not is_large(name)]) < 0.01
+
+
+@pytest.mark.slow
 def test_only_cohorts_with_a_mark_of_the_calendar_lose_a_kind_at_their_median_event_time():
     losing = set()
     for name in CLEAN:
@@ -98,6 +110,7 @@ def test_what_is_left_out_above_is_found(name):
     assert voided(*load(name)) == [RECORDED_LATER.get(name, "pid")]
 
 
+@pytest.mark.slow
 def test_no_covariate_is_named_like_a_later_record_or_taken_for_the_clock():
     for name in CLEAN:
         X, outcomes = load(name)
@@ -106,6 +119,7 @@ def test_no_covariate_is_named_like_a_later_record_or_taken_for_the_clock():
         assert event_time_findings(X.loc[:, ~X.columns.duplicated()], outcomes) == [], name
 
 
+@pytest.mark.slow
 def test_the_columns_that_look_like_sites():
     found = {(name, column) for name in CLEAN for column in site_columns(load(name)[0])}
     hospitals = {("cancer", "fac_inst"), ("cgd", "fac_center"), ("Dialysis", "fac_center"), ("uis", "fac_site")}
@@ -124,6 +138,7 @@ STRETCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "most"), [(0.25, 6), (0.5, 3), (0.75, 1)])
 def test_an_empty_stretch_is_found_only_where_the_design_leaves_one(share, most):
     cohorts = {name: load(name)[1] for name in CLEAN}

@@ -1,11 +1,10 @@
-"""The project's shape: layers, notebooks and the README's example."""
+"""The project's shape: its notebooks, its names and the README's example. `lint-imports` checks the rooms."""
 
 import ast
 import re
 import subprocess
 import sys
 from collections import Counter
-from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -13,37 +12,12 @@ import pytest
 import screening_nb as sn
 
 ROOT = Path(__file__).parents[1]
-# The rooms from the bottom up. Each may import from its own row and those before it.
-ROOMS = [
-    {"core", "phrases"},
-    {"estimators", "algorithms"},
-    {"models", "rankings"},
-    {"simulation", "examples"},
-    {"checks"},
-    {"reading"},
-    {"calibration"},
-    {"validation"},
-    {"storage"},
-    {"reports", "screener", "selection", "comparison"},
-    {"experiments"},
-    {"commands"},
-    {"studies"},
-]
-MAY_IMPORT = {name: set().union(*ROOMS[: place + 1]) for place, room in enumerate(ROOMS) for name in room}
 MODULES = sorted(path.relative_to(ROOT).with_suffix("") for path in (ROOT / "screening_nb").rglob("[!_]*.py"))
 
 
-@pytest.mark.parametrize("module", MODULES, ids=str)
-def test_each_module_comes_from_its_notebook_and_imports_downward(module):
-    assert Path(ROOT, "nbs", *module.parts[1:]).with_suffix(".ipynb").is_file()
-    names = []
-    for node in ast.walk(ast.parse((ROOT / module).with_suffix(".py").read_text())):
-        if isinstance(node, ast.ImportFrom):
-            names.append(resolve_name("." * node.level + (node.module or ""), ".".join(module.parts[:-1])))
-        elif isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-    layers = {f"{name}.".split(".")[1] for name in names if name.startswith("screening_nb")}
-    assert layers <= MAY_IMPORT[module.parts[1]]
+def test_each_module_comes_from_its_notebook():
+    notebooks = [Path(ROOT, "nbs", *module.parts[1:]).with_suffix(".ipynb") for module in MODULES]
+    assert [path for path in notebooks if not path.is_file()] == []
 
 
 @pytest.mark.parametrize("module", MODULES, ids=str)
@@ -95,4 +69,4 @@ def test_each_page_of_the_book_leads_to_the_next(monkeypatch):
     cells = book.book_cells()
     found = {page: book.nbformat.read(book.source_of(page), 4).cells[-1].source for page in cells}
     assert found == cells, "run python nbs/book.py"
-    assert cells["start/install"].endswith("(tutorial.ipynb)") and "theory/overview.ipynb" in cells["index"]
+    assert cells["start/install"].endswith("(tutorial.ipynb)") and "theory/overview.ipynb" in cells["00_start_here"]

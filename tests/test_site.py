@@ -11,6 +11,7 @@ import nbformat
 import pytest
 import yaml
 from browser import opened
+from conftest import sampled
 
 import screening_nb as sn
 from screening_nb.experiments.study_file import read_study
@@ -20,11 +21,12 @@ SOURCE = Path(__file__).parents[1] / "nbs"
 CONF = runpy.run_path(SOURCE / "conf.py")
 FILES = {
     path.relative_to(SOURCE).with_suffix("").as_posix(): path
-    for path in SOURCE.rglob("*")
+    for path in SOURCE.rglob("[!0]*")  # the contents for JupyterLab are no page of the site
     if path.suffix in (".ipynb", ".md") and not {"templates", ".ipynb_checkpoints"} & set(path.parts)
 }
 PLACES = CONF["place"](FILES)
 ON_THE_PATH = ["index", *(page for parent in PLACES if parent != "contents/internals" for page in PLACES[parent])]
+FIRST_READ = ["index", "start/tutorial", "theory/overview", "evidence/validity"]
 
 # What a reader would object to on the open page. Only a formula or a table of numbers may scroll, and in its own box.
 FAULTS = r"""(typedAlong) => {
@@ -60,7 +62,7 @@ def prose_of(name):
     return text
 
 
-def read_the_site(site):
+def read_the_site(site, pages):
     faults = []
     with opened(site / "index.html") as (page, problems):
         assert page.locator(".sidebar-tree a:visible").count() <= 10
@@ -72,7 +74,7 @@ def read_the_site(site):
         page.wait_for_selector("ul.search >> text=Benjamini-Hochberg and abstention")
 
         page.emulate_media(color_scheme="dark", reduced_motion="reduce")
-        for name in ON_THE_PATH:
+        for name in pages:
             page.goto((site / f"{name}.html").as_uri())
             page.evaluate("window.MathJax?.startup?.promise")
             for width in (390, 1366):
@@ -82,10 +84,16 @@ def read_the_site(site):
     return faults + problems
 
 
-def test_the_site_builds_and_every_page_of_the_path_reads_well_wide_and_narrow(tmp_path):
-    build = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", "-j", "auto", SOURCE, tmp_path]
-    subprocess.run(build, check=True)
-    assert read_the_site(tmp_path) == []
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    subprocess.run([sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", SOURCE, folder], check=True)
+    return folder
+
+
+@pytest.mark.parametrize("pages", sampled([ON_THE_PATH, FIRST_READ], FIRST_READ), ids=["the path", "a sample"])
+def test_the_site_builds_and_reads_well_wide_and_narrow(site, pages):
+    assert read_the_site(site, pages) == []
 
 
 def test_a_page_that_reads_badly_is_noticed(tmp_path):

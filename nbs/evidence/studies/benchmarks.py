@@ -13,7 +13,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from time import process_time
 from typing import Any, TypeAlias
 from unittest.mock import patch
@@ -36,12 +35,8 @@ from screening_nb.estimators.risk import Evidence, SelectedSets, quantile_thresh
 from screening_nb.examples import load_example
 from screening_nb.models.catalogue import fit_model
 from screening_nb.models.own_models import UserModel
-from screening_nb.reports.html import run_template, write_page
-from screening_nb.reports.report import write_report
-from screening_nb.reports.sections import Contents, write_contents
 from screening_nb.screener import Screener
 from screening_nb.simulation.populations import KnownCensoring, KnownSurvival, Population, simulated_cohort
-from screening_nb.simulation.running_example import running_example
 from studies.direct import (
     DirectPseudoOutcomes,
     direct_band,
@@ -271,22 +266,6 @@ def _bare_arithmetic(n: int) -> Job:
     return job
 
 
-def _report(through_kernel: bool, n: int) -> Job:
-    clinic = running_example(max(n, 600))
-    screener, folder = Screener(3, 0.15).fit_calibrate(clinic.X, clinic.y), TemporaryDirectory()
-
-    def job() -> dict[str, float]:
-        path = Path(folder.name, "report.html")
-        if through_kernel:
-            write_contents(Contents(screener.calibrated_rule(), None, {}), path.parent)
-            write_page(run_template("report", {"folder": "."}, path.parent), path, "Report")
-        else:
-            write_report(screener, path)
-        return {}
-
-    return job
-
-
 def _start_up(code: str, _: int) -> Job:
     command = [sys.executable, "-c", code]
     return lambda: {"answer": subprocess.run(command, capture_output=True, check=True).returncode}
@@ -302,7 +281,6 @@ def run_benchmarks() -> pd.DataFrame:
     for side, other in (("ours", False), ("yardstick", True)):
         for task in ("band from curves", "band from pseudo-outcomes", "conformal, time shift"):
             plan.append((task, side, partial(_algorithm, task, other), 10_000, 3))
-        plan.append(("report", side, partial(_report, other), 1500, 1))
         code = "import pandas" if other else "from screening_nb.commands.cli import main; main(['--help'])"
         plan.append(("--help", side, partial(_start_up, code), 0, 3))
     plan.append(("conformal, horizon score", "ours", partial(_algorithm, "conformal, horizon score", False), 10_000, 3))
