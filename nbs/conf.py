@@ -42,10 +42,10 @@ PATH = {
     "contents/method": "theory/overview simulation/running_example start/through_a_fit contents/censoring "
     "contents/bounding contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
     "contents/follow_up theory/*",
-    "contents/censoring": "core/outcomes estimators/pseudo_outcomes theory/ipcw_bias theory/double_robustness",
-    "contents/bounding": "estimators/risk estimators/bounds theory/delta_method",
+    "contents/censoring": "core/outcomes estimators/pseudo_outcomes theory/double_robustness",
+    "contents/bounding": "estimators/risk estimators/bounds",
     "contents/threshold": "algorithms/thresholds theory/fixed_sequence",
-    "contents/conformal": "algorithms/conformal theory/asymptotic_fdr theory/fdr_and_risk theory/time_shift",
+    "contents/conformal": "algorithms/conformal theory/false_discovery_rate",
     "contents/models": "models/cox models/trees models/ensemble calibration/held_out calibration/fitting "
     "theory/cross_fitting",
     "contents/protocol": "rankings/scorer rankings/criteria rankings/points rankings/chain calibration/search "
