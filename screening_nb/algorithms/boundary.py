@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from ..core.curves import Floats, Ints
-from ..core.errors import InputError, check_count, check_fraction
+from ..core.errors import InputError, check_count, check_fraction, either
 
 # %% ../../nbs/algorithms/boundary.ipynb #b13ba141
 def first_alarm_chances(events: Ints, rate: float) -> Floats:
@@ -57,9 +57,10 @@ def pocock_level(n_enrolled: int, alpha: float, false_alarm: float) -> float:
 
 def check_plan(n_enrolled: object, false_alarm: object) -> tuple[int, float]:
     """A trial's size and its chance of a false alarm, as numbers."""
-    size = check_count("n_enrolled", n_enrolled, 1)
+    name = either("n_enrolled", "--enrol")
+    size = check_count(name, n_enrolled, 1)
     if size > MOST_ENROLLED:
-        raise InputError(f"n_enrolled can be at most {MOST_ENROLLED:,}, not {size:,}. Give the trial's planned size.")
+        raise InputError(f"{name} can be at most {MOST_ENROLLED:,}, not {size:,}. Give the trial's planned size.")
     return size, check_fraction("false_alarm", false_alarm)
 
 # %% ../../nbs/algorithms/boundary.ipynb #405e6945
