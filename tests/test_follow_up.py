@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -149,24 +150,24 @@ SMALL = pd.DataFrame({"x": [1, 2, 3, 4], "last": [50, 60, 70, 80], "at": [10, No
         ({"flag": [1, 1, 1, 0]}, {"event": "flag"}, r"missing in 1 of 4 rows \(data rows 2\)"),
         ({"last": [50, None, 70, 80]}, {}, r"missing in 1 of 4 rows \(data rows 2\)"),
         ({"came": [0, None, 0, 0]}, {"entry": "came"}, r"missing in 1 of 4 rows \(data rows 2\)"),
-        ({"at": ["2020-01-01", None, None, None]}, {}, r"\(--event-time\) holds dates.*--start"),
-        ({"began": "2020-01-01", "last": "2021-01-01"}, {"start": "began"}, r"\(--event-time\) should hold dates"),
+        ({"at": ["2020-01-01", None, None, None]}, {}, r"\(event_time=\) holds dates.*start="),
+        ({"began": "2020-01-01", "last": "2021-01-01"}, {"start": "began"}, r"\(event_time=\) should hold dates"),
         ({"at": np.nan}, {}, "None of the 4 patients"),
-        ({"came": [0, 5, 5, 5]}, {"entry": "came"}, "too few remain.*--start"),
-        ({}, {"event_time": None}, "--event.*--event-time"),
+        ({"came": [0, 5, 5, 5]}, {"entry": "came"}, "too few remain.*start="),
+        ({}, {"event_time": None}, "event=.*event_time="),
         ({}, {"competing_time": "at"}, "different columns"),
         ({}, {"competing_value": 1}, "COLUMN=1"),
         ({}, {"competing_value": "flog=1"}, "no column 'flog'"),
-        ({}, {"dropout_value": "flag=lost"}, "--dropout-value 'lost' is not in column 'flag'"),
-        ({}, {"event": "flag", "event_value": 1, "dropout_value": 1}, "both --event-value and --dropout-value"),
-        ({"flag": ["Y", None, "Y", None]}, {"event": "flag", "event_time": None}, "--blank-is-censored"),
+        ({}, {"dropout_value": "flag=lost"}, "'lost' is not in column 'flag'.*dropout_value="),
+        ({}, {"event": "flag", "event_value": 1, "dropout_value": 1}, "both event_value= and dropout_value="),
+        ({"flag": ["Y", None, "Y", None]}, {"event": "flag", "event_time": None}, "blank_is_censored=True"),
         (
             {"flag": ["Y", "Unknown", "Y", None]},
             {"event": "flag", "blank_is_censored": True},
             r"'Unknown' in 1 of 4 rows \(data rows 2\)",
         ),
-        ({}, {"event": "flag", "event_time": None, "competing_value": "x=3"}, "rows 3 have both.*--event-time"),
-        ({}, {"covariates": ["x", "at"]}, "--covariates names 'at'"),
+        ({}, {"event": "flag", "event_time": None, "competing_value": "x=3"}, "rows 3 have both.*event_time="),
+        ({}, {"covariates": ["x", "at"]}, "covariates= names 'at'"),
         ({}, {"horizon": 90}, "no keyword 'horizon'"),
     ],
 )
@@ -176,9 +177,9 @@ def test_refusals(columns, options, message):
 
 
 def test_blanks_among_zeros_and_ones_are_not_offered_as_censoring():
-    with pytest.raises(sn.InputError, match="--drop-missing-outcomes") as refusal:
+    with pytest.raises(sn.InputError, match="drop_missing_outcomes=True") as refusal:
         sn.read_history(SMALL.assign(flag=[1, 0, None, 0]), time="last", event="flag")
-    assert "--blank-is-censored" not in str(refusal.value)
+    assert "blank_is_censored" not in str(refusal.value)
 
 
 def test_everyone_has_the_event_only_if_nobody_has_a_competing_one(recwarn):
@@ -189,7 +190,7 @@ def test_everyone_has_the_event_only_if_nobody_has_a_competing_one(recwarn):
 
 
 def test_a_competing_time_with_no_blank_is_doubted():
-    with pytest.warns(sn.ScreeningWarning, match="Every patient has a time in 'os'.*--competing-value"):
+    with pytest.warns(sn.ScreeningWarning, match="Every patient has a time in 'os'.*competing_value="):
         sn.read_history(SMALL.assign(os=SMALL["last"]), time="last", event_time="at", competing_time="os")
 
 
@@ -208,7 +209,7 @@ def test_a_trial_that_has_just_begun_needs_no_event():
 def test_the_last_contact_taken_for_the_time_of_the_event_voids(table, options):
     table = table.assign(relapsed=RELAPSED * 1)
     rule = rule_of(*sn.read_history(table, time="last", event="relapsed", covariates="marker", **options))
-    assert not rule.guaranteed and any("--event-time" in finding.text for finding in rule.standing if finding.voids)
+    assert not rule.guaranteed and any("event_time" in finding.text for finding in rule.standing if finding.voids)
 
 
 MESSY = TABLE.assign(
@@ -380,3 +381,85 @@ def test_output_that_nobody_reads_is_no_error(words):
     run = subprocess.run([sys.executable, "-c", program, "calibrate", *words], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (run.returncode, run.stderr) == (0, b"")
+
+
+def test_both_readings_of_a_censoring_flag_are_offered_and_work():
+    table = FIRST.assign(cens=RELAPSED * 1)
+    with pytest.raises(sn.InputError) as refusal:
+        sn.read_history(table, time="days", event="cens")
+    offers = re.findall(r"event_value='(\d)' gives (\d+) events", str(refusal.value))
+    assert offers == [("0", f"{(~RELAPSED).sum()}"), ("1", f"{RELAPSED.sum()}")]
+    for code, n_events in offers:
+        assert sn.read_history(table, time="days", event="cens", event_value=code)[1].event.sum() == int(n_events)
+
+
+@pytest.mark.parametrize(
+    "never", [1_000_000, 9999, -1, "9999-12-31", "2099-12-31", "1900-01-01", "31.12.9999", "31DEC9999", "99991231"]
+)
+def test_a_stand_in_for_never_is_named(never):
+    table, options = (as_dates(TABLE), {"start": "began"}) if isinstance(never, str) else (TABLE, {})
+    with pytest.raises(sn.InputError, match=f"'{never}'.*stand for \"never\".*blank 'relapse'"):
+        sn.read_history(table.fillna({"relapse": never}), **TO_RELAPSE, **options)
+
+
+def test_packed_months_are_not_subtracted():
+    table = SMALL.assign(began=[202311, 202312, 202401, 202402], last=202403)
+    with pytest.raises(sn.InputError, match="YYYYMM"):
+        sn.read_history(table, time="last", event="flag", start="began")
+
+
+def longitudinal(**forms):
+    visits = [TABLE[["patient_id", *names]].assign(visit=visit) for visit, names in forms.items()]
+    return pd.concat(visits).sort_index(kind="stable")
+
+
+ENDS = ["relapse", "death", "last"]
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (longitudinal(baseline=["marker", "age"], end=ENDS), {}),
+        (longitudinal(baseline=["marker", "age"], end=ENDS).drop(columns="visit"), {}),
+        (longitudinal(baseline=["marker", "age"], relapsed=ENDS[:1], end=ENDS[1:]), {}),
+        (longitudinal(baseline=["marker", "age"], end=ENDS), {"where": "visit=baseline"}),
+        (longitudinal(screening=["marker"], baseline=["age"], end=ENDS), {"covariates": ["marker", "age"]}),
+        (longitudinal(end=ENDS, baseline=["marker", "age"]), {"covariates": ["marker", "age"]}),
+    ],
+)
+def test_a_patient_spread_over_rows_is_read_as_one(table, options):
+    X, y = sn.read_history(table, **TO_RELAPSE, **options)
+    assert endings(y) == by_hand(TABLE) and X.to_dict("list") == TABLE[["marker", "age"]].to_dict("list")
+    assert X.index.tolist() == TABLE.patient_id.tolist()
+
+
+def test_a_later_visits_values_are_no_covariates_unasked():
+    table = longitudinal(baseline=["marker"], end=["age", *ENDS])
+    with pytest.warns(sn.ScreeningWarning, match="first row: 'age'.*covariates="):
+        X, y = sn.read_history(table, **TO_RELAPSE)
+    assert list(X) == ["marker"] and rule_of(X, y).source.n_read == len(TABLE)
+
+    table = longitudinal(baseline=["marker", "age"], end=["marker", *ENDS])
+    table["marker"] += table.visit == "end"
+    with pytest.raises(sn.InputError, match=r"repeated.*visit=baseline"):
+        sn.read_history(table, **TO_RELAPSE)
+    X, y = sn.read_history(table, **TO_RELAPSE, where="visit=baseline")
+    assert X.marker.tolist() == TABLE.marker.tolist() and endings(y) == by_hand(TABLE)
+    with pytest.raises(sn.InputError, match="'marker' differs between the rows"):
+        sn.read_history(table.drop(columns="visit"), **TO_RELAPSE, covariates="marker")
+
+
+def test_a_longitudinal_export_is_calibrated_on_and_screened():
+    assert calibrate(longitudinal(baseline=["marker", "age"], end=ENDS), *FLAGS)["guaranteed"]
+    longitudinal(screening=["marker"], baseline=["age"]).to_csv("new.csv", index=False)
+    assert main(["apply", "rule/rule.zip", "new.csv", "--out", "applied"]) == 0
+    expected = sn.Screener.load("rule/rule.zip").select(TABLE).selected
+    assert pd.read_csv("applied/selection.csv").selected.tolist() == expected.tolist() and expected.any()
+
+
+@pytest.mark.parametrize("ids", [None, ["1.0", "2.0", "3.5", "4.0"], list("abcd")])
+def test_a_patient_has_one_row_label_whatever_rows_are_dropped(ids):
+    table = SMALL.assign(other=[1, 0, None, 1], **({} if ids is None else {"id": ids}))
+    reading = {"time": "last", "covariates": "x", "drop_missing_outcomes": True}
+    everyone, some = (sn.read_history(table, event=event, **reading)[1] for event in ("flag", "other"))
+    assert some.index.tolist() == everyone.index[[0, 1, 3]].tolist()

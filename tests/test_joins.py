@@ -109,7 +109,7 @@ def test_ids_match_across_types(ours, theirs, expected):
 )
 def test_refusals_name_the_file(tmp_path, first, other, message):
     other.to_csv(tmp_path / "more.csv", index=False)
-    with pytest.raises(InputError, match=rf"^more.csv \(--join\): .*{message}"):
+    with pytest.raises(InputError, match=rf"^more.csv \(join=\): .*{message}"):
         join(first, tmp_path / "more.csv")
 
 

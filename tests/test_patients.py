@@ -265,6 +265,8 @@ def test_a_filter_on_the_outcome_is_doubted(history):
 def test_the_filter_that_is_suggested_for_repeated_ids_may_be_a_blank(save):
     main = pd.DataFrame(BASE | {"record_id": list("abcd")})
     path = save(pd.concat([main, main.assign(form="labs", time=np.nan, event=np.nan)]))
+    assert read(path).X.equals(read(path, where=["form="]).X)
+    path = save(pd.concat([main, main.assign(form="labs", time=main.time + 1)]))
     with pytest.raises(InputError, match="--where form= or --where form=labs"):
         read(path)
     past = read(path, where=["form="])

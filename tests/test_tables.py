@@ -116,11 +116,11 @@ def test_values(read, content, options, expected):
         ("x,y,z\n1,2,3\n4,5\n", "Line 3 has 2 cells"),
         ("x,y,z\n61,2,5,3\n", "Line 2 has 4 cells"),
         ('x,y\n1,"a\n2,b\n', "Line 2 cannot be split"),
-        ("x;y\n1,234;a\n", "--decimal"),
-        ("x;y\n1.234;a\n", "--decimal"),
+        ("x;y\n1,234;a\n", "decimal="),
+        ("x;y\n1.234;a\n", "decimal="),
         ("id,y\na,1\nb,2\nTotal,3\n", "summary"),
-        ("x,y\n東京、,1\n".encode("cp932"), "--encoding"),
-        ("x,y\n東京、,12\n".encode("cp932"), "--encoding"),  # an even number of bytes, as UTF-16 has
+        ("x,y\n東京、,1\n".encode("cp932"), "encoding="),
+        ("x,y\n東京、,12\n".encode("cp932"), "encoding="),  # an even number of bytes, as UTF-16 has
         ("x,y\n1,a\0b\n", "Line 2 holds a zero byte"),
         (bytes(range(256)), "not a table"),
         ('{"x": [1, 2]}', "not a table"),
@@ -140,7 +140,7 @@ def test_refusals_name_the_file_and_the_cause(read, content, message):
 
 @pytest.mark.parametrize("option", [{"encoding": "nope"}, {"separator": "::"}, {"decimal": ";"}])
 def test_bad_options(read, option):
-    with pytest.raises(InputError, match=f"--{next(iter(option))}"):
+    with pytest.raises(InputError, match=f"{next(iter(option))}="):
         read(CSV, **option)
 
 
@@ -154,7 +154,7 @@ def test_unicode_is_read_however_little_it_looks_like_prose(read, words, encodin
 def test_a_wrong_guess_of_the_encoding_shows_and_its_remedy_works(read):
     russian, damaged = "x,y\nШлюз,1\n".encode("cp1251"), "x,y\né,1\n".encode() + b"\xff,2\n"
     for content, word in ((russian, "Øëþç"), (damaged, "Ã")):
-        with pytest.warns(ScreeningWarning, match=f"cp1252.*{word}.*--encoding"):
+        with pytest.warns(ScreeningWarning, match=f"cp1252.*{word}.*encoding="):
             read(content)
     assert read(russian, encoding="cp1251")["x"].tolist() == ["Шлюз"]
     with pytest.raises(InputError, match="Line 3 is not utf-8"):
@@ -181,7 +181,7 @@ def test_sheets(read):
     with pytest.warns(ScreeningWarning, match="looks like numbers"):
         assert read(workbook(about=[["Notes"]], a=table), "a.xlsx")["x"][0] != 1234
     two = workbook(a=[["x", "y"], [1, 2]], b=[["x", "y"], [3, 4]])
-    with pytest.raises(InputError, match="Choose one with --sheet"):
+    with pytest.raises(InputError, match="Choose one with sheet="):
         read(two, "a.xlsx")
     assert read(two, "a.xlsx", sheet="B")["x"][0] == read(two, "a.xlsx", sheet=3)["x"][0] == 3
 

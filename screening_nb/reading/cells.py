@@ -19,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..core.encoding import label_key
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, listing, option
 from .declarations import citing
 
 # %% ../../nbs/reading/cells.ipynb #5521d645
@@ -98,7 +98,7 @@ class Notation:
         if self.doubtful and (unclear := matches(text, EITHER_WAY % self.doubtful)).any():
             raise InputError(
                 f"Column {text.name!r} holds {cite(text[unclear])}, where the mark could set off decimals or "
-                "thousands. Name the decimal mark: --decimal . or --decimal ,"
+                f"thousands. Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}"
             )
         simple = self.decimal == "." and matches(text, r"-?[0-9]+(\.[0-9]+)?").sum() == text.count()
         numbers = pa.array(text if simple else self._simplify(text)).cast(pa.float64())
@@ -115,7 +115,7 @@ class Notation:
             f"Column {text.name!r} holds ",
             (f"{cite(first)}, which was read as {spell(self.parse(first).iloc[0])}", "certain cells"),
             f": the mark could set off decimals or thousands, and was taken for {role}. If that is wrong, pass "
-            f"--decimal {other}",
+            + option("decimal", other),
         )
 
     def _simplify(self, text: pd.Series) -> pd.Series:
@@ -246,6 +246,15 @@ def _parts(text: pd.Series, form: str) -> pd.DataFrame:
 
 # %% ../../nbs/reading/cells.ipynb #41f0955c
 _ZONED = r".*(Z|[-+]\d\d(:?\d\d)?)"
+_FAR_DATE = r"(.*\D)?(9999|8888|2999|3000|4000|0000|0001|1753)(\d{4})?(\D.*)?"  # by its year
+
+
+def stand_in_error(cells: pd.Series) -> InputError:
+    """The refusal of cells that hold a code where a time should be."""
+    return InputError(
+        f'Column {cells.name!r} holds {cite(cells)}, which seems to stand for "never" and is no time. If nothing '
+        f"happened, blank {cells.name!r} in those rows; if it is not known, write Unknown."
+    )
 
 
 def _iso(text: pd.Series) -> pd.DataFrame:
@@ -267,6 +276,8 @@ def _read(text: pd.Series, *, hours: bool) -> pd.Series:
     known = (moments.dt.tz_localize(None) if hours else days).astype("datetime64[ns]")
     dates = known.reindex(text.astype(object)).set_axis(text.index).rename(text.name)
     if (unread := text.notna() & dates.isna()).any():
+        if (never := unread & matches(text, _FAR_DATE)).any():
+            raise stand_in_error(text[never])
         raise InputError(
             f"Column {text.name!r} should hold dates, but has {cite(text[unread])}. "
             "Write them as year-month-day, such as 2020-02-01."

@@ -8,16 +8,23 @@ __all__ = ['Cohort', 'read_cohort']
 # %% ../../nbs/reading/cohort.ipynb #62759243
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from ..checks.columns import stray_codes
 from ..checks.repeats import name_hint
-from ..core.errors import InputError, listing
-from .cells import as_labels, as_text, find_column, find_notation, matches, spell
-from .covariates import AT_LIMIT, choose_id, filter_rows, patient_index, plain_labels, read_numbers
+from ..core.errors import InputError, listing, option
+from .cells import as_labels, as_text, find_notation, matches, spell
+from screening_nb.reading.covariates import (
+    AT_LIMIT,
+    choose_id,
+    filter_rows,
+    gather_rows,
+    patient_index,
+    plain_labels,
+    read_numbers,
+)
 from .formats import NoSuchSheetError
 from .joins import join_tables, unmatched_warnings
 from .layout import KnownLabels, Remarks, Table, blank_like_labels, several
@@ -39,32 +46,31 @@ class Cohort:
 # %% ../../nbs/reading/cohort.ipynb #b68b8f35
 @dataclass(frozen=True)
 class KnownColumns:
-    """What a history or a rule says about the columns of other patients. The first four are as for `read_cohort`."""
+    """What a history or a rule says about the columns of other patients."""
 
-    columns: Sequence[str] = ()
-    text_columns: Sequence[str] = ()
-    context: Sequence[str] = ()
-    labels: KnownLabels | None = None
+    columns: Sequence[str] = ()  # the covariates
+    text_columns: Sequence[str] = ()  # those of them that hold labels; the rest must hold numbers
+    context: Sequence[str] = ()  # filtered and constant columns, which are read as labels if they are there
+    labels: KnownLabels | None = None  # one that is spelt like a blank, such as NA, stays a label
     spare: Sequence[str] = ()  # covariates of the history that the rule does not need
 
     def found_in(self, table: Table) -> dict[str, str]:
         """The table's name for each of the columns that it has."""
-        names = list(table.cells)
-        found = {name: own for name in self.columns if (own := find_column(names, name))}
+        found = {name: own for name in self.columns if (own := table.column(name))}
         if absent := [name for name in self.columns if name not in found]:
             raise InputError(
-                f"The cohort lacks the covariates {listing(absent, 30)}; its columns are {listing(names, 30)}. "
-                "Add them, join a file that has them for these patients (--join), or calibrate without them (--drop). "
-                "But dropping is no cure for a treatment arm: keep the arm that the trial will be like, with --where "
-                "COLUMN=VALUE. Nor for a sampling weight: declare it with --weight."
+                f"The cohort lacks the covariates {listing(absent, 30)}; its columns are {listing(table.cells, 30)}. "
+                f"Add them, join a file that has them ({option('join')}), or calibrate without them ({option('drop')})."
+                f" But of treatment arms, keep the one that the trial will be like ({option('where')}), and declare a "
+                f"sampling weight ({option('weight')})."
             )
         if len(set(found.values())) < len(found):
             raise InputError("The history has covariates whose names differ only in case. The cohort needs each.")
-        return found | {name: own for name in (*self.context, *self.spare) if (own := find_column(names, name))}
+        return found | {name: own for name in (*self.context, *self.spare) if (own := table.column(name))}
 
     def read(self, table: Table, found: dict[str, str], numeric: Iterable[str]) -> pd.DataFrame:
         """The columns that were `found`, under the history's names. A spare one that cannot be read is left out."""
-        numbers, read = {find_column(list(table.cells), name) for name in several(numeric)}, {}
+        numbers, read = {table.column(name) for name in several(numeric)}, {}
         for name, own in found.items():
             try:
                 table.require_sound([own])
@@ -72,7 +78,7 @@ class KnownColumns:
             except InputError:
                 if name in (*self.columns, *self.context):
                     raise
-                table.remarks.notes.append(f"Column {own!r} cannot be read as for past patients, and was left out.")
+                table.remarks.note(f"Column {own!r} cannot be read as for past patients, and was left out.")
         return pd.DataFrame(read, index=table.cells.index)
 
     def read_alone(self, name: str, column: pd.Series) -> tuple[pd.Series, list[str]]:
@@ -106,12 +112,6 @@ def with_limits_read(column: pd.Series) -> tuple[pd.Series, list[str]]:
     return pd.Series(cells, column.index, name=column.name).infer_objects(), [*remarks.warnings, *remarks.notes]
 
 # %% ../../nbs/reading/cohort.ipynb #8ddbe480
-def _overlap(index: pd.Index, history_ids: Iterable[object]) -> list[str]:
-    """The cohort's ids that are also in the history. Row numbers are not text, and so never match."""
-    seen = {id.casefold().lstrip("0") for id in history_ids if isinstance(id, str)}
-    return [id for id in index if isinstance(id, str) and id.casefold().lstrip("0") in seen]
-
-
 def _cohort_warnings(X: pd.DataFrame, history_ids: Iterable[object]) -> list[str]:
     warnings = []
     for name in X.select_dtypes("number"):
@@ -124,11 +124,11 @@ def _cohort_warnings(X: pd.DataFrame, history_ids: Iterable[object]) -> list[str
         warnings.append(f"No cohort patient has a value for {listing(empty)}. Check the export.")
     if X.shape[1] and (blank := list(X.index[X.isna().all(axis=1)])):
         warnings.append(f"Every covariate is missing for the cohort's {listing(blank)}. Check that these are patients.")
-    if both := _overlap(X.index, history_ids):
+    seen = {id.casefold().lstrip("0") for id in history_ids if isinstance(id, str)}  # row numbers are not text
+    if both := [id for id in X.index if isinstance(id, str) and id.casefold().lstrip("0") in seen]:
         warnings.append(
             f"{len(both):,} of the {len(X):,} cohort patients are also in the development data: {listing(both)}. "
-            "The guarantee is for new patients, and does not cover those whose outcomes shaped the rule. Remove them "
-            "from one file."
+            "The guarantee does not cover those whose outcomes shaped the rule. Remove them from one file."
         )
     return warnings
 
@@ -138,65 +138,42 @@ def read_cohort(
     *,
     columns: Iterable[str],
     text_columns: Iterable[str] = (),
-    id: str | None = None,
-    history_ids: Iterable[object] | None = None,
-    where: Iterable[str] = (),
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
     context: Iterable[str] = (),
-    numeric: Iterable[str] = (),
     labels: KnownLabels | None = None,
+    history_ids: Iterable[object] | None = None,
+    id: str | None = None,
+    where: Iterable[str] = (),
+    numeric: Iterable[str] = (),
     join: Sequence[Source] = (),
+    **reading: Any,
 ) -> Cohort:
-    """Read new patients, with the history's covariates.
+    """New patients, with the `KnownColumns` of a history. The options after `history_ids` are those of `read_history`.
 
-    Parameters
-    ----------
-    columns, text_columns : sequence of str
-        The history's covariates, and those of them that hold labels. The rest must hold numbers.
-    history_ids : sequence, optional
-        The index of the history's `X`, to warn of patients who are in both files. With it, `id` and `sheet` may be
-        the history's alone: they are passed over if the cohort has no such column or sheet.
-    where : sequence of str
-        Filters of the form "COLUMN=VALUE". One on a column that the cohort lacks is passed over.
-    context : sequence of str
-        The history's filtered and constant columns. Those that the cohort has follow the covariates in `X`, as labels.
-    labels : mapping, optional
-        The labels that each of the history's columns has. One that is spelt like a blank, such as NA, stays a label.
-    join : sequence of paths or DataFrames
-        Tables with more columns, matched by id. With `history_ids`, one that has none of these patients is passed over.
-    id, sheet, encoding, separator, decimal, numeric
-        As for `read_history`.
+    A filter on a column that the cohort lacks is passed over. With `history_ids`, the options may be meant for the
+    history alone, so the same goes for an id, a sheet and a joined file.
     """
-    covariates = several(columns)
-    known = KnownColumns(covariates, several(text_columns), several(context), labels)
-    load = partial(table_of, path, encoding=encoding, separator=separator, decimal=decimal, labels=labels)
+    known, where = KnownColumns(several(columns), several(text_columns), several(context), labels), several(where)
+    is_shared = history_ids is not None
     with naming(path):
         try:
-            whole = load(sheet=sheet)
+            whole = table_of(path, labels=labels, **reading)
         except NoSuchSheetError:
-            if history_ids is None:
+            if not is_shared:
                 raise
-            whole = load()
-        where, shared = several(where), history_ids is not None
-        if id is not None and shared:
-            id = find_column(list(whole.cells), id)
-        reading: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}
-        joined = join_tables(whole, join, id, where=where, labels=labels, optional=shared, **reading)
-        table, _ = filter_rows(joined.table, where, optional=True)
-        found = known.found_in(table)
-        id = choose_id(table, id or joined.id, set(found.values()))
-        table.require_sound([*found.values(), *([id] if id else [])])
+            whole = table_of(path, labels=labels, **{**reading, "sheet": None})
+        id = whole.column(id) if id is not None and is_shared else id
+        joined = join_tables(whole, join, id, where=where, labels=labels, optional=is_shared, **reading)
+        passed, _ = filter_rows(joined.table, where, optional=True)
+        found = known.found_in(passed)
+        id = choose_id(passed, id or joined.id, set(found.values()))
+        table, _ = gather_rows(passed, id, list(dict.fromkeys(found.values())), passed)
+        table.require_sound([*found.values(), *several(id)])
         index = patient_index(table, id)
         X = known.read(table, found, numeric).set_axis(index)
-    warnings = table.remarks.warnings + _cohort_warnings(X[covariates], () if history_ids is None else history_ids)
+    warnings = table.remarks.warnings + _cohort_warnings(X[known.columns], () if history_ids is None else history_ids)
     warnings += unmatched_warnings(joined, table.cells.index)
     people = [name for name in table.cells if name_hint(name) == "patient" and name not in found.values()]
     if people and all(table.cells[name].dropna().duplicated().any() for name in people):
-        warnings.append(
-            f"Column {listing(people)} repeats, so a patient may have several rows. Each is screened alone."
-        )
-    n_read = len(whole.cells)
-    return Cohort(X, table.remarks.notes, warnings, table.sha256, n_read, n_read - len(X), tuple(joined.sha256))
+        warnings.append(f"Column {listing(people)} repeats, so a patient may have several rows, each screened alone.")
+    n_filtered = len(whole.cells) - len(passed.cells)
+    return Cohort(X, table.remarks.notes, warnings, table.sha256, len(X) + n_filtered, n_filtered, tuple(joined.sha256))

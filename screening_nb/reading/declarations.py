@@ -20,6 +20,7 @@ from ..core.errors import InputError
 from ..core.findings import Finding, found
 from ..core.outcomes import DECLARED, Outcomes, column_names, outcomes_frame
 from ..core.patients import Endpoint, Origin, Patients
+from ..phrases.of_files import reader_warning
 from ..phrases.of_patients import constant_in_some_tables
 
 # %% ../../nbs/reading/declarations.ipynb #f6fc1570
@@ -155,7 +156,7 @@ def citing(*pieces: str | tuple[str, str]) -> str:
     pairs = [(piece, without_patients(piece)) if isinstance(piece, str) else piece for piece in pieces]
     remark = _Citing("".join(full for full, _ in pairs))
     remark.bare = "".join(bare for _, bare in pairs)
-    return remark
+    return remark.bare if remark == remark.bare else remark
 
 
 def without_patients(remark: str) -> str:
@@ -174,8 +175,7 @@ def as_pair(patients: Patients) -> tuple[pd.DataFrame, pd.DataFrame]:
     X, y = ReadTable(patients.whole.copy(deep=False)), ReadTable(outcomes_frame(patients.outcomes, patients.X.index))
     if patients.pending is not None:
         y["event"] = y["event"].astype("boolean").mask(patients.pending)
-    said = {finding.text for finding in patients.findings}
-    warnings = [Finding.said(without_patients(text)) for text in patients.warnings if text not in said]
+    warnings = [found("warns", reader_warning, without_patients(text)) for text in patients.warnings]
     origin = replace(
         patients.origin,
         notes=tuple(map(without_patients, patients.notes)),

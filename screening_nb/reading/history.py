@@ -8,7 +8,7 @@ __all__ = ['standing_findings', 'read_history']
 # %% ../../nbs/reading/history.ipynb #21eb0ccb
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -22,17 +22,18 @@ from ..checks.history import check_history, dropped_rows_findings, pooled_unit_f
 from ..checks.leaks import event_time_findings
 from ..checks.repeats import site_columns
 from ..core.encoding import label_key
-from ..core.errors import InputError, ScreeningWarning, listing
-from ..core.findings import Finding, how_to_trust, overrule
+from ..core.errors import InputError, ScreeningWarning, listing, option
+from ..core.findings import Finding, found, overrule
 from ..core.outcomes import check_horizon
 from ..core.patients import Origin, Patients
+from ..phrases.of_files import events_in_other_rows, filter_on_outcome, later_spells_kept
 from .cells import TEXT, as_labels, find_column
 from .cohort import KnownColumns
 from screening_nb.reading.covariates import (
-    ONE_ROW,
     choose_id,
     clock_columns,
     filter_rows,
+    gather_rows,
     patient_index,
     plain_labels,
     repeated_id_findings,
@@ -40,13 +41,10 @@ from screening_nb.reading.covariates import (
     start_and_stop,
 )
 from .declarations import as_pair
-from .follow_up import Followed, FollowUp, named_codes, read_codes, read_followed, read_moments
+from .follow_up import Followed, FollowUp, read_followed, read_moments
 from .joins import Joined, join_tables, pool_tables, stray_event_findings, unmatched_findings
-from .layout import Remarks, Table, several
+from .layout import Table, several
 from .tables import Source, naming, table_of
-
-# %% ../../nbs/reading/history.ipynb #e2c444a1
-_LARGEST_TRIAL = 20_000  # patients; a larger table is not monitored, and need not carry its order of enrolment
 
 # %% ../../nbs/reading/history.ipynb #ba305ff7
 def standing_findings(patients: Patients, horizon: float | None, trust: Iterable[str]) -> list[str]:
@@ -62,88 +60,64 @@ def _dropped_findings(table: Table, X: pd.DataFrame, followed: Followed) -> list
         return []
     everyone = {}
     for name in X:
-        if X[name].dtype != float:
-            everyone[name] = as_labels(table.text(name))
-        elif table.cells[name].dtype == TEXT:  # a stray cell in a dropped row is no reason to refuse the file
-            text = table.cells[name].str.lower().replace({"true": "1", "false": "0"})
-            everyone[name] = (
-                replace(table.notation_of(name), doubtful="").parse(text).replace([np.inf, -np.inf], np.nan)
-            )
-        else:
-            everyone[name] = table.cells[name].replace([np.inf, -np.inf], np.nan)
+        column = table.cells[name] if X[name].dtype == float else as_labels(table.text(name))
+        if X[name].dtype == float and column.dtype == TEXT:  # a stray cell in a dropped row is no reason to refuse
+            text = column.str.lower().replace({"true": "1", "false": "0"})
+            column = replace(table.notation_of(name), doubtful="").parse(text)
+        everyone[name] = column.mask(column.isin([np.inf, -np.inf]))
     covariates = pd.DataFrame(everyone, index=table.cells.index)
     return dropped_rows_findings(covariates[observed], followed.times[observed], followed.events[observed])
 
 # %% ../../nbs/reading/history.ipynb #094926df
 def _outcome_filter_findings(whole: Table, kept: Table, names: Iterable[str]) -> list[Finding]:
-    return [
-        Finding.said(
-            f"--where chooses patients by their outcome, column {name!r}, which is not known for new patients. Remove "
-            f"that filter; --competing-value names another kind of ending. If the rows left out are not patients, say "
-            f"so: {how_to_trust(name)}.",
-            voids=True,
-            column=name,
-        )
-        for name in names
-        if kept.cells[name].nunique() < whole.cells[name].nunique()
-    ]
+    narrowed = [name for name in names if kept.cells[name].nunique() < whole.cells[name].nunique()]
+    return [found("voids", filter_on_outcome, column=name) for name in narrowed]
 
 # %% ../../nbs/reading/history.ipynb #56da6448
 _LOST_EVENTS = 0.25  # for each event that is kept; a second endpoint's rows give fewer
 
 
-def _begin_late(starts: pd.Series, ids: pd.Series, rows: pd.Index) -> bool:
-    first_start = starts.groupby(ids).transform("min")
-    return bool((starts > first_start)[rows].any())
-
-
-def _other_rows_findings(whole: Table, kept: Followed, follow_up: FollowUp, id: str | None, name: str) -> list[Finding]:
-    """`name` is a filtered column, by which the doubt can be overruled."""
-    if id is None or (ids := whole.text(id, labelled=False)).is_unique:
+def _other_rows_findings(
+    whole: Table, kept: Followed, follow_up: FollowUp, id: str | None, filtered: Collection[str]
+) -> list[Finding]:
+    """The doubt is about that one of the `filtered` columns which varies most within patients."""
+    if not filtered or id is None or (ids := whole.text(id, labelled=False)).is_unique:
         return []
     rows = kept.kept.index[kept.kept]
-    theirs = ids.isin(ids[rows]).to_numpy(bool)
-    quiet = replace(whole, cells=whole.cells[theirs], remarks=Remarks())
-    spells, others = start_and_stop(quiet, ids[theirs]), quiet.cells.index.difference(kept.kept.index)
+    theirs = whole.rows(ids.isin(ids[rows]).to_numpy(bool)).quiet()
+    spells, others = start_and_stop(theirs, ids[theirs.cells.index]), theirs.cells.index.difference(kept.kept.index)
     if others.empty:
         return []
     try:
         plain = replace(follow_up, entry=None, weight=None, last_clear=None, drop_missing_outcomes=True)
-        left_out = read_followed(replace(quiet, cells=quiet.cells.loc[others]), plain, early=True)
+        left_out = read_followed(theirs.rows(others), plain, early=True)
     except InputError:  # they hold no follow-up, as the rows of a repeating form do not
         return []
 
+    name = max(filtered, key=lambda name: whole.cells.groupby(id)[name].nunique().sum())
     censored_at = pd.Series(kept.outcomes.time, ids[rows].to_numpy())[kept.outcomes.censored]
     event_at = left_out.times[left_out.events == 1].groupby(ids).max()
     is_lost = event_at.index.isin(censored_at.index) if spells else event_at > censored_at.reindex(event_at.index)
-    n_lost, remedy = (
-        int(is_lost.sum()),
-        f"{ONE_ROW} If the rows left out are about something else, say so: {how_to_trust(name)}.",
-    )
-    is_endpoint = name.upper().startswith("PARAM")
+    n_lost, is_endpoint = int(is_lost.sum()), name.upper().startswith("PARAM")
     if n_lost and (spells or (not is_endpoint and n_lost > _LOST_EVENTS * kept.outcomes.event.sum())):
-        fault = f"{n_lost:,} of the patients who count as censored have the event in later rows, which --where left out"
-    elif spells and _begin_late(clock_columns(quiet, quiet.cells.index)[spells[0]], ids, rows):
-        fault = (
-            f"Some rows that --where kept start ({spells[0]!r}) after other rows of the same patient, so their values "
-            "are not those at screening"
-        )
-    else:
-        return []
-    return [Finding.said(f"{fault}. {remedy}", voids=True, column=name)]
+        return [found("voids", events_in_other_rows, column=name, n_patients=n_lost)]
+    if spells:
+        starts = clock_columns(theirs, theirs.cells.index)[spells[0]]
+        if (starts > starts.groupby(ids).transform("min"))[rows].any():
+            return [found("voids", later_spells_kept, column=name, start=spells[0])]
+    return []
 
 # %% ../../nbs/reading/history.ipynb #b382d1ea
-def _filters_to_check(
-    table: Table, filters: dict[str, tuple[str, ...]], dropped: set[str], roles: list[str]
-) -> dict[str, tuple[str, ...]]:
-    if unchecked := [name for name in filters if name in dropped]:
-        table.remarks.warnings.append(
-            f"The data were filtered on {listing(unchecked)}, which is also in --drop, so new patients are not "
-            "checked against that filter. The guarantee is only for patients like those who were kept."
+def _columns_to_check(table: Table, filtered: Collection[str], dropped: Collection[str]) -> list[str]:
+    if unchecked := [name for name in filtered if name in dropped]:
+        table.remarks.warn(
+            f"The data were filtered on {listing(unchecked)}, which is also in {option('drop')}, so new patients are "
+            "not checked against that filter. The guarantee is only for patients like those who were kept."
         )
-    return {name: values for name, values in filters.items() if name not in dropped and name not in roles}
+    return [name for name in filtered if name not in dropped]
 
 # %% ../../nbs/reading/history.ipynb #d40e8d42
+_LISTS = ("covariates", "drop", "categorical", "numeric")
 _WIDE = 30  # covariates: more than a screening visit usually records, and more than the reader's other notes list
 
 
@@ -152,12 +126,12 @@ class Choices:
     """Which rows and columns of a table to use, other than for the follow-up. See `read_history`."""
 
     id: str | None = None
-    where: Iterable[str] = ()
-    covariates: Iterable[str] = ()  # these and no others
-    drop: Iterable[str] = ()
-    categorical: Iterable[str] = ()
-    numeric: Iterable[str] = ()
-    keep: Iterable[str] = ()
+    where: Collection[str] = ()
+    covariates: Collection[str] = ()  # these and no others
+    drop: Collection[str] = ()
+    categorical: Collection[str] = ()
+    numeric: Collection[str] = ()
+    keep: Collection[str] = ()  # the rule ranks by them
     join: Any = ()  # one or more files or DataFrames with more columns
     site: str | None = None
     enrolled_on: str | None = None
@@ -166,80 +140,80 @@ class Choices:
     usual: Mapping[str, str] = field(default_factory=dict)  # a rule's "weight", "last_clear" and "site" columns
 
 
-@dataclass(frozen=True)
-class _Roles:
-    """The `Choices`, as the table spells them."""
-
-    id: str | None
-    listed: set[str]
-    dropped: set[str]
-    categories: set[str]
-    numbers: set[str]
-    kept: set[str]
-    site: str | None
-    enrolled_on: str | None
-
-    def may_use(self, name: str) -> bool:
-        return name not in self.dropped and (not self.listed or name in self.listed or name in self.kept)
-
-
-def _roles(table: Table, choices: Choices, outcome: list[str], taken: Iterable[str]) -> _Roles:
-    """`taken` are columns that a rule reads, and so no id."""
-    listed, dropped = table.find_all(choices.covariates, "--covariates"), table.find_all(choices.drop, "--drop")
-    categories = table.find_all(choices.categorical, "--categorical")
-    numbers = table.find_all(choices.numeric, "--numeric")
-    kept = table.find_all(choices.keep, "the rule ranks by it")
-    if both := categories & numbers:
-        raise InputError(f"{listing(sorted(both))} is in both --categorical and --numeric. Choose one.")
-    site = None if choices.site is None else table.find(choices.site, "--site")
-    enrolled_on = None if choices.enrolled_on is None else table.find(choices.enrolled_on, "--enrolled-on")
-    used = {*outcome, *listed, *dropped, *categories, *numbers, *kept, *taken, *filter(None, [site])}
-    id = choose_id(table, choices.id, used)
-    if site is not None and site in (*outcome, id, *kept):
+def _spelt(choices: Choices, table: Table, outcome: list[str], taken: Iterable[str]) -> Choices:
+    """The choices with the id, and with the table's spellings. `taken` are columns that a rule reads, and so no id."""
+    lists: dict[str, Any] = {role: table.find_all(getattr(choices, role), role) for role in _LISTS}
+    lists["keep"] = {table.find(name, "the rule ranks by it") for name in several(choices.keep)}
+    if both := lists["categorical"] & lists["numeric"]:
+        raise InputError(f"{listing(sorted(both))} is in {option('categorical')} and {option('numeric')}. Choose one.")
+    site = choices.site and table.find(choices.site, option("site"))
+    enrolled_on = choices.enrolled_on and table.find(choices.enrolled_on, option("enrolled_on"))
+    id = choose_id(table, choices.id, {*outcome, *taken, *several(site)}.union(*lists.values()))
+    if site is not None and site in (*outcome, id, *lists["keep"]):
         raise InputError(
-            f"--site names {site!r}, so it cannot be the outcome, the id or a column that the rule ranks by: a new "
-            "hospital would have no value for it."
+            f"{option('site')} names {site!r}, so it cannot be the outcome, the id or a column that the rule ranks by: "
+            "a new hospital would have no value for it."
         )
     if id in outcome:
-        raise InputError(f"--id and the follow-up must name different columns, but both name {id!r}.")
-    for columns, use in ((kept, "The rule ranks by"), (listed, "--covariates names")):
-        if unfit := columns & {*outcome, id, *dropped}:
-            raise InputError(f"{use} {listing(sorted(unfit))}, so it cannot be the outcome, the id or in --drop.")
-    return _Roles(id, listed, dropped, categories, numbers, kept, site, enrolled_on)
+        raise InputError(f"{option('id')} and the follow-up must name different columns, but both name {id!r}.")
+    for role, use in (("keep", "The rule ranks by"), ("covariates", f"{option('covariates')} names")):
+        if unfit := sorted(lists[role] & {*outcome, id, *lists["drop"]}):
+            raise InputError(f"{use} {listing(unfit)}, so it cannot be the outcome, the id or in {option('drop')}.")
+    return replace(choices, **lists, id=id, site=site, enrolled_on=enrolled_on)
 
 
-def _tell_of_the_choice(table: Table, X: pd.DataFrame, roles: _Roles, n_unused: int) -> None:
-    if roles.site in roles.listed:
-        table.remarks.notes.append(f"Column {roles.site!r} is the site, and so no covariate.")
-    if roles.listed and n_unused:
-        table.remarks.notes.append(f"Columns that --covariates does not name were left out ({n_unused:,}).")
-    if not roles.listed and X.shape[1] > _WIDE:
-        table.remarks.notes.append(
+def _usable(
+    table: Table, others: list[str], choices: Choices, of_events: Collection[str], later: list[str]
+) -> list[str]:
+    """Those of the columns without a role that may be covariates. The `later` ones must be asked for."""
+    if after_the_event := [name for name in others if name in of_events]:
+        table.remarks.note(f"Left out, as known only after the event: {listing(after_the_event)}.")
+    asked = {*choices.covariates, *choices.keep}
+    names = [name for name in others if name in asked or not (choices.covariates or name in choices.drop)]
+    unasked = [name for name in names if name in later and name not in asked]
+    names = [name for name in names if name not in (*after_the_event, *unasked)]
+    if doubted := [name for name in unasked if name not in table.remarks.flaws]:
+        told = (
+            f"Left out, as they are not in each patient's first row: {listing(doubted, 30)}. If some were known at "
+            f"screening, name all the covariates in {option('covariates')}."
+        )
+        if not names:
+            raise InputError(f"No covariates are left. {told}")
+        table.remarks.warn(told)
+    return names
+
+
+def _tell_of_the_choice(table: Table, X: pd.DataFrame, choices: Choices, n_unused: int) -> None:
+    if choices.site in choices.covariates:
+        table.remarks.note(f"Column {choices.site!r} is the site, and so no covariate.")
+    if choices.covariates and n_unused:
+        table.remarks.note(f"Columns that are not named as covariates were left out ({n_unused:,}).")
+    if not choices.covariates and X.shape[1] > _WIDE:
+        table.remarks.note(
             f"Every column was taken as known at screening: {listing(X, X.shape[1])}. One that was recorded later "
-            f"makes the guarantee false. Of these {X.shape[1]:,}, name those that were known then with --covariates."
+            f"makes the guarantee false. Of these {X.shape[1]:,}, name those known then with {option('covariates')}."
         )
 
 # %% ../../nbs/reading/history.ipynb #e3ab929b
-def _filled(column: pd.Series, name: str, option: str, remedy: str) -> pd.Series:
+def _filled(column: pd.Series, role: str, remedy: str) -> pd.Series:
     if column.hasnans:
         rows = listing(column.index[column.isna()])
-        raise InputError(f"Column {name!r} ({option}) is blank in data rows {rows}. {remedy}")
-    return column.rename(name)
+        raise InputError(f"Column {column.name!r} ({option(role)}) is blank in data rows {rows}. {remedy}")
+    return column
 
 
 def _read_sites(patients: Table, name: str) -> pd.Series:
     patients.require_sound([name])
     remedy = "Fill it in, or give those patients a site of their own, such as 'other'."
-    sites = _filled(plain_labels(patients, name), name, "--site", remedy)
-    patients.remarks.notes.append(f"Column {name!r} holds the sites ({sites.map(label_key).nunique():,}).")
+    sites = _filled(plain_labels(patients, name).rename(name), "site", remedy)
+    patients.remarks.note(f"Column {name!r} holds the sites ({sites.map(label_key).nunique():,}).")
     return sites
 
 
 def _read_aside(patients: Table, subgroups: Iterable[str], unfit: Iterable[str]) -> dict[str, pd.Series]:
     """The columns that the subgroups name, other than the `unfit` ones."""
-    names = [
-        name for text in several(subgroups) for name in columns_named_in(text, patients.cells) if name not in unfit
-    ]
+    named = [name for text in several(subgroups) for name in columns_named_in(text, patients.cells)]
+    names = [name for name in named if name not in unfit]
     patients.require_sound(names)
     typed = {name: patients.typed(name)[0] for name in names}
     return {name: as_labels(column) if column.dtype == TEXT else column.astype(float) for name, column in typed.items()}
@@ -255,7 +229,7 @@ def _labels_by_column(patients: Table, X: pd.DataFrame, left_out: Iterable[str])
         if len(values.iloc[:1000].unique()) > _FEW_LABELS or len(distinct := values.drop_duplicates()) > _FEW_LABELS:
             return ()
         if name not in X:
-            distinct = plain_labels(replace(patients, cells=distinct.to_frame(), remarks=Remarks()), name)
+            distinct = plain_labels(replace(patients.quiet(), cells=distinct.to_frame()), name)
         return tuple("" if pd.isna(value) else label_key(value) for value in distinct)
 
     columns = dict(X.items()) | {name: patients.cells[name] for name in left_out}
@@ -266,50 +240,38 @@ def _with_usual(table: Table, follow_up: FollowUp, choices: Choices) -> tuple[Fo
     """The options, with a rule's own weights, visits and sites where the table has them and no others are named."""
     taken = follow_up.columns_in(table)
     free = [name for name in table.cells if name not in taken]
-    found = {role: find_column(free, name) for role, name in choices.usual.items()}
-    weight, last_clear = follow_up.weight or found.get("weight"), follow_up.last_clear or found.get("last_clear")
-    return replace(follow_up, weight=weight, last_clear=last_clear), replace(
-        choices, site=choices.site or found.get("site")
-    )
+    usual = {role: find_column(free, name) for role, name in choices.usual.items()}
+    weight, last_clear = follow_up.weight or usual.get("weight"), follow_up.last_clear or usual.get("last_clear")
+    site = choices.site or usual.get("site")
+    return replace(follow_up, weight=weight, last_clear=last_clear), replace(choices, site=site)
 
 
 def _read_enrolment(patients: Table, name: str) -> pd.Series:
     patients.require_sound([name])
-    moments = read_moments(patients, name, "--enrolled-on") if patients.cells[name].count() else patients.cells[name]
-    return _filled(moments, name, "--enrolled-on", "Fill it in.")
+    moments = read_moments(patients, name, "enrolled_on") if patients.cells[name].count() else patients.cells[name]
+    return _filled(moments.rename(name), "enrolled_on", "Fill it in.")
 
 # %% ../../nbs/reading/history.ipynb #1748c320
-def _file_findings(
-    joined: Joined, table: Table, X: pd.DataFrame, followed: Followed, left_out: list[str]
-) -> list[Finding]:
-    """`table` holds the rows that passed the filters, and `X` those of them that have an outcome."""
-    patients, outcomes = replace(table, cells=table.cells[followed.kept]), followed.outcomes
-    return [
-        *repeated_id_findings(patients, X, outcomes, left_out),
-        *event_time_findings(followed.on_the_clock(table, left_out), outcomes),
-        *unmatched_findings(joined, outcomes, patients.cells.index),
-        *_dropped_findings(table, X, followed),
-    ]
+_LARGEST_TRIAL = 20_000  # patients; a larger table is not monitored, and need not carry its order of enrolment
 
 
-def _absent_code_findings(table: Table, follow_up: FollowUp) -> list[Finding]:
-    """A history must show each code of the event. Later patients need not, but a misspelt code would hide events."""
-    if follow_up.event is None or not follow_up.event_values:
-        return []
-    codes = read_codes(replace(table, remarks=Remarks()), follow_up.event, unknown_is_missing=False)
-    absent = [value for value in follow_up.event_values if not named_codes(codes, [value], "", Remarks(), early=True)]
-    if not absent or (codes.nunique() <= 1 and not follow_up.blank_is_censored) or not codes.count():
-        return []
-    told = f"is not in column {follow_up.event!r}"  # by a mere warning, whose place the doubt takes
-    table.remarks.warnings[:] = [
-        text for text in table.remarks.warnings if not (text.startswith("--event-value") and told in text)
-    ]
-    text = (
-        f"Nobody has the code {listing(absent)} in column {follow_up.event!r}, so events may have been read as "
-        f"censoring. It holds {listing(codes.dropna().unique())}. Check --event-value or, if it is right, say so: "
-        f"{how_to_trust(follow_up.event)}."
+def _follow_up_account(followed: Followed, follow_up: FollowUp, index: pd.Index) -> Origin:
+    may_be_trial = len(index) <= _LARGEST_TRIAL
+    is_dated = followed.clock.dated and may_be_trial
+    starts = pd.Series(followed.clock.zero)[followed.kept].set_axis(index) if is_dated else pd.Series()
+    return Origin(
+        n_late=int(followed.late.sum()),
+        n_dropped=int((~followed.kept & ~followed.late).sum()),
+        events_aside=followed.events_aside if may_be_trial else (),
+        by_start=tuple(map(str, starts.sort_values(kind="stable").index)),
+        definition=followed.definition,
+        endpoint=followed.endpoint,
+        censoring_codes=followed.censoring_codes,
+        time_name=follow_up.time,
+        in_days=followed.clock.dated,
+        weight=follow_up.weight,
+        last_clear=follow_up.last_clear,
     )
-    return [Finding.said(text, voids=True, column=follow_up.event)]
 
 
 def _history_of(
@@ -322,93 +284,85 @@ def _history_of(
     running: bool,
 ) -> Patients:
     """`sources` name the table that each row came from, if several were pooled."""
+    # Which rows, and what each column is for.
     whole = joined.table
-    table, filters = filter_rows(whole, [text for text in choices.where if text not in joined.spent])
-    follow_up, choices = _with_usual(table, follow_up, choices)
-    outcome, follow_up = follow_up.columns_in(table), follow_up.found_in(table)
-    found = {} if known is None else known.found_in(table)
-    roles = _roles(table, choices, outcome, found.values())
-    table.require_sound([roles.id] if roles.id else [])
+    passed, filters = filter_rows(whole, [text for text in choices.where if text not in joined.spent])
+    follow_up, choices = _with_usual(passed, follow_up, choices)
+    outcome, follow_up = follow_up.columns_in(passed), follow_up.found_in(passed)
+    spelt = {} if known is None else known.found_in(passed)
+    choices = _spelt(choices, passed, outcome, spelt.values())
+    passed.require_sound(several(choices.id))
+    table, later = gather_rows(passed, choices.id, outcome, whole)
 
-    named = table.cells if roles.id is None else table.cells.dropna(subset=roles.id)
-    patient_index(replace(table, cells=named), roles.id)  # several rows for a patient explain any later fault
+    # The follow-up. Repeated ids come first, since they explain any other fault; only a row that stays needs an id.
+    has_id = table.cells[several(choices.id)].notna().all(axis=1)
+    ids = patient_index(table.rows(has_id), choices.id)
     followed = read_followed(table, follow_up, early=known is not None, running=running)
-    outcomes, patients = followed.outcomes, replace(table, cells=table.cells[followed.kept])
-    index = patient_index(replace(patients, remarks=Remarks()), roles.id)
+    outcomes, patients = followed.outcomes, table.rows(followed.kept)
+    index = ids[followed.kept[has_id]] if has_id[followed.kept].all() else patient_index(patients, choices.id)
     if horizon is not None:
         check_horizon(horizon, outcomes)
 
-    others = [name for name in table.cells if name not in (*outcome, roles.id, roles.site, roles.enrolled_on)]
-    if after_the_event := [name for name in others if name in joined.of_events]:
-        table.remarks.notes.append(f"Left out, as known only after the event: {listing(after_the_event)}.")
-    names = [name for name in others if roles.may_use(name) and name not in after_the_event]
+    # The covariates.
+    others = [name for name in table.cells if name not in (*outcome, choices.id, choices.site, choices.enrolled_on)]
+    names = _usable(table, others, choices, joined.of_events, later if known is None else [])
     if known is None:
-        covariates = sort_columns(patients, names, categorical=roles.categories, numeric=roles.numbers, keep=roles.kept)
-        X, constants = covariates.X.set_axis(index), covariates.constants
-        _tell_of_the_choice(table, X, roles, len(others) - len(names))
-    else:
-        wanted = {name: own for name, own in found.items() if name not in known.spare or own in names}
-        X, constants = known.read(patients, wanted, roles.numbers).set_axis(index), {}
-    checked_filters = _filters_to_check(table, filters, roles.dropped, [name for name in filters if name not in others])
-
-    as_in_file = X.rename(columns=found)
-    left_out = [name for name in others if name not in as_in_file]
-    findings = _absent_code_findings(table, follow_up) + _file_findings(joined, table, as_in_file, followed, left_out)
-    chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
-    findings += _outcome_filter_findings(whole, table, chosen_by) + stray_event_findings(joined)
-    if filters:
-        telling = max(
-            filters, key=lambda name: roles.id is not None and whole.cells.groupby(roles.id)[name].nunique().sum()
+        read = sort_columns(
+            patients, names, categorical=choices.categorical, numeric=choices.numeric, keep=choices.keep
         )
-        findings += _other_rows_findings(whole, followed, follow_up, roles.id, telling)
+        X, constants = read.X.set_axis(index), read.constants
+        _tell_of_the_choice(table, X, choices, len(others) - len(names))
+    else:
+        wanted = {name: own for name, own in spelt.items() if name not in known.spare or own in names}
+        X, constants = known.read(patients, wanted, choices.numeric).set_axis(index), {}
+    checked = _columns_to_check(table, filters, choices.drop)
+    as_in_file = X.rename(columns=spelt)
+    left_out = [name for name in others if name not in as_in_file]
+
+    # What only the file shows.
+    chosen_by = [name for name in outcome if name in filters and name not in (follow_up.start, follow_up.entry)]
+    findings = [
+        *followed.findings,
+        *repeated_id_findings(patients, as_in_file, outcomes, left_out),
+        *event_time_findings(followed.on_the_clock(table, left_out), outcomes),
+        *unmatched_findings(joined, outcomes, patients.cells.index),
+        *_dropped_findings(table, as_in_file, followed),
+        *_outcome_filter_findings(whole, table, chosen_by),
+        *stray_event_findings(joined),
+        *_other_rows_findings(whole, followed, follow_up, choices.id, filters),
+    ]
     if sources is not None:
         source = sources[patients.cells.index].to_numpy()
         findings += pooled_unit_findings({name: outcomes[source == name] for name in pd.unique(source)}, follow_up.time)
-    aside = _read_aside(patients, choices.subgroups, [*as_in_file, *outcome, *filter(None, [roles.site])])
+
+    # The columns that are no covariates, and go with them.
+    aside = _read_aside(patients, choices.subgroups, [*as_in_file, *outcome, *several(choices.site)])
     with_all = X.assign(**{name: column.set_axis(index) for name, column in aside.items()})
-    site = None if roles.site is None else find_column(list(with_all), roles.site) or roles.site
-    if roles.site is not None:
-        sites = _read_sites(patients, roles.site).set_axis(index)
-        with_all = with_all if site in with_all else with_all.assign(**{roles.site: sites})
-    is_trial = followed.clock.dated and len(X) <= _LARGEST_TRIAL
-    starts = pd.Series(followed.clock.zero)[followed.kept].set_axis(index) if is_trial else pd.Series()
-    origin = Origin(
+    site = choices.site and (find_column(list(with_all), choices.site) or choices.site)
+    if choices.site is not None:
+        sites = _read_sites(patients, choices.site).set_axis(index)
+        with_all = with_all if site in with_all else with_all.assign(**{choices.site: sites})
+    enrolled_on = _read_enrolment(patients, choices.enrolled_on).set_axis(index) if choices.enrolled_on else None
+
+    n_filtered = len(whole.cells) - len(passed.cells)
+    origin = replace(
+        _follow_up_account(followed, follow_up, index),
         sha256=table.sha256,
         joined=tuple(joined.sha256.items()),
-        n_read=len(whole.cells),
-        n_filtered=len(whole.cells) - len(table.cells),
-        n_late=int(followed.late.sum()),
-        n_dropped=int((~followed.kept & ~followed.late).sum()),
-        events_aside=followed.events_aside if len(X) <= _LARGEST_TRIAL else (),
-        by_start=tuple(map(str, starts.sort_values(kind="stable").index)),
-        definition=followed.definition,
-        endpoint=followed.endpoint,
-        censoring_codes=followed.censoring_codes,
-        time_name=follow_up.time,
-        in_days=followed.clock.dated,
-        weight=follow_up.weight,
-        last_clear=follow_up.last_clear,
-        filters=checked_filters,
+        n_read=len(table.cells) + n_filtered,
+        n_filtered=n_filtered,
+        filters={name: filters[name] for name in checked if name in others},
         constants=constants,
         columns=_labels_by_column(patients, as_in_file, left_out),
-        declared=tuple(name for name in X if name in roles.categories | roles.numbers),
+        declared=tuple(name for name in X if name in (*choices.categorical, *choices.numeric)),
         labels={name: " ".join(text.split()) for name, text in table.variable_labels.items() if text not in ("", name)},
         site=site,
         site_like=tuple(site_columns(patients.cells[left_out])),
         aside=tuple(aside),
     )
-    enrolled_on = None if roles.enrolled_on is None else _read_enrolment(patients, roles.enrolled_on).set_axis(index)
-    return Patients(
-        X,
-        outcomes,
-        with_all,
-        origin,
-        findings=tuple(findings),
-        notes=tuple(table.remarks.notes),
-        warnings=tuple(table.remarks.warnings),
-        pending=followed.pending[followed.kept].to_numpy() if followed.pending.any() else None,
-        enrolled_on=enrolled_on,
-    )
+    pending = followed.pending[followed.kept].to_numpy() if followed.pending.any() else None
+    remarks = tuple(table.remarks.notes), tuple(table.remarks.warnings)
+    return Patients(X, outcomes, with_all, origin, tuple(findings), *remarks, pending=pending, enrolled_on=enrolled_on)
 
 
 def read_past_patients(
@@ -432,17 +386,9 @@ def read_past_patients(
     with naming(given[0]) if len(given) == 1 else nullcontext():
         table, sources = (table_of(given[0], **reading), None) if len(given) == 1 else pool_tables(given, **reading)
         flag = [follow_up.event] if follow_up.event and follow_up.blank_is_censored else []
-        events, optional = [*follow_up.event_time, *follow_up.competing_time, *flag], choices.join_for_cohort
-        joined = join_tables(
-            table,
-            choices.join,
-            choices.id,
-            where=choices.where,
-            optional=optional,
-            events=events,
-            last_contact=follow_up.time,
-            **reading,
-        )
+        events = [*follow_up.event_time, *follow_up.competing_time, *flag]
+        reading |= {"events": events, "last_contact": follow_up.time, "optional": choices.join_for_cohort}
+        joined = join_tables(table, choices.join, choices.id, where=choices.where, **reading)
         choices = replace(choices, id=choices.id or joined.id)
         patients = _history_of(joined, follow_up, choices, horizon, known, sources, running)
     name = " + ".join(Path(one).name for one in given if isinstance(one, str | os.PathLike)) or None
@@ -452,11 +398,6 @@ def read_past_patients(
 _Names: TypeAlias = str | Iterable[str] | None
 _Codes: TypeAlias = str | float | Iterable[str | float] | None
 _PLURALS = ("event_values", "competing_values", "dropout_values")  # as study files and summary.json spell them
-
-
-def _listed(*options: _Codes) -> list[str]:
-    """Options that are left out, or given once or many times, as one list of text."""
-    return [value for option in options if option is not None for value in several(option)]
 
 # %% ../../nbs/reading/history.ipynb #57ef3b4f
 def read_history(
@@ -575,11 +516,11 @@ def read_history(
         event,
         start,
         entry,
-        event_time=_listed(event_time),
-        competing_time=_listed(competing_time),
-        event_values=_listed(event_value, plurals.get("event_values")),
-        competing_values=_listed(competing_value, plurals.get("competing_values")),
-        dropout_values=_listed(dropout_value, plurals.get("dropout_values")),
+        event_time=several(event_time),
+        competing_time=several(competing_time),
+        event_values=several(event_value) + several(plurals.get("event_values")),
+        competing_values=several(competing_value) + several(plurals.get("competing_values")),
+        dropout_values=several(dropout_value) + several(plurals.get("dropout_values")),
         blank_is_censored=blank_is_censored,
         drop_missing_outcomes=drop_missing_outcomes,
         weight=weight,
@@ -587,14 +528,14 @@ def read_history(
     )
     choices = Choices(
         id,
-        where=_listed(where),
-        covariates=_listed(covariates),
-        drop=_listed(drop),
-        categorical=_listed(categorical),
-        numeric=_listed(numeric),
+        where=several(where),
+        covariates=several(covariates),
+        drop=several(drop),
+        categorical=several(categorical),
+        numeric=several(numeric),
         join=() if join is None else join,
         site=site,
-        subgroups=_listed(subgroups),
+        subgroups=several(subgroups),
     )
     known = KnownColumns() if follow_up_only else None
     formats: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "separator": separator, "decimal": decimal}

@@ -20,21 +20,23 @@ import pandas as pd
 from ..checks.history import dropped_rows_findings
 from ..core.curves import Bools
 from ..core.encoding import label_key
-from ..core.errors import InputError, counted, listing
-from ..core.findings import Finding, how_to_trust
+from ..core.errors import InputError, counted, listing, option
+from ..core.findings import Finding, found
 from ..core.outcomes import Outcomes
+from ..phrases.of_files import events_of_nobody, unmatched_fared
 from .cells import TEXT, Notation, as_dates, as_text, find_column, holds_codes, holds_dates, matches
 from screening_nb.reading.covariates import (
     clock_columns,
+    conditions,
     filter_rows,
+    has_rounded_ids,
     id_columns,
-    passes,
     patient_index,
     plain_labels,
-    wanted_by,
+    rows_with,
 )
 from .declarations import citing
-from .layout import TRANSPOSE, KnownLabels, Remarks, Table, several
+from .layout import TRANSPOSE, Remarks, Table, several
 from .tables import NoRowsError, Source, naming, table_of
 
 # %% ../../nbs/reading/joins.ipynb #20e947d1
@@ -57,7 +59,6 @@ def join_tables(
     id: str | None = None,
     *,
     where: Iterable[str] = (),
-    labels: KnownLabels | None = None,
     optional: bool = False,
     events: Sequence[str] = (),
     last_contact: str | None = None,
@@ -65,40 +66,25 @@ def join_tables(
 ) -> Joined:
     """Add the columns of `others` to the rows of `table` that have the same id. Filter the result afterwards.
 
-    Parameters
-    ----------
-    others : sequence of paths or DataFrames
-    id : str, optional
-        The column to match by. Without it, the likeliest id that both files have.
-    where : sequence of str
-        The run's filters. Here they only choose among the rows that a joined file has for one patient.
-    labels : mapping, optional
-        As for `load_table`.
-    optional : bool
-        Pass over a file that has none of these patients, which is otherwise an error.
-    events, last_contact
-        The columns that record events, and the one that records everybody's follow-up. A file that brings one of the
-        first, filled in nearly every row, and not the second, is a table of events.
-    **reading
-        `sheet`, `encoding`, `separator` and `decimal`, for a joined file that does not show its own.
+    Without `id`, it is the likeliest that both files have. Here `where` only chooses among a patient's rows in a joined
+    file. With `optional`, a file that has none of these patients is passed over. A file that brings one of the columns
+    `events`, filled in nearly every row, and not `last_contact`, is a table of events. The rest is for `table_of`.
     """
     is_single = isinstance(others, str | os.PathLike) or hasattr(others, "columns")
     sources: list[Any] = [others] if is_single else list(others)
-    id, where = None if id is None else table.find(id, "--id"), several(where)
+    id, where = None if id is None else table.find(id, option("id")), several(where)
     joined = Joined(table)
     for file, source in zip(_names(sources), sources, strict=True):
         try:
-            other = _load(source, labels, reading, events)
-            column = _event_column(joined.table, other, events, last_contact)
-            joined = (
-                _join(joined, other, file, id, where)
-                if column is None
-                else _join_events(joined, other, file, id, where, column)
-            )
+            other = _load(source, reading, events)
+            if (column := _event_column(joined.table, other, events, last_contact)) is None:
+                joined = _join(joined, other, file, id, where)
+            else:
+                joined = _join_events(joined, other, file, id, where, column)
         except InputError as error:
             if not (optional and isinstance(error, _NoMatchError)):
-                raise InputError(f"{file} (--join): {error}") from None
-            joined.table.remarks.notes.append(f"{file} has none of these patients, so it was not joined.")
+                raise InputError(f"{file} ({option('join')}): {error}") from None
+            joined.table.remarks.note(f"{file} has none of these patients, so it was not joined.")
     return joined
 
 # %% ../../nbs/reading/joins.ipynb #5dafbf0a
@@ -118,16 +104,16 @@ def _pass_on(own: Remarks, file: str, remarks: Remarks) -> None:
     remarks.warnings += [citing(f"{file}: ", warning) for warning in own.warnings]
 
 
-def _load(source: Source, labels: KnownLabels | None, reading: dict[str, Any], events: Sequence[str] = ()) -> Table:
+def _load(source: Source, reading: dict[str, Any], events: Sequence[str]) -> Table:
     try:
-        other = table_of(source, encoding=reading.get("encoding"), labels=labels)
+        other = table_of(source, encoding=reading.get("encoding"), labels=reading.get("labels"))
     except NoRowsError as error:
         if not any(find_column(error.names, name) for name in events):
             raise _NoMatchError(str(error)) from None
         cells = pd.DataFrame({name: pd.Series(dtype=TEXT) for name in error.names})
         return Table(cells, {}, Notation(), Remarks(), sha256(",".join(error.names).encode()).hexdigest())
     except InputError:
-        other = table_of(source, labels=labels, **{**reading, "decimal": None})
+        other = table_of(source, **{**reading, "decimal": None})
     if reading.get("decimal") and other.notation.doubtful:
         return replace(other, notation=Notation(reading["decimal"]))
     return other
@@ -137,27 +123,28 @@ def _id_names(table: Table, other: Table, id: str | None) -> tuple[str, str]:
     """The id column, as each of the two tables spells it."""
     candidates = [id] if id else id_columns(table, list(table.cells))
     for name in candidates:
-        if theirs := find_column(list(other.cells), name):
+        if theirs := other.column(name):
             return name, theirs
     if candidates and table.text(candidates[0]).isin(list(other.cells)).sum() > 1:
         raise InputError(f"Its columns are named by the patients' ids. {TRANSPOSE.format(id=candidates[0])}")
     raise _NoMatchError(
         f"The files share no id column{f', such as {candidates[0]!r}' if candidates else ''}. This one has "
-        f"{listing(other.cells, 30)}. Give the id the same name in both, and name it with --id."
+        f"{listing(other.cells, 30)}. Give the id the same name in both, and name it with {option('id')}."
     )
 
 
 def _ids(table: Table, name: str) -> pd.Series:
     table.require_sound([name])
-    ids = table.text(name, labelled=False)
-    if name in table.rounded or matches(ids, r"\d[.,]\d+[eE]\+\d+").any():
+    ids = table.text(name, labelled=False).rename(name)
+    if has_rounded_ids(table, name):
         raise InputError(f"The ids in column {name!r} were rounded when stored as numbers. Export them as text.")
     is_whole = matches(ids.dropna(), r"\d+([.,]0+)?").all()  # else 1.0 may stand beside 1.1, as a code
     return ids.str.replace(r"[.,]0+$", "", regex=True) if is_whole else ids
 
 
-def _comparable(ours: pd.Series, theirs: pd.Series, file: str, remarks: Remarks) -> tuple[pd.Series, pd.Series]:
+def _comparable_ids(table: Table, other: Table, id: str | None, file: str) -> tuple[pd.Series, pd.Series]:
     """Both files' ids, without leading zeros if just one of the files has kept them."""
+    ours, theirs = map(_ids, (table, other), _id_names(table, other, id))
     padded = [ids for ids in (ours, theirs) if matches(ids, r"0\d+").any()]
     if len(padded) != 1:
         return ours, theirs
@@ -168,13 +155,13 @@ def _comparable(ours: pd.Series, theirs: pd.Series, file: str, remarks: Remarks)
             f"One file has ids that differ only in leading zeros, as in {example!r}, and the other has no such "
             "zeros, so they cannot be matched safely. Export the ids of both as text."
         )
-    matched = f"{file}: Ids were matched without leading zeros"
-    remarks.notes.append(citing(matched, (f", as in {example!r}", ""), "; only one file has them."))
+    cited = (f", as in {example!r}", "")
+    table.remarks.note(f"{file}: Ids were matched without leading zeros", cited, "; only one file has them.")
     return bare[0], bare[1]
 
 # %% ../../nbs/reading/joins.ipynb #41068ae7
 def _own_filters(table: Table, where: list[str]) -> list[str]:
-    return [text for text in where if find_column(list(table.cells), text.partition("=")[0].strip())]
+    return [text for text in where if table.column(text.partition("=")[0].strip())]
 
 
 def _one_row_each(other: Table, ids: pd.Series, where: list[str]) -> pd.Series:
@@ -182,9 +169,7 @@ def _one_row_each(other: Table, ids: pd.Series, where: list[str]) -> pd.Series:
     ids = ids.dropna()
     if ids.is_unique:
         return ids
-    passing, _ = filter_rows(
-        replace(other, cells=other.cells.loc[ids.index], remarks=Remarks()), _own_filters(other, where), optional=True
-    )
+    passing, _ = filter_rows(other.rows(ids.index).quiet(), _own_filters(other, where), optional=True)
     chosen = ids[passing.cells.index]
     if not chosen.is_unique:
         patient_index(passing, str(ids.name))  # refuses repeated ids by name, with a filter that tells the rows apart
@@ -194,8 +179,7 @@ def _one_row_each(other: Table, ids: pd.Series, where: list[str]) -> pd.Series:
 # %% ../../nbs/reading/joins.ipynb #54f3f9f0
 def _meanings(table: Table, name: str) -> list[pd.Series]:
     """The ways to read a column, each in a spelling that does not depend on its file."""
-    quiet = replace(table, remarks=Remarks())
-    views = [plain_labels(quiet, name), plain_labels(replace(quiet, value_labels={}), name)]
+    views = [plain_labels(table.quiet(), name), plain_labels(replace(table.quiet(), value_labels={}), name)]
     if table.cells[name].dtype == TEXT and holds_dates(table.cells[name]):
         with suppress(InputError):  # dates that could mean two things are compared as they are written
             views.append(as_dates(table.cells[name]))
@@ -221,24 +205,24 @@ def _with_columns(table: Table, other: Table, id: str, rows: pd.Index, file: str
     _pass_on(other.remarks, file, remarks)
     descriptions = {}
     for name in other.cells:
-        ours = find_column(list(table.cells), name)
+        ours = table.column(name)
         if name in other.variable_labels:
             descriptions[ours or name] = other.variable_labels[name]
         if ours is None:
             new.append(name)
         elif name != id and (conflict := _conflict(table, ours, other, name, rows, file)):
             remarks.flaws[ours] = conflict
-            remarks.notes.append(f"Column {ours!r} differs in {file}, so it cannot be used.")
+            remarks.note(f"Column {ours!r} differs in {file}, so it cannot be used.")
         elif name != id:
             shared.append(ours)
     if shared:
-        remarks.notes.append(f"{file} agrees on {listing(shared, 30)}, which both files have.")
+        remarks.note(f"{file} agrees on {listing(shared, 30)}, which both files have.")
     remarks.flaws |= {name: f"of {file} {flaw}" for name, flaw in other.remarks.flaws.items() if name in new}
+    value_labels = {name: labels for name, labels in other.value_labels.items() if name in new}
     return replace(
         table,
         cells=pd.concat([table.cells, other.cells[new]], axis=1),
-        value_labels=table.value_labels
-        | {name: other.value_labels[name] for name in new if name in other.value_labels},
+        value_labels=table.value_labels | value_labels,
         rounded=table.rounded | other.rounded.intersection(new),
         blank_like=other.blank_like | table.blank_like,
         variable_labels=descriptions | table.variable_labels,
@@ -247,46 +231,39 @@ def _with_columns(table: Table, other: Table, id: str, rows: pd.Index, file: str
     )
 
 # %% ../../nbs/reading/joins.ipynb #85aea8a1
-def _extended(
-    joined: Joined, other: Table, file: str, names: tuple[str, str], ids: tuple[pd.Series, pd.Series]
-) -> Joined:
-    """`joined` with the columns of `other`. Each pair holds ours and then theirs; their ids do not repeat."""
-    ours, theirs = ids
+def _extended(joined: Joined, other: Table, file: str, ours: pd.Series, theirs: pd.Series) -> Joined:
+    """`joined` with the columns of `other`, given the ids of each. Theirs do not repeat."""
     their_rows = pd.Series(theirs.index, index=theirs.astype(object)).reindex(ours.astype(object), fill_value=0)
     lined_up = replace(other, cells=other.cells.reindex(their_rows.to_numpy()).set_axis(ours.index))  # no row is 0
-    table = _with_columns(joined.table, lined_up, names[1], ours.index[their_rows.to_numpy() > 0], file)
-    return replace(joined, table=table, sha256=joined.sha256 | {file: other.sha256}, id=joined.id or names[0])
+    table = _with_columns(joined.table, lined_up, theirs.name, ours.index[their_rows.to_numpy() > 0], file)
+    return replace(joined, table=table, sha256=joined.sha256 | {file: other.sha256}, id=joined.id or ours.name)
 
 
 def _join(joined: Joined, other: Table, file: str, id: str | None, where: list[str]) -> Joined:
     table, remarks = joined.table, joined.table.remarks
-    our_name, their_name = _id_names(table, other, id)
-    ours, theirs = _comparable(_ids(table, our_name), _ids(other, their_name), file, remarks)
+    ours, theirs = _comparable_ids(table, other, id, file)
     matched = ours.isin(theirs.dropna()).to_numpy(dtype=bool)
     if not matched.any():
         raise _NoMatchError(
-            f"None of its ids in {their_name!r}, such as {listing(theirs.dropna().head(2))}, is among the patients', "
-            f"such as {listing(ours.dropna().head(2))}. Check the file, or name another column with --id."
+            f"None of its ids in {theirs.name!r}, such as {listing(theirs.dropna().head(2))}, is among the patients', "
+            f"such as {listing(ours.dropna().head(2))}. Check the file, or name another column with {option('id')}."
         )
     n_unused = (~theirs.isin(ours.dropna())).sum()
     theirs = _one_row_each(other, theirs, where)
     n_found, n_lacking = ours[matched].nunique(), ours[~matched].nunique()
-    remarks.notes.append(
-        f"Joined {file} by {our_name!r}: it has {n_found:,} of the {counted(ours.nunique())}"
+    remarks.note(
+        f"Joined {file} by {ours.name!r}: it has {n_found:,} of the {counted(ours.nunique())}"
         + (f", and its columns are blank for the other {n_lacking:,}" if n_lacking else "")
         + (f". Not used: {counted(n_unused, 'row')} with another id, or none." if n_unused else ".")
     )
-    if n_lacking and (
-        filters := [text for text in _own_filters(other, where) if text not in _own_filters(table, where)]
-    ):
-        remarks.warnings.append(
-            f"{file} lacks {counted(n_lacking)}, who will count as blank for --where {filters[0]}. Check "
+    filters = [text for text in _own_filters(other, where) if text not in _own_filters(table, where)]
+    if n_lacking and filters:
+        remarks.warn(
+            f"{file} lacks {counted(n_lacking)}, who will count as blank for {option('where', filters[0])}. Check "
             "that the filter is meant to decide about them."
         )
-    return replace(
-        _extended(joined, other, file, (our_name, their_name), (ours, theirs)),
-        unmatched=joined.unmatched | {file: ours.index[~matched]},
-    )
+    extended = _extended(joined, other, file, ours, theirs)
+    return replace(extended, unmatched=joined.unmatched | {file: ours.index[~matched]})
 
 # %% ../../nbs/reading/joins.ipynb #b0eaedb9
 _NEARLY_EVERY_ROW = 0.9
@@ -294,9 +271,9 @@ _NEARLY_EVERY_ROW = 0.9
 
 def _event_column(table: Table, other: Table, events: Sequence[str], last_contact: str | None) -> str | None:
     """If `other` is a table of events, its column that records them."""
-    if last_contact is None or find_column(list(other.cells), last_contact):
+    if last_contact is None or other.column(last_contact):
         return None
-    own = [find_column(list(other.cells), name) for name in events if not find_column(list(table.cells), name)]
+    own = [other.column(name) for name in events if not table.column(name)]
     columns = [name for name in own if name]
     is_filled = other.cells[columns].notna().any(axis=1)
     return columns[0] if columns and is_filled.sum() >= _NEARLY_EVERY_ROW * len(is_filled) else None
@@ -305,20 +282,19 @@ def _event_column(table: Table, other: Table, events: Sequence[str], last_contac
 def _join_events(joined: Joined, other: Table, file: str, id: str | None, where: list[str], column: str) -> Joined:
     table, remarks = joined.table, joined.table.remarks
     spent = [text for text in _own_filters(other, where) if text not in _own_filters(table, where)]
-    passing = [passes(other, name, values) for name, values in wanted_by(other, _own_filters(other, where)).items()]
-    other = replace(other, cells=other.cells[np.all(passing, axis=0)] if passing else other.cells)
+    for name, values in conditions(other, _own_filters(other, where)).items():
+        other = other.rows(rows_with(other, name, values).any(axis=1))
 
-    our_name, their_name = _id_names(table, other, id)
-    ours, theirs = _comparable(_ids(table, our_name), _ids(other, their_name), file, remarks)
+    ours, theirs = _comparable_ids(table, other, id, file)
     is_stray = ~theirs.isin(ours.dropna()).to_numpy(dtype=bool)
     theirs = theirs[~is_stray]
     if not theirs.is_unique and (moments := clock_columns(other, theirs.index).get(column)) is not None:
         theirs = theirs[moments.sort_values(kind="stable").index]
-    remarks.notes.append(
-        f"Joined {file} by {our_name!r}, as a table of events: {counted(len(theirs), 'event')} in "
+    remarks.note(
+        f"Joined {file} by {ours.name!r}, as a table of events: {counted(len(theirs), 'event')} in "
         f"{counted(theirs.nunique())}{', of which the first of each counts' * (not theirs.is_unique)}."
     )
-    extended = _extended(joined, other, file, (our_name, their_name), (ours, theirs.drop_duplicates()))
+    extended = _extended(joined, other, file, ours, theirs.drop_duplicates())
     new = [name for name in extended.table.cells if name not in table.cells]
     return replace(
         extended,
@@ -330,44 +306,26 @@ def _join_events(joined: Joined, other: Table, file: str, id: str | None, where:
 
 def stray_event_findings(joined: Joined) -> list[Finding]:
     """A doubt, which nothing overrules, for each table with events that belong to nobody."""
-    text = (
-        "{} has {} whose id matches no patient, so the event rate is too low. Correct the ids. If those patients are "
-        "not meant to be here, remove their events too, or keep them in the first file and leave them out with --where."
-    )
-    return [
-        Finding.said(text.format(file, counted(count, "event")), voids=True)
-        for file, count in joined.stray_events.items()
-    ]
+    return [found("voids", events_of_nobody, file=file, n_events=count) for file, count in joined.stray_events.items()]
 
 # %% ../../nbs/reading/joins.ipynb #bf1aec5a
-def unmatched_findings(joined: Joined, outcomes: Outcomes, rows: pd.Index | None = None) -> list[Finding]:
-    """A doubt for each file whose missing patients fared differently. Trusting the file's name overrules it.
-
-    `rows` are the row labels of the patients in `outcomes`, if those are not all the rows of the joined table.
-    """
-    rows = joined.table.cells.index if rows is None else rows
-    findings = []
-    for file, unmatched in joined.unmatched.items():
-        lacking = rows.isin(unmatched)
-        if _fared_differently(outcomes, lacking):
-            them, rest = outcomes[lacking], outcomes[~lacking]
-            text = (
-                f"The {lacking.sum():,} patients who are not in {file} fared differently: {them.event.mean():.0%} had "
-                f"the event, against {rest.event.mean():.0%} of the rest, and their median follow-up is "
-                f"{np.median(them.time):.4g} against {np.median(rest.time):.4g}. Their blanks then tell of the "
-                "outcome, as a new patient's would not. Complete that file, or leave it out. If who is in it was "
-                f"settled at screening, say so ({how_to_trust(file)})."
-            )
-            findings.append(Finding.said(text, voids=True, column=file))
-    return findings
-
-
 def _fared_differently(outcomes: Outcomes, lacking: Bools) -> bool:
     """Rows without a time are compared in their events, and rows without an event in their follow-up."""
     no_covariates = pd.DataFrame(index=range(len(lacking)))
     by_event = dropped_rows_findings(no_covariates, np.where(lacking, np.nan, outcomes.time), outcomes.event)
     by_time = dropped_rows_findings(no_covariates, outcomes.time, np.where(lacking, np.nan, outcomes.event))
     return bool(by_event or by_time)
+
+
+def unmatched_findings(joined: Joined, outcomes: Outcomes, rows: pd.Index) -> list[Finding]:
+    """A doubt for each file whose missing patients fared differently. `rows` are those of the `outcomes`."""
+    findings = []
+    for file, unmatched in joined.unmatched.items():
+        if _fared_differently(outcomes, lacking := rows.isin(unmatched)):
+            groups = outcomes[lacking], outcomes[~lacking]
+            rates, times = [one.event.mean() for one in groups], [float(f"{np.median(one.time):.4g}") for one in groups]
+            findings.append(found("voids", unmatched_fared, column=file, n=lacking.sum(), rates=rates, times=times))
+    return findings
 
 # %% ../../nbs/reading/joins.ipynb #e2bac43f
 def unmatched_warnings(joined: Joined, rows: pd.Index) -> list[str]:
@@ -401,21 +359,20 @@ def _stacked(tables: dict[str, Table]) -> Table:
     for file, table in tables.items():
         names += [name for name in table.cells if not find_column(names, name)]
         _pass_on(table.remarks, file, remarks)
-        remarks.flaws |= {
-            find_column(names, own) or own: f"of {file} {flaw}" for own, flaw in table.remarks.flaws.items()
-        }
+        for name, flaw in table.remarks.flaws.items():
+            remarks.flaws[find_column(names, name) or name] = f"of {file} {flaw}"
 
     for name in names:
-        own = {file: found for file, table in tables.items() if (found := find_column(list(table.cells), name))}
+        own = {file: spelt for file, table in tables.items() if (spelt := table.column(name))}
         if lacking := [file for file in tables if file not in own]:
             remarks.flaws[name] = f"is not in {listing(lacking)}. Give it the same name in every pooled table."
-        labels = [tables[file].value_labels.get(found) for file, found in own.items()]
+        labels = [tables[file].value_labels.get(spelt) for file, spelt in own.items()]
         same_labels = all(one == labels[0] for one in labels)
         if same_labels and labels[0]:
             value_labels[name] = labels[0]
-        parts = {file: tables[file].cells[found] for file, found in own.items()}
+        parts = {file: tables[file].cells[spelt] for file, spelt in own.items()}
         if not same_labels or any(part.dtype == TEXT or part.dtype != float for part in parts.values()):
-            parts = {file: _in_common_writing(tables[file], found, same_labels) for file, found in own.items()}
+            parts = {file: _in_common_writing(tables[file], spelt, same_labels) for file, spelt in own.items()}
         none = next(iter(parts.values())).iloc[:0]
         whole = [parts.get(file, none).reindex(table.cells.index) for file, table in tables.items()]
         cells[name] = pd.concat(whole, ignore_index=True)

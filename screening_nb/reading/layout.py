@@ -10,7 +10,7 @@ __all__ = ['Row', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_BYTES', 'KnownLabels', 'Remark
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from itertools import chain, islice
 from typing import Any, TypeAlias
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.curves import Bools
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, listing, option
 from screening_nb.reading.cells import (
     FULL_WIDTH,
     LIMIT_SIGN,
@@ -57,11 +57,19 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    flaws: dict[str, str] = field(
-        default_factory=dict
-    )  # columns that cannot be read, each with the cause and the remedy
+    flaws: dict[str, str] = field(default_factory=dict)  # why a column cannot be read, and the remedy
     header_line: int = 0
     variable_labels: dict[str, str] = field(default_factory=dict)  # what the file says that its columns hold
+
+    def note(self, *pieces: str | tuple[str, str], warns: bool = False) -> None:
+        """Say something once, in the pieces of `citing`."""
+        remark, said = citing(*pieces), self.warnings if warns else self.notes
+        if remark not in said:
+            said.append(remark)
+
+    def warn(self, *pieces: str | tuple[str, str]) -> None:
+        """Likewise, as a warning."""
+        self.note(*pieces, warns=True)
 
 
 def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
@@ -131,12 +139,8 @@ def _pack(rows: Iterable[Row], width: int, remarks: Remarks, *, sheet: bool) -> 
     """Gather the rows below the header. A sheet does not store the empty cells at the end of a row."""
     batches, batch, comments, count = [], [], [], 0
     for line, cells in rows:
-        if (
-            "#" in cells[0]
-            and _is_comment(cells)
-            and width > 1
-            and (_filled(cells) == 1 or (len(cells) != width and cells[0].startswith("# ")))
-        ):
+        is_comment = "#" in cells[0] and _is_comment(cells) and width > 1
+        if is_comment and (_filled(cells) == 1 or (len(cells) != width and cells[0].startswith("# "))):
             comments.append(line)
             continue
         if len(cells) != width:
@@ -144,7 +148,7 @@ def _pack(rows: Iterable[Row], width: int, remarks: Remarks, *, sheet: bool) -> 
                 raise InputError(
                     f"Line {line} has {len(cells):,} cells, but the header has {width:,}. It begins "
                     f"{listing(cells, 3)[:80]}. Complete or remove the line, put quotes around values that contain "
-                    "the separator, or name the separator with --separator. Notes above the header may begin with #."
+                    f"the separator, or name it with {option('separator')}. Notes above the header may begin with #."
                 )
             cells = (cells + [""] * width)[:width]
         batch.append(cells)
@@ -257,8 +261,10 @@ TRANSPOSE = (
 )
 
 # %% ../../nbs/reading/layout.ipynb #3788716f
-def several(values: Iterable[Any] | str | float) -> list[str]:
-    """An option that may be given once or many times, as a list of text."""
+def several(values: Iterable[Any] | str | float | None) -> list[str]:
+    """An option that may be left out, or given once or many times, as a list of text."""
+    if values is None:
+        return []
     return [spell(value) for value in ([values] if isinstance(values, str | int | float) else values)]
 
 # %% ../../nbs/reading/layout.ipynb #cf6947f2
@@ -272,31 +278,41 @@ class Table:
     remarks: Remarks
     sha256: str
     rounded: frozenset[str] = frozenset()  # columns of whole numbers too long for the type that stored them
-    blank_like: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # each column's labels that stay as written, such as NA
+    blank_like: dict[str, list[str]] = field(default_factory=dict)  # the labels that stay as written, such as NA
     variable_labels: dict[str, str] = field(default_factory=dict)  # descriptions, from a SAS, Stata or SPSS file
     categories: frozenset[str] = frozenset()  # columns that a DataFrame declares to be labels
     notations: dict[str, Notation] = field(default_factory=dict)  # of the columns that came from another file
+
+    def rows(self, rows: pd.Series | pd.Index | Bools) -> "Table":
+        """Some of the rows, with their numbers."""
+        return replace(self, cells=self.cells.loc[rows])
+
+    def quiet(self) -> "Table":
+        """The same cells, for a second look whose remarks nobody hears."""
+        return replace(self, remarks=Remarks())
+
+    def column(self, wanted: str) -> str | None:
+        """The file's spelling of a column, if it has it."""
+        return find_column(list(self.cells), wanted)
 
     def notation_of(self, name: str) -> Notation:
         """How numbers are written in the file that a column came from."""
         return self.notations.get(name, self.notation)
 
-    def find(self, wanted: str, option: str) -> str:
-        """The file's spelling of a column that `option` names."""
-        names = list(self.cells)
-        if found := find_column(names, wanted):
+    def find(self, wanted: str, named_by: str) -> str:
+        """The same for a column that an option names, and that it must have."""
+        if found := self.column(wanted):
             return found
+        names = list(self.cells)
         lower = {name.lower(): name for name in names}
         guess = "".join(f" Did you mean {lower[key]!r}?" for key in get_close_matches(wanted.lower(), lower, 1))
         if any(self.text(name).str.lower().eq(wanted.lower()).any() for name in names[:1]):
             guess = f" It is the name of a row, so the patients seem to be the columns. {TRANSPOSE.format(id='id')}"
-        raise InputError(f"There is no column {wanted!r} ({option}).{guess} The columns are {listing(names, 30)}.")
+        raise InputError(f"There is no column {wanted!r} ({named_by}).{guess} The columns are {listing(names, 30)}.")
 
-    def find_all(self, wanted: Iterable[str], option: str) -> set[str]:
-        """The file's spellings of the columns that `option` names."""
-        return {self.find(name, option) for name in several(wanted)}
+    def find_all(self, wanted: Iterable[str], keyword: str) -> set[str]:
+        """The file's spellings of the columns that a keyword, or its flag, names."""
+        return {self.find(name, option(keyword)) for name in several(wanted)}
 
     def require_sound(self, names: Iterable[str], other_remedy: str = "") -> None:
         """Refuse to use a column that the file does not really hold."""
@@ -349,9 +365,7 @@ class Table:
             return
         marked = column[matches(column, r".*\..*")]
         by_chance = len(marked) == 1 and not marked.iloc[0].endswith("0")  # one patient's 1.234 is no sign of thousands
-        remarks = self.remarks.warnings if notation.assumed and not by_chance else self.remarks.notes
-        if reading not in remarks:
-            remarks.append(reading)
+        self.remarks.note(reading, warns=notation.assumed and not by_chance)
 
 
 def _as_truth(text: pd.Series) -> pd.Series | None:
@@ -376,9 +390,8 @@ def _na_is_a_place(name: str, column: pd.Series) -> bool:
 
 def _full_width(column: pd.Series) -> list[str]:
     cells = column.dropna().unique() if column.dtype.kind in "OU" else ()
-    return [
-        plain(cell) for cell in cells if isinstance(cell, str) and not cell.isascii() and re.search(FULL_WIDTH, cell)
-    ]
+    foreign = [cell for cell in cells if isinstance(cell, str) and not cell.isascii()]
+    return [plain(cell) for cell in foreign if re.search(FULL_WIDTH, cell)]
 
 
 def blank_like_labels(name: str, column: pd.Series, known: KnownLabels, remarks: Remarks) -> list[str]:
@@ -390,13 +403,8 @@ def blank_like_labels(name: str, column: pd.Series, known: KnownLabels, remarks:
             return list(spellings[~labels(spellings)])
         return [label for label in labels if label.strip().lower() in MISSING or re.search(FULL_WIDTH, label)]
     if wide := _full_width(column):
-        remarks.notes.append(
-            citing(
-                f"In column {name!r}, full-width characters",
-                (f", as in {wide[0][:40]!r},", ""),
-                " are read as plain ones.",
-            )
-        )
+        cited = (f", as in {wide[0][:40]!r},", "")
+        remarks.note(f"In column {name!r}, full-width characters", cited, " are read as plain ones.")
     if not _na_is_a_place(name, column):
         return []
     remarks.notes.append(f"In column {name!r}, 'NA' is read as a place. If it stands for a missing value, blank it.")

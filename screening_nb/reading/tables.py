@@ -6,7 +6,6 @@
 __all__ = ['FilePath', 'Source', 'ROW_NAMES', 'load_table', 'table_of', 'naming', 'read_table']
 
 # %% ../../nbs/reading/tables.ipynb #41a0113f
-import hashlib
 import os
 import re
 import warnings
@@ -14,13 +13,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError, ScreeningWarning, listing
+from ..core.errors import InputError, ScreeningWarning, listing, option
 from screening_nb.reading.cells import (
     TEXT,
     Notation,
@@ -34,8 +34,7 @@ from screening_nb.reading.cells import (
     plain,
     spell,
 )
-from .declarations import citing
-from .formats import fetch, read_frame
+from .formats import ValueLabels, fetch, read_frame
 from screening_nb.reading.layout import (
     KnownLabels,
     Remarks,
@@ -84,16 +83,13 @@ def blank_empty_forms(table: Table) -> Table:
         entered = ticked.any(axis=1) | table.cells[others].notna().any(axis=1)
         empty = ~entered & ~matches(table.text(status, labelled=False), _MARKED)
         if (changed := empty & table.cells[own_boxes].notna().any(axis=1)).any():
-            table.remarks.notes.append(
-                citing(
-                    f"The checkboxes {listing(own_boxes)} are read as blanks in {changed.sum():,} rows",
-                    (f" (data rows {listing(changed.index[changed])})", ""),
-                    f", where {status!r} shows that their form was not filled in.",
-                )
+            table.remarks.note(
+                f"The checkboxes {listing(own_boxes)} are read as blanks in {changed.sum():,} rows",
+                (f" (data rows {listing(changed.index[changed])})", ""),
+                f", where {status!r} shows that their form was not filled in.",
             )
             cells = table.cells.copy()
-            for name in own_boxes:
-                cells[name] = cells[name].mask(empty)
+            cells.loc[empty, own_boxes] = np.nan
             table = replace(table, cells=cells)
     return table
 
@@ -118,13 +114,12 @@ def _is_rounded(column: pd.Series) -> bool:
     return column.dtype.kind == "f" and bool((column.abs() > (2**24 if _is_single(column) else 2**53)).any())
 
 
-def _cells(column: pd.Series, labels: Collection[str]) -> pd.Series:
-    if column.dtype.kind == "f":
+def _cells(column: pd.Series, labels: Collection[str], exact: bool) -> pd.Series:
+    """With `exact`, single-precision numbers keep their stored value."""
+    if _is_single(column) and not exact:
         stored = column.astype(float)
-        return (
-            stored.where(stored % 1 == 0, column.dropna().astype(str).astype(float)) if _is_single(column) else stored
-        )
-    if column.dtype.kind in "iu" and not (column.astype(float).abs() >= 1e15).any():
+        return stored.where(stored % 1 == 0, column.dropna().astype(str).astype(float))
+    if column.dtype.kind == "f" or (column.dtype.kind in "iu" and not (column.astype(float).abs() >= 1e15).any()):
         return column.astype(float)
     return as_text(column, labels)
 
@@ -137,26 +132,18 @@ def _check_source(source: Source) -> None:
     if not (is_table or isinstance(source, str | os.PathLike | pd.DataFrame)):
         raise InputError(f"Pass the path of a file or a DataFrame, not this {kind.__name__}.")
 
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        check_size(size=path.stat().st_size)
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot open {str(path)!r} ({error.strerror}). Check the path.") from None
-
 # %% ../../nbs/reading/tables.ipynb #1ce95d33
 def _tidy_name(name: object) -> str:
     return " ".join(plain(str(name)).split())
 
 
-def _named_columns(frame: pd.DataFrame, blank_like: dict[str, list[str]], remarks: Remarks) -> dict[str, pd.Series]:
+def _named_columns(frame: pd.DataFrame, spared: dict[str, list[str]], remarks: Remarks, exact: bool) -> dict[str, Any]:
     names = list(frame.columns)
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"The header names {listing(twice)} more than once. Rename or remove the copies.")
     columns: dict[str, pd.Series] = {}
     for at, name in enumerate(names):
-        column = _cells(frame.iloc[:, at], blank_like[name])
+        column = _cells(frame.iloc[:, at], spared[name], exact)
         if not name or re.fullmatch(r"Unnamed: 0|\.\.\.1", name):
             text = as_text(column).dropna()
             if text.empty:
@@ -164,7 +151,7 @@ def _named_columns(frame: pd.DataFrame, blank_like: dict[str, list[str]], remark
             if columns or len(text) < len(column) or not text.is_unique or ROW_NAMES in names:
                 raise InputError(f"Column {at + 1} has no name, but holds {cite(text)}. Name it, or remove it.")
             if matches(text, r"0|[1-9]\d*").all():
-                remarks.notes.append("Left out the unnamed first column, which holds row numbers.")
+                remarks.note("Left out the unnamed first column, which holds row numbers.")
                 continue
             name = ROW_NAMES
         columns[name] = column.rename(name)
@@ -178,7 +165,7 @@ def _refuse_summary_row(first_column: pd.Series) -> None:
         raise InputError(f"The last row, {cite(last)}, looks like a summary and not a patient. Remove it.")
 
 # %% ../../nbs/reading/tables.ipynb #2fc5343f
-def _value_labels(columns: dict[str, pd.Series], stored: dict[str, dict[Any, str]]) -> dict[str, dict[str, str]]:
+def _value_labels(columns: dict[str, pd.Series], stored: ValueLabels) -> dict[str, dict[str, str]]:
     """The labels of each column's codes. Labels that are numbers take the place of their codes in `columns`."""
     value_labels = {}
     for name in stored.keys() & columns.keys():
@@ -200,18 +187,9 @@ class NoRowsError(InputError):
 
 # %% ../../nbs/reading/tables.ipynb #13a2270d
 def _tidy_table(
-    frame: pd.DataFrame,
-    stored_labels: dict[str, dict[Any, str]],
-    remarks: Remarks,
-    separator: str,
-    decimal: str | None,
-    labels: KnownLabels,
-    *,
-    exact: bool = False,
+    frame: pd.DataFrame, stored_labels: ValueLabels, remarks: Remarks, labels: KnownLabels, exact: bool
 ) -> Table:
-    """The steps that every source shares. With `exact`, single-precision numbers keep their stored value."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal cannot be {decimal!r}. Give a point or a comma.")
+    """The steps that every source shares."""
     check_size(*frame.shape)
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
     frame = frame.set_axis(number_statuses([_tidy_name(name) for name in frame.columns]), axis=1)
@@ -220,54 +198,49 @@ def _tidy_table(
     for name in stored_labels.keys() & blank_like.keys():
         meanings = pd.Series(list(stored_labels[name].values()), dtype=object)
         blank_like[name] += blank_like_labels(name, meanings, labels, Remarks()) if labels else []
-    columns = _named_columns(frame, blank_like, remarks)
+    columns = _named_columns(frame, blank_like, remarks, exact)
     if frame.empty or not columns:
-        raise NoRowsError(
-            "The file has no patients. It needs a header row and one row for each patient below it.", list(frame)
-        )
-    if exact:
-        columns |= {
-            name: column.astype(float) for name in columns if _is_single(column := frame.get(name, columns[name]))
-        }
+        raise NoRowsError("The file has no patients. It needs a header row, and a row for each patient.", list(frame))
     _refuse_summary_row(next(iter(columns.values())))
     if remarks.header_line:  # text and sheets; the other formats store their names apart
         refuse_second_header(pd.DataFrame({name: column.head(200) for name, column in columns.items()}))
     remarks.flaws = {_tidy_name(name): flaw for name, flaw in remarks.flaws.items()}
     value_labels = _value_labels(columns, stored_labels)
-    texts = [column for column in columns.values() if column.dtype == TEXT]
-    notation = Notation(decimal) if decimal else find_notation(texts, separator)
-    if notation.decimal == ",":
-        remarks.notes.append("Numbers were read with a decimal comma.")
-    table = Table(
+    return Table(
         pd.DataFrame(columns),
         value_labels,
-        notation,
+        Notation(),
         remarks,
         sha256="",
         rounded=frozenset(str(name) for name, column in frame.items() if _is_rounded(column)),
         blank_like=blank_like,
         variable_labels={_tidy_name(name): plain(text) for name, text in remarks.variable_labels.items()},
     )
-    return blank_empty_forms(table)
-
-# %% ../../nbs/reading/tables.ipynb #e8a3a3b5
-def load_table(
-    path: FilePath,
-    *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    labels: KnownLabels | None = None,
-) -> Table:
-    """Fetch a file's cells, without deciding what its columns mean. A column's known `labels` stay as written."""
-    path, remarks = Path(path).expanduser(), Remarks()
-    data = _read_bytes(path)
-    frame, stored_labels, separator = fetch(path, data, sheet, encoding, separator, remarks)
-    table = _tidy_table(frame, stored_labels, remarks, separator, decimal, labels or {})
-    return replace(table, sha256=hashlib.sha256(data).hexdigest())
 
 # %% ../../nbs/reading/tables.ipynb #d6ed1a2a
+def _from_file(
+    path: Path, sheet: str | int | None, encoding: str | None, separator: str | None, labels: KnownLabels
+) -> tuple[Table, str]:
+    try:
+        check_size(size=path.stat().st_size)
+        data, remarks = path.read_bytes(), Remarks()
+    except OSError as error:
+        raise InputError(f"Cannot open {str(path)!r} ({error.strerror}). Check the path.") from None
+    frame, stored_labels, separator = fetch(path, data, sheet, encoding, separator, remarks)
+    table = _tidy_table(frame, stored_labels, remarks, labels, exact=False)
+    return replace(table, sha256=sha256(data).hexdigest()), separator
+
+
+def _from_memory(frame: pd.DataFrame, labels: KnownLabels) -> Table:
+    categories = {
+        _tidy_name(name): [spell(category) for category in column.cat.categories]
+        for name, column in frame.items()
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    }
+    table = _tidy_table(frame, {}, Remarks(), {**categories, **labels}, exact=True)
+    return replace(table, categories=frozenset(categories))
+
+
 def table_of(
     source: Source,
     *,
@@ -277,19 +250,24 @@ def table_of(
     decimal: str | None = None,
     labels: KnownLabels | None = None,
 ) -> Table:
-    """The cells of a file, or of a pandas, polars or Arrow table. The options are those of `load_table`."""
+    """The cells of a file, or of a pandas, polars or Arrow table. A column's known `labels` stay as written."""
     _check_source(source)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"{option('decimal')} cannot be {decimal!r}. Give a point or a comma.")
     if isinstance(source, str | os.PathLike):
-        return load_table(source, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal, labels=labels)
-    frame = read_frame(source)
-    categories = {
-        _tidy_name(name): [spell(category) for category in column.cat.categories]
-        for name, column in frame.items()
-        if isinstance(column.dtype, pd.CategoricalDtype)
-    }
-    table = _tidy_table(frame, {}, Remarks(), ",", decimal, {**categories, **(labels or {})}, exact=True)
-    digest = hashlib.sha256(table.cells.to_csv(lineterminator="\n").encode()).hexdigest()
-    return replace(table, sha256=digest, categories=frozenset(categories))
+        table, separator = _from_file(Path(source).expanduser(), sheet, encoding, separator, labels or {})
+    else:
+        table, separator = _from_memory(read_frame(source), labels or {}), ","
+    texts = [column for _, column in table.cells.items() if column.dtype == TEXT]
+    notation = Notation(decimal) if decimal else find_notation(texts, separator)
+    if notation.decimal == ",":
+        table.remarks.note("Numbers were read with a decimal comma.")
+    table = blank_empty_forms(replace(table, notation=notation))
+    digest = table.sha256 or sha256(table.cells.to_csv(lineterminator="\n").encode()).hexdigest()
+    return replace(table, sha256=digest)
+
+
+load_table = table_of
 
 # %% ../../nbs/reading/tables.ipynb #84756f3f
 @contextmanager
@@ -307,7 +285,7 @@ def naming(path: Source) -> Iterator[None]:
 def _column(table: Table, name: str, numeric: bool) -> pd.Series:
     column, odd = (table.numbers(name, "Correct those cells."), pd.Series()) if numeric else table.typed(name)
     if len(odd):
-        table.remarks.warnings.append(
+        table.remarks.warn(
             f"Column {name!r} looks like numbers, but has {cite(odd)}, so it stays text. Correct those cells, or "
             "name the column in text_columns."
         )
@@ -372,7 +350,7 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Pass the path of a file, not this {type(path).__name__}.")
     with naming(path):
-        table = load_table(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
+        table = table_of(path, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal)
         text, numbers = table.find_all(text_columns, "text_columns"), table.find_all(numeric, "numeric")
         columns = {
             name: ordinary(table.text(name)) if name in text else _column(table, name, name in numbers)
