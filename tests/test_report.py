@@ -5,6 +5,7 @@ from dataclasses import replace
 from html import unescape
 from pathlib import Path
 
+import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -15,32 +16,13 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
 
 import screening_nb as sn
-from screening_nb.reports import report as report_page
-from screening_nb.reports.answer import answer_section, assumptions_section, flow_section
+from screening_nb.core.errors import USES_FLAGS
+from screening_nb.reports import report
 from screening_nb.reports.html import NotebookError
-from screening_nb.reports.sections import (
-    Contents,
-    cohort_facts,
-    profile_section,
-    provenance_section,
-    quality_section,
-    read_contents,
-    tradeoff_section,
-    write_contents,
-)
 from screening_nb.simulation.running_example import running_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.core.errors.ScreeningWarning")
 
-SECTIONS = (
-    answer_section,
-    assumptions_section,
-    flow_section,
-    tradeoff_section,
-    profile_section,
-    quality_section,
-    provenance_section,
-)
 HEADINGS = [
     "Assumptions and method",
     "Flow of patients",
@@ -51,11 +33,11 @@ HEADINGS = [
 ]
 TIPPING = "The estimated rate if patients lost before the horizon"
 PAST, NEW = running_example(900), running_example(300, seed=1)
+USUAL = {"survival_model": "cox", "censoring_model": "km", "time_unit": "months", "event_name": "death"}
 
 
 def calibrated(alpha=0.2, X=PAST.X, y=PAST.y, population=None, **keywords):
-    usual = {"survival_model": "cox", "censoring_model": "km", "time_unit": "months", "event_name": "death"}
-    return sn.Screener(3, alpha, random_state=0, **{**usual, **keywords}).fit_calibrate(X, y, population=population)
+    return sn.Screener(3, alpha, random_state=0, **{**USUAL, **keywords}).fit_calibrate(X, y, population=population)
 
 
 @pytest.fixture(scope="module")
@@ -63,18 +45,30 @@ def screener():
     return calibrated()
 
 
+def plain(html):
+    return " ".join(unescape(re.sub("<[^>]*>", " ", html)).split())
+
+
 @pytest.fixture
-def read(tmp_path_factory, monkeypatch):
-    """A report's text, made from its two files as the notebook makes it. Figures are built but not rendered."""
+def written(tmp_path, monkeypatch):
+    """The HTML of any result's page. Figures are built but not rendered."""
     monkeypatch.setattr(Figure, "savefig", lambda *arguments, **keywords: None)
 
+    def html_of(result):
+        sn.write_report(result, tmp_path / "page.html")
+        return (tmp_path / "page.html").read_text(encoding="utf-8")
+
+    return html_of
+
+
+@pytest.fixture
+def read(tmp_path, written):
+    """The text of a rule's report, as a command writes it."""
+
     def text_of(screener, selection=None, follow_up=None, summary=None):
-        folder, cohort = tmp_path_factory.mktemp("report"), selection and cohort_facts(selection, follow_up)
-        write_contents(Contents(screener.calibrated_rule(), cohort, summary or {}), folder)
-        assert sorted(path.name for path in folder.iterdir()) == ["rule.zip", "run.json"]
-        contents = read_contents(folder)
-        html = "".join(section(contents) for section in SECTIONS)
-        text = " ".join(unescape(re.sub("<[^>]*>", " ", html)).split())
+        path = tmp_path / "read.html"
+        report.render_report(screener.calibrated_rule(), path, selection, follow_up=follow_up, summary=summary)
+        text = plain(path.read_text(encoding="utf-8").partition("<main>")[2])
         assert not re.search(r"\b(nan|inf)\b|-0\.0%|(?<![\d,.<])\b1 (patients|rows|events|were)", text)
         assert not re.search(r"(?i)\bhistor|promis|withh[eo]ld|upper bound", text)
         return text
@@ -144,12 +138,12 @@ def test_the_held_out_check_gives_the_interval_and_labels_the_extremes(screener,
 def test_every_row_is_accounted_for(screener, read):
     cohort = NEW.X.assign(albumin=np.where(np.arange(300) < 12, 400, NEW.X.albumin))
     selection = screener.select(cohort)
-    summary = {"flow": {"cohort_read": 340, "cohort_filtered": 40}, "warnings": ["From the reader."], "n_enrolled": 7}
+    summary = {"flow": {"cohort_read": 340, "cohort_filtered": 40}, "warnings": ["From the reader."]}
     text, chosen = read(screener, selection, summary=summary), selection.n_selected
     flow = f"340 rows read 40 filtered out 300 screened 12 with no decision: not covered by the rule {288 - chosen} not"
     assert flow in text and f"Eligible (n = {chosen}) Not eligible (n = {288 - chosen})" in text
     assert all(f" {row} {reason}" in text for row, reason in selection.withheld.items())
-    assert "From the reader." in text and "enrolling 7 patients" in text
+    assert "From the reader." in text
     lower, median, upper = cohort.age[selection.selected].quantile([0.25, 0.5, 0.75]).round(1)
     assert f"age {median:g} ({lower:g} to {upper:g})" in text
 
@@ -170,10 +164,8 @@ def test_a_void_promise_leads_with_its_cause(screener, read, cause):
     first = selection.warnings[0] if selection else screener.calibrated_rule().standing[0].text
     text = read(screener, selection)
     assert text.partition("months? ")[2].startswith(first[:40]) and "Guarantee" not in text
-    assert (
-        "% confidence the true rate" not in text
-        and "upper confidence limit" not in text.partition("Flow of patients")[0]
-    )
+    assert "% confidence the true rate" not in text
+    assert "upper confidence limit" not in text.partition("Risk and yield")[0]
 
 
 @pytest.mark.parametrize(
@@ -248,7 +240,7 @@ def test_bad_arguments_and_a_failed_section_write_nothing(screener, tmp_path, mo
         with pytest.raises(sn.InputError, match=message):
             sn.write_report(*arguments)
     path.write_text("earlier")
-    monkeypatch.setattr(report_page, "flow_section", lambda contents: 1 / 0)
+    monkeypatch.setattr(report, "flow_section", lambda contents: 1 / 0)
     with pytest.raises(NotebookError, match="ZeroDivisionError"):
         sn.write_report(screener, path)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
@@ -284,7 +276,7 @@ def test_the_rule_has_one_upper_limit_and_no_screening_needs_no_extra_patient(re
     text, audit = read(screener), screener.calibrated_rule().audit
     stated = re.search(r"upper confidence limit ([\d.]+%)", text)[1]
     assert re.search(r"this rule ≤ \S+ \S+ \((\S+)\)", text)[1] == stated != f"{audit.band[audit.chosen]:.1%}"
-    assert "100 (100)" in text and "100 (101)" not in text
+    assert "120 (120)" in text and "120 (121)" not in text and "other methods" not in text
     assert f"own predicted risk is as high as {1 - screener.select(NEW.X).threshold:.2%}" in text
 
 
@@ -295,7 +287,7 @@ def test_labels_show_in_every_table(read, rank_by):
     population = running_example(1500, seed=2).X if rank_by is None else None
     screener = calibrated(rank_by=rank_by, population=population, labels={"albumin": "<i>Protein</i>", "ecog": "PS"})
     text = read(screener, screener.select(NEW.X.assign(albumin=[400, *NEW.X.albumin[1:]])))
-    page, _, record = text.partition("Files and settings")
+    page, _, record = text.rpartition("Files and settings")
     assert "<i>Protein</i> is 400" in page and not re.search("albumin|ecog", page)
     assert "<i>Protein</i> [albumin]" in record
 
@@ -321,3 +313,123 @@ def test_differences_are_one_table_and_notes_are_no_warnings(screener, tmp_path)
 
 def test_the_held_out_check_gives_the_validations_verdict(screener, read):
     assert screener.validate(NEW.X, NEW.y).headline in read(screener, screener.select(NEW.X), NEW.outcomes)
+
+
+def titles(html):
+    return [unescape(text) for text in re.findall("<(?:title|h1)>(.*?)</", html)]
+
+
+def table_rows(html):
+    return [[plain(cell) for cell in re.findall("<td.*?</td>", row)] for row in re.findall("<tr.*?</tr>", html)]
+
+
+def with_cancers(clinic):
+    return clinic.X.assign(cancer=np.resize(["lung", "lung", "melanoma"], len(clinic.X)))
+
+
+@pytest.fixture(scope="module")
+def baskets():
+    rules = {"card": sn.Points(3), "criteria": sn.Criteria("albumin >= 3.4")}
+    return sn.compare(rules, with_cancers(PAST), PAST.y, horizons=3, alphas=0.6, within="cancer", **USUAL)
+
+
+@pytest.mark.parametrize("rule", ["card", "criteria"])
+def test_every_page_of_a_basket_names_it(baskets, written, rule):
+    one, X = baskets[baskets.table.query("rule == @rule and group == 'melanoma'").index[0]], with_cancers(NEW)
+    for result in (one, one.validate(X, NEW.y), one.monitor(NEW.y, X=X)):
+        html = written(result)
+        assert ["melanoma" in title for title in titles(html)] == [True, True] and "Every patient" not in html
+    assert re.search("The rule. Among patients whose cancer is melanoma, .*eligible", plain(written(one)))
+
+
+def test_a_comparison_names_its_patients_and_counts_each_basket(baskets, written):
+    html = written(baskets)
+    assert all("for each cancer" in title for title in titles(html))
+    assert [row[1] for row in table_rows(html)[1:5]] == ["600", "300", "600", "300"]
+    women = sn.compare({"model": None}, PAST.X.assign(sex="female"), PAST.y, horizons=3, alphas=0.2, **USUAL)
+    assert all("whose sex is female" in title for title in titles(written(women)))
+
+
+def test_a_comparison_says_how_to_save_a_row_and_that_works(baskets, written, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = plain(written(baskets))
+    row = int(re.search(r"result\[(\d+)\]\.save\('rule.zip'\)", text)[1])
+    baskets[row].save("rule.zip")
+    assert sn.Screener.load("rule.zip").select(with_cancers(NEW)).n_selected and "--save" not in text
+    token = USES_FLAGS.set(True)
+    try:
+        text = plain(written(baskets))
+    finally:
+        USES_FLAGS.reset(token)
+    assert f"--save {row}" in text and "result[" not in text
+
+
+def test_a_subgroup_that_is_clearly_over_the_limit_stands_on_a_comparisons_page(written):
+    rules = {"age": sn.Score("age")}
+    result = sn.compare(rules, PAST.X, PAST.y, horizons=3, alphas=0.35, subgroups=["albumin < 3.2"], **USUAL)
+    over = re.search(r"Clearly over the limit.*?albumin < 3.2 \([\d.]+%\)", plain(written(result[0])))[0]
+    assert f"Row 0. age. {over}" in plain(written(result).partition("<nav>")[0])
+
+
+def test_a_recalibrated_rule_gives_both_cut_offs_at_the_top(written):
+    first, later = calibrated(rank_by=sn.Score("albumin", True)), running_example(1500, seed=3)
+    second = first.recalibrate(later.X, (later.outcomes.time * 0.8, later.outcomes.event))
+    before, now = (one.select(NEW.X).threshold for one in (first, second))
+    top = plain(written(second).partition("<main>")[2].partition("Guarantee")[0])
+    assert before != now and re.search(rf"recalibrated.*Before\..*>= {before:g}\..*Now\..*>= {now:g}\.", top)
+    assert "ecalibrated" not in written(first)
+
+
+def test_the_plan_is_for_the_planned_size(screener, read):
+    assert "enrolling 120 patients" in read(screener) and "enrolling 7 patients" in read(calibrated(n_enrolled=7))
+
+
+def test_moved_criteria_show_limits_at_one_level_only(written):
+    moved = calibrated(0.17, rank_by=sn.Criteria("albumin >= 3.6", "ecog <= 1", adjust=True))
+    rows = {row[0]: row for row in table_rows(written(moved)) if row}
+    rule, own = moved.calibrated_rule(), rows["Rate (upper limit)"][2]
+    assert own.endswith(f"({rule.adjustment.upper[rule.adjustment.chosen]:.1%})") and rows["All the criteria"][2] == own
+    others = [row[2] for name, row in rows.items() if name.startswith(("Without", "No screening", "The model"))]
+    assert len(others) == 4 and not any("(" in rate for rate in others)
+
+
+def test_a_look_that_cannot_tell_shows_no_count(screener, written):
+    time, event = NEW.outcomes.time[:60], NEW.outcomes.event[:60]
+    sound, in_days = (screener.monitor((time * unit, event), site=np.arange(60) % 3) for unit in (1, 30.4))
+    assert sound.alarm is not None and in_days.alarm is None
+    for sign in ("tiles'>", "<img", "By site", "pending"):
+        assert sign in written(sound) and sign not in written(in_days).partition("<main>")[2]
+    assert in_days.obstacle in plain(written(in_days))
+
+
+def test_the_plots_take_a_screener(screener):
+    def axes():
+        return Figure().add_subplot()
+
+    selection = screener.select(PAST.X)
+    own, of_selection = (sn.plot_risk_yield(one, axes()).lines[0].get_xydata() for one in (screener, selection))
+    assert np.array_equal(own, of_selection)
+    months, free = sn.plot_survival(screener, ax=axes()).lines[0].get_data()
+    assert 1 - np.interp(3, months, free) == pytest.approx(selection.evaluate(PAST.y)["event_rate"], abs=0.02)
+    for plot, arguments, message in [
+        (sn.plot_survival, (selection,), "its follow-up"),
+        (sn.plot_survival, (screener, PAST.y), "its selection"),
+        (sn.plot_pvalues, (screener,), "no p-values"),
+        (sn.plot_pvalues, (calibrated(method="conformal"),), "of a cohort"),
+        (sn.plot_risk_yield, (PAST.X,), "not a DataFrame"),
+    ]:
+        with pytest.raises(sn.InputError, match=message):
+            plot(*arguments)
+
+
+def test_the_sessions_matplotlib_settings_neither_reach_the_page_nor_change(screener, tmp_path):
+    status = screener.monitor((NEW.outcomes.time[:60], NEW.outcomes.event[:60]))
+
+    def image():
+        sn.write_report(status, tmp_path / "r.html")
+        return re.search('src="(data:image.*?)"', (tmp_path / "r.html").read_text(encoding="utf-8"))[1]
+
+    usual = image()
+    with mpl.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        is_same = image() == usual  # a diff of two images would take minutes
+        assert is_same and mpl.rcParams["axes.facecolor"] == "black"
