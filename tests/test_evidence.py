@@ -36,7 +36,7 @@ def test_an_experiments_probe_is_a_part_of_its_table(name):
 
 
 def test_every_table_has_a_study():
-    assert {path.name.partition(".")[0] for path in FOLDER.glob("results/*.csv*")} == {*STUDIES, "benchmarks"}
+    assert {path.name.partition(".")[0] for path in FOLDER.glob("results/*.csv*")} == {*STUDIES, "benchmarks", "speed"}
 
 
 def test_a_stopped_rerun_of_everything_resumes(tmp_path, monkeypatch):
@@ -51,6 +51,7 @@ def test_a_stopped_rerun_of_everything_resumes(tmp_path, monkeypatch):
     studies = {name: lambda name=name: StoredStudy(work, range(3), 9, shared=name) for name in ("first", "second")}
     monkeypatch.setattr(rerun, "stored_studies", lambda: studies)
     monkeypatch.setattr(rerun, "run_benchmarks", lambda: pd.DataFrame({"seconds": [1]}))
+    monkeypatch.setattr(rerun, "beside", lambda other: pd.DataFrame({"ratio": [1]}))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(rerun, "FOLDER", tmp_path)
     results = tmp_path / "results"
@@ -63,3 +64,12 @@ def test_a_stopped_rerun_of_everything_resumes(tmp_path, monkeypatch):
     assert [task for task in done if task[1] != 9] == [("second", 1), ("second", 2)]
     assert pd.read_csv(results / "second.csv").square.tolist() == [0, 1, 4]
     assert pd.read_csv(results / "probes/second.csv").square.tolist() == [81]
+
+
+def test_the_study_of_rounding_starts_from_what_was_stored():
+    """Its exact steps give the conformal arm of the stored probes, to the patient."""
+    rounding = pd.read_csv(FOLDER / "results/rounding.csv").query("replicate == 0")
+    for table in ("defaults", "coarse"):
+        probe = stored_probe(table).query("arm == 'conformal'").iloc[0]
+        row = rounding[(rounding.table == table) & (rounding.case == probe.scenario)].iloc[0]
+        assert round(probe.share * row.n) in (row.n_then, row.n_now)  # the latter, once that table is rerun

@@ -24,10 +24,11 @@ from screening_nb.experiments.batch import RESULT_COLUMNS, Work, all_results, ru
 from screening_nb.experiments.replicates import replicate_tasks, run_replicate
 from screening_nb.experiments.study_file import fit_to_data, load_data, read_study
 from screening_nb.simulation.populations import simulated_cohort
-from studies.benchmarks import run_benchmarks
+from studies.benchmarks import RELEASE, beside, run_benchmarks
 from studies.cohorts import SPLITS, cohort_tasks, draft_tasks, run_cohort, run_draft, run_split
 from studies.methods import CELLS, design_tasks, run_block, run_design, summarize_validity, validity_tasks
 from studies.questions import VERDICT_DESIGNS, question_tasks, run_questions, run_verdicts, verdict_tasks
+from studies.rounding import rounding_tasks, run_rounding
 from studies.samples import run_samples, sample_tasks
 from studies.scenarios import (
     ASSUMPTIONS,
@@ -125,7 +126,8 @@ def stored_studies() -> dict[str, Callable[[], StoredStudy]]:
         "design": lambda: StoredStudy(run_design, design_tasks(), ("cox", 1500, 0), _mean_yields, simulated_cohort()),
         "verdicts": _verdicts,
     }
-    return studies | stored_experiments()
+    rounding = StoredStudy(run_rounding, rounding_tasks(), ("defaults", "300 patients", 0))
+    return studies | stored_experiments() | {"rounding": lambda: rounding}  # last, since it reads the others
 
 
 def _write(table: pd.DataFrame, name: str) -> None:
@@ -137,20 +139,26 @@ def _write(table: pd.DataFrame, name: str) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Rerun studies and rewrite their tables."""
     studies, experiments = stored_studies(), stored_experiments()
-    groups = {"experiments": [*experiments], "all": [*studies, "benchmarks"]}
+    groups = {"experiments": [*experiments], "all": [*studies, "benchmarks", "speed"]}
     parser = ArgumentParser("python nbs/evidence/rerun.py", description=main.__doc__)
     parser.add_argument("names", nargs="+", choices=[*groups["all"], *groups], metavar="NAME", help="%(choices)s")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: one for each core)")
+    parser.add_argument("--beside", metavar="OTHER", help="a checkout or commit for `speed`, which then only prints")
     options = parser.parse_args(arguments)
 
     for name in (name for given in options.names for name in groups.get(given, [given])):
         if name == "benchmarks":
             _write(run_benchmarks(), "benchmarks.csv")
-            continue
-        study = studies[name]()
-        table = study.table(Path("runs", name), options.jobs)
-        _write(table, f"{name}.csv.gz" if name in experiments else f"{name}.csv")  # experiments keep every replicate
-        _write(study.probe_rows(), f"probes/{name}.csv")
+        elif name == "speed":
+            table = beside(options.beside or RELEASE)
+            print(table.round(2).to_string(index=False))
+            if options.beside is None:
+                _write(table, "speed.csv")
+        else:
+            study = studies[name]()
+            table = study.table(Path("runs", name), options.jobs)
+            _write(table, f"{name}.csv.gz" if name in experiments else f"{name}.csv")  # experiments keep every row
+            _write(study.probe_rows(), f"probes/{name}.csv")
 
 
 if __name__ == "__main__":

@@ -4,8 +4,10 @@ Each measurement runs in a fresh process on one thread, after a small warm-up th
 peak resident size over that of the warmed-up process with its data (Linux only). comprisk needs the `benchmarks` extra.
 """
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -13,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import process_time
 from typing import Any, TypeAlias
 from unittest.mock import patch
@@ -44,7 +47,8 @@ from studies.direct import (
     direct_selection_probability,
 )
 
-_SHIFT = 20.0
+RELEASE = "8c023b6"  # 0.4.0
+_CHECKOUT, _SHIFT = Path(__file__).resolve().parents[3], 20.0
 Job: TypeAlias = Callable[[], dict[str, float]]  # the work to be timed; it returns any further figures
 
 
@@ -299,3 +303,42 @@ def run_benchmarks() -> pd.DataFrame:
     for name, n_train, splits in (("simulated", 5000, 6), ("flchain", 5000, 3), ("gbsg2", 480, 20)):
         rows += accuracy(name, n_train, splits)
     return pd.DataFrame(rows)
+
+
+def _copy_package(version: str, folder: Path) -> Path:
+    """The package of a checkout or a commit, laid out in `folder` as a wheel would have it."""
+    source = Path(version)
+    if not source.is_dir():
+        source, archive = folder / "checkout", folder.with_suffix(".zip")
+        subprocess.run(["git", "-C", _CHECKOUT, "archive", "-o", archive, version], check=True)
+        shutil.unpack_archive(archive, source)
+    package = Path(shutil.copytree(source / "screening_nb", folder / "screening_nb"))
+    shutil.copytree(source / "nbs/templates", package / "templates", dirs_exist_ok=True)
+    return package
+
+
+def _write_patients(folder: Path) -> None:
+    truth = simulated_cohort()
+    outcomes = truth.draw(np.random.default_rng(0))[0]
+    table = truth.X.assign(months=outcomes.time, died=outcomes.event.astype(int))
+    for name, rows in {"warm_up": table[:600], "history": table[:5000], "later": table[5000:]}.items():
+        rows.to_csv(folder / f"{name}.csv", index=False)
+
+
+def beside(other: str = RELEASE, rounds: int = 3) -> pd.DataFrame:
+    """The everyday jobs with this checkout and with another, or a commit: the best processor times, and their ratio.
+
+    The two take turns, so that a machine whose speed drifts slows both alike.
+    """
+    rows = []
+    with TemporaryDirectory() as scratch:
+        versions = {"ours": str(_CHECKOUT), "other": other}
+        packages = {side: _copy_package(version, Path(scratch, side)) for side, version in versions.items()}
+        _write_patients(Path(scratch))
+        for side, package in [*packages.items()] * rounds:
+            command = [sys.executable, "-P", str(Path(__file__).with_name("timed_jobs.py")), scratch, str(package)]
+            settings = {"PYTHONPATH": str(package.parent), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            taken = json.loads(subprocess.check_output(command, env=os.environ | settings))
+            rows += [{"job": job, "side": side, "seconds": seconds} for job, seconds in taken.items()]
+    best = pd.DataFrame(rows).pivot_table("seconds", "job", "side", aggfunc="min", sort=False)
+    return best.assign(ratio=best["ours"] / best["other"]).rename_axis(columns=None).reset_index()
