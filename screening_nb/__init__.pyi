@@ -1,6 +1,7 @@
 # The public names. Type checkers read this file, and so does `__init__.py`, which loads each name on first use.
 from .algorithms.conformal import conformal_pvalues as conformal_pvalues
 from .algorithms.conformal import benjamini_hochberg as benjamini_hochberg
+from .checks.promise import Promise as Promise
 from .comparison import compare as compare
 from .core.curves import Curves as Curves
 from .core.errors import InputError as InputError

@@ -7,7 +7,7 @@ __all__ = ['Screener']
 
 # %% ../nbs/screener.ipynb #bbb2b902
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from .algorithms.boundary import boundary_table
 from .calibration.assembly import fit_only, run, uncalibrated
 from screening_nb.calibration.request import (
     Request,
@@ -35,16 +34,17 @@ from screening_nb.calibration.request import (
     trusted_in,
     wording_of,
 )
-from .calibration.rule import Parent, Rule, plan_table
+from .calibration.rule import Parent, Rule, band_table, plan_table, promise_table
 from .calibration.subgroups import subgroup_frame
 from .calibration.training import Trained, ready, refit_warnings
 from .checks.matching import Covariates
+from .checks.promise import Promise
 from .core.errors import InputError, ScreeningWarning, check_count, option
 from .core.jupyter_card import display_card
 from .models.own_models import users_object
 from .reports.follow_up_messages import worded
 from .reports.messages import calibrated_card, describe
-from .reports.wording import draft_table, rule_statement
+from .reports.wording import draft_table, outcome_words, rule_statement
 from .selection import Selection, apply_rule
 from .storage.rule_file import disclosures, read_rule, rule_fingerprint, with_own_model, write_rule
 from .validation.holding import meet
@@ -81,6 +81,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         The chance that an unlucky history makes that promise false.
     target : {"low_risk", "high_risk"}
         With "high_risk", at most `alpha` of the selected outlive the horizon.
+    also : list of Promise
+        Further promises: on another outcome or horizon, on the riskiest of the eligible, or on a subgroup of them.
+        All hold together with confidence `1 - delta`.
     dropout_ratio : float
         The promise holds even if patients lost before the horizon have up to this multiple of their hazard.
     rank_by : Criteria, Score, Points or None
@@ -178,6 +181,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         # What is promised.
         delta: float = 0.1,
         target: str = "low_risk",
+        also: Sequence[Promise] | None = None,
         dropout_ratio: float = 1.0,
         # The rule and its trial.
         rank_by: Any = None,
@@ -212,6 +216,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.alpha = alpha
         self.delta = delta
         self.target = target
+        self.also = also
         self.dropout_ratio = dropout_ratio
         self.rank_by = rank_by
         self.subgroups = subgroups
@@ -238,7 +243,16 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         self.abstain_below = abstain_below
         self.one_of = one_of
 
-    def fit_calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None, weight: Any = None) -> Self:
+    def fit_calibrate(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        population: Any = None,
+        site: Any = None,
+        weight: Any = None,
+        outcomes: Mapping[str, Any] | None = None,
+    ) -> Self:
         """Fit the models and calibrate the rule on one history, by cross-fitting or a random split.
 
         Parameters
@@ -255,6 +269,9 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         weight : str or array of shape (n,), optional
             Sampling weights, likewise, unless `y` has them from `read_history`: one over each patient's chance of being
             in the sample. The promise is then made for the population that was sampled.
+        outcomes : dict, optional
+            For each outcome that a promise in `also` names, the same patients' follow-up, in any form that `y` may
+            have. Its columns are never covariates.
 
         Returns
         -------
@@ -268,15 +285,17 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         request = request_of(self._keywords())
         _warn(refit_warnings(request))
-        trained, rule = run(request, X, y, site=site, population=population, weight=weight)
+        trained, rule = run(request, X, y, site=site, population=population, weight=weight, outcomes=outcomes)
         return self._adopt(trained.without_patients(rule), rule)
 
-    def fit(self, X: Any, y: Any, *, site: Any = None, weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, *, site: Any = None, weight: Any = None, outcomes: Mapping[str, Any] | None = None
+    ) -> Self:
         """Fit the two models on training patients, for `calibrate` to test on others.
 
         Parameters
         ----------
-        X, y, site, weight
+        X, y, site, weight, outcomes
             The training patients, in the forms that `fit_calibrate` takes.
 
         Returns
@@ -291,16 +310,25 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         request = self._request_for_one_step()
         _warn(refit_warnings(request))
-        return self._adopt(fit_only(request, X, y, site, weight), None)
+        return self._adopt(fit_only(request, X, y, site, weight, outcomes), None)
 
-    def calibrate(self, X: Any, y: Any, *, population: Any = None, site: Any = None, weight: Any = None) -> Self:
+    def calibrate(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        population: Any = None,
+        site: Any = None,
+        weight: Any = None,
+        outcomes: Mapping[str, Any] | None = None,
+    ) -> Self:
         """Calibrate the rule on patients that the models have not seen.
 
         Two ready models need no `fit`. With `site`, the models must not have seen these sites either.
 
         Parameters
         ----------
-        X, y, population, site, weight
+        X, y, population, site, weight, outcomes
             The calibration patients, and the rest as for `fit_calibrate`.
 
         Returns
@@ -323,8 +351,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             )
         else:
             trained = ready(request)
-        trained, rule = run(request, X, y, site=site, population=population, trained=trained, weight=weight)
-        return self._adopt(trained, rule)
+        given = {"site": site, "population": population, "weight": weight, "outcomes": outcomes}
+        return self._adopt(*run(request, X, y, trained=trained, **given))
 
     def select(self, X: Any, *, withhold: bool = True) -> Selection:
         """Screen a cohort. Selecting nobody is a result, whose `message` says why.
@@ -368,6 +396,39 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         True
         """
         return describe(self.calibrated_rule())
+
+    def promise_table(self) -> pd.DataFrame:
+        """Each of the rule's promises, with its figures among the calibration patients.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `promise`, with its `horizon` and `alpha`; the `n` patients whom it is about, their `rate`
+            and its `upper` limit; and whether it `binds`, which is to say that it stops the rule from being wider.
+
+        Examples
+        --------
+        >>> screener.promise_table()[["horizon", "alpha", "binds"]].values.tolist()
+        [[730.0, 0.2, True]]
+        """
+        return promise_table(self.calibrated_rule())
+
+    def band_table(self) -> pd.DataFrame:
+        """The eligible calibration patients in fifths, safest first. It is description, and carries no promise.
+
+        A card's bands are its totals. Criteria put the eligible in no order, so the survival model's is taken.
+
+        Returns
+        -------
+        DataFrame
+            For each `band`, its `n` patients and their `rate`, with 95% limits `lower` and `upper`; NaN for under five.
+
+        Examples
+        --------
+        >>> len(screener.band_table())
+        5
+        """
+        return band_table(self.calibrated_rule())
 
     def plan(self, n_enrolled: int | None = None) -> pd.DataFrame:
         """What each width of rule would mean for a trial that enrols `n_enrolled` patients.
@@ -493,6 +554,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         trust: Iterable[str] = (),
         weight: Any = None,
         time_unit: str | None = None,
+        outcomes: Mapping[str, Any] | None = None,
     ) -> Validation:
         """Test the rule, unchanged, on later or outside patients with follow-up.
 
@@ -513,7 +575,10 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         weight : str or array of shape (m,), optional
             Sampling weights, as for `fit_calibrate`.
         time_unit : {"days", "weeks", "months", "years"}, optional
-            The unit of `y`, which is converted to the rule's.
+            The unit of `y` and of `outcomes`, which is converted to the rule's.
+        outcomes : dict, optional
+            The follow-up of each further outcome that the rule promises, as for `fit_calibrate`. The rule is confirmed
+            only if all its promises are; `promises` of the result gives each one's verdict.
 
         Returns
         -------
@@ -528,6 +593,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         True
         """
         given = {"site": site, "trust": self._trusted_later(trust), "weight": weight, "time_unit": time_unit}
+        given["outcomes"] = outcomes
         result = validate_rule(self.calibrated_rule(), X, y, **given)
         result = worded(with_next_step(result, X, y, **given))
         _warn(result.warnings)
@@ -543,12 +609,13 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         weight: Any = None,
         time_unit: str | None = None,
         population: Any = None,
+        outcomes: Mapping[str, Any] | None = None,
     ) -> Self:
         """Keep the ranking exactly, and set the cut-off on these patients alone. It may come out narrower or wider.
 
         Parameters
         ----------
-        X, y, site, trust, weight, time_unit
+        X, y, site, trust, weight, time_unit, outcomes
             Patients who had no part in making this rule, as for `validate`.
         population : table, optional
             As for `fit_calibrate`. A rule that was made for another population needs it again, to stay one for them.
@@ -568,7 +635,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         parent, later = self.calibrated_rule(), self._trusted_later(trust)
         child = self._with_keywords(child_keywords(parent, later))
         given = {"site": site, "weight": weight, "time_unit": time_unit, "population": population}
-        meeting = meet(parent, "recalibrate", X, y, trust=later, **given)
+        meeting = meet(parent, "recalibrate", X, y, trust=later, outcomes=outcomes, **given)
         named = Parent(rule_fingerprint(parent), statement=rule_statement(parent))
         return child._adopt(*recalibrate_rule(meeting, judge(meeting), named))
 
@@ -588,6 +655,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             A row for each `n_enrolled` from 1. `events` is the count that raises the alarm; it exceeds `n_enrolled`
             while none can. Columns such as `chance_at_0.2` give the chance of an alarm by then, at true rates from
             `alpha` to three times that. With the high-risk target, the count is of those who outlive the horizon.
+            Each further outcome or horizon adds a column of counts, and all share `false_alarm` equally.
 
         References
         ----------
@@ -600,7 +668,11 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         [6, 15]
         """
         rule = self.calibrated_rule()
-        return boundary_table(rule.settings.alpha, rule.planned_size(n_enrolled), false_alarm)
+        boundaries = rule.boundaries(n_enrolled, false_alarm)
+        table = boundaries.pop(0)
+        for place, boundary in boundaries.items():
+            table[f"events: {outcome_words(rule.about(place))}"] = boundary["events"]
+        return table
 
     def monitor(
         self,
@@ -613,6 +685,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         trust: Iterable[str] = (),
         X: Any = None,
         time_unit: str | None = None,
+        outcomes: Mapping[str, Any] | None = None,
     ) -> TrialStatus:
         """Compare a trial's follow-up so far with its stopping boundary, at any time and as often as you like.
 
@@ -630,8 +703,8 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         X : table, optional
             The same patients' columns. Those whom the rule does not cover, such as another basket's, are then set
             aside, and the declared subgroups are counted.
-        trust, time_unit
-            As for `validate`.
+        trust, time_unit, outcomes
+            As for `validate`. Each outcome and horizon that is promised of all the eligible has a boundary of its own.
 
         Returns
         -------
@@ -644,7 +717,7 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         >>> screener.monitor((days_so_far, relapsed), n_enrolled=120).alarm
         False
         """
-        given = {"site": site, "trust": self._trusted_later(trust), "time_unit": time_unit}
+        given = {"site": site, "trust": self._trusted_later(trust), "time_unit": time_unit, "outcomes": outcomes}
         status = monitor_trial(
             self.calibrated_rule(), y_enrolled, n_enrolled, false_alarm, enrolled_on=enrolled_on, X=X, **given
         )
@@ -653,8 +726,6 @@ class Screener(BaseEstimator):  # type: ignore[misc]
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the rule, with a built-in survival model, to a zip file that holds no patient's id or row.
-
-        A conformal or a boosting rule holds some exact values of single patients, and saving one warns of it.
 
         Parameters
         ----------

@@ -9,7 +9,7 @@ from browser import opened
 from matplotlib.figure import Figure
 
 from screening_nb.commands.cli import main
-from screening_nb.studies.demo import run_split
+from studies.cohorts import run_split
 
 FAST = ["--time", "days", "--event", "died", "--horizon", "90", "--model", "cox"]
 

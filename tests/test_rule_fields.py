@@ -182,7 +182,7 @@ def test_no_field_of_a_class_is_lost_unawares():
     }
     reshaped = {"Checklist.spec", "Scale.spec", "Card.spec", "Item.condition", "DensityRatio.coefficients"}
     reshaped |= {f"Audit.{key}" for key in converters.schema.Curve.model_fields}
-    assert lost - reshaped == {"Ensemble.left_out", "Probe.X"}
+    assert lost - reshaped == {"Ensemble.left_out", "Ensemble.in_sample", "Probe.X"}
     for name in ("Rule", "CutOff", "Settings", "Wording", "Source", "Coverage", "Parent", "Sketch", "Finding"):
         unread = [one.name for one in fields(getattr(rule_record, name))]
         assert [one for one in unread if f"{one}=" not in inspect.getsource(rule_record)] == (

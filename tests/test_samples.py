@@ -19,8 +19,8 @@ from screening_nb.estimators.risk import Evidence, SelectedSets
 from screening_nb.estimators.sampling import Sampling
 from screening_nb.models.catalogue import fit_model
 from screening_nb.models.cox import fit_cox
-from screening_nb.studies.samples import SampledStudy
 from screening_nb.validation.rate_limits import rate_limits
+from studies.samples import SampledStudy
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
 

@@ -13,15 +13,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .audit import Tipping, audit_rule, hindrance_findings, selected_among, tipping_curve
+from screening_nb.calibration.audit import (
+    Tipping,
+    audit_rule,
+    follow_up_findings,
+    hindrance_findings,
+    selected_among,
+    tipping_curve,
+)
 from .cut_offs import CutOff, calibrate_cut_off
+from .further_promises import Band, JointHeldOut, bands_of
 from .held_out import HeldOut
-from .intake import hospital_key
+from .intake import hospital_key, said_of
 from .new_cohorts import as_read
 from .past_patients import History, admit, without_unfollowed
 from .population import Reweighting, reweighted
 from .request import Request
-from .rule import UNNAMED, Rule
+from .rule import UNNAMED, Further, Rule
 from .search import RankedRule, calibrate_ranking
 from .subgroups import describe_sites, group_rate, site_findings, subgroup_rows
 from .summary import portray
@@ -29,8 +37,9 @@ from .training import Testing, Trained, train, train_and_hold_out
 from ..checks.coverage import Coverage, learn_coverage
 from ..checks.matching import keep_columns, make_probe, match_columns
 from ..checks.overlap import Sketch, sketches_of
+from ..checks.promise import Promise
 from ..checks.shift import Profile, profile, withheld_findings
-from ..core.curves import some_rows
+from ..core.curves import Bools, some_rows
 from ..core.encoding import check_covariates, take_rows
 from ..core.errors import InputError
 from ..core.findings import Finding
@@ -68,9 +77,16 @@ def _hospitals(trained: Trained, history: History) -> tuple[str, ...]:
     return tuple(sorted({*map(hospital_key, (*trained.sites, *history.sites.labels)), *unnamed}))
 
 
+def _further(history: History, promise: Promise) -> Further:
+    own = history.others.get(promise.counts, history)
+    shown = own.promising(promise, promise.coverage)
+    subgroup = next((one for one in history.among if one.text == promise.among), None)
+    return Further(shown.endpoint, shown.competing, shown.visits, own.origin.definition, subgroup)
+
+
 def uncalibrated(request: Request, trained: Trained, history: History) -> Rule:
     """What is known before any rule is tested: the model, and whom the history covers."""
-    model, settings = trained.models.survival, request.settings
+    model, settings = trained.model(request.settings), request.settings
     is_users = not isinstance(request.survival_model, str)
     some = take_rows(history.X, some_rows(len(history.X))) if is_users else None
     return Rule(
@@ -86,6 +102,7 @@ def uncalibrated(request: Request, trained: Trained, history: History) -> Rule:
         trusted=request.trusted,
         n_planned=request.n_planned,
         declared=history.declared,
+        further=tuple(_further(history, promise) for promise in settings.also),
     )
 
 # %% ../../nbs/calibration/assembly.ipynb #5926b2e4
@@ -137,6 +154,31 @@ def _sketches(trained: Trained, history: History, needed: tuple[str, ...]) -> tu
     return (*own, *trained.sketches)
 
 
+def _with_further_support(rule: Rule, held_out: HeldOut) -> Rule:
+    """The rule with each further outcome's rates, and any doubt about its follow-up."""
+    settings, threshold, findings, further = rule.settings, rule.cut_off.threshold, list(rule.findings), []
+    assert isinstance(held_out, JointHeldOut) and threshold is not None
+    scores = held_out.evidence(settings).scores
+    for promise, shown in zip(settings.also, rule.further, strict=True):
+        own, alone = held_out.of_outcome(promise.counts, scores), settings.alone(promise.horizon, promise.alpha)
+        groups = (
+            replace(own.unweighted(alone), scores=rows * 1.0) for rows in (scores >= threshold, scores < threshold)
+        )
+        rates = (round(float(SelectedSets(group, np.ones(1)).risk[0].clip(0, 1)), 4) for group in groups)
+        further.append(replace(shown, rates=tuple(rates)))
+        findings += said_of(promise.counts, follow_up_findings(own, alone, threshold), findings)
+    return replace(rule, further=tuple(further), findings=tuple(dict.fromkeys(findings)))
+
+
+def _bands(rule: Rule, held_out: HeldOut, by_model: HeldOut, selected: Bools) -> tuple[Band, ...]:
+    """Criteria put the eligible in no order, so the model's is taken."""
+    settings, adds_points = rule.settings, rule.scorer.scoring(None, {})[0] is not None
+    scores = (held_out if rule.certification is None else by_model).evidence(settings).scores
+    return bands_of(
+        held_out.unweighted(settings), np.where(selected, scores, -np.inf), rule.scorer.cut_off if adds_points else None
+    )
+
+
 def _with_support(
     rule: Rule,
     held_out: HeldOut,
@@ -168,14 +210,16 @@ def _with_support(
     thin = audit.findings(None if cut_off.threshold is None else audit.chosen)
     voided = any(finding.voids for finding in audit.findings(audit.chosen))
     hindrances = hindrance_findings(cut_off, held_out, X, None if ranked is None else ranked.thresholds, voided)
-    return replace(
+    supported = replace(
         rule,
         audit=audit,
+        bands=_bands(rule, held_out, replace(held_out, ranking=None), selected),
         subgroups=declared,
         portrait=portrait,
         tipping=Tipping(*tipping_curve(held_out, cut_off.settings, selected), cut_off.settings.alpha),
         findings=(*rule.findings, *of_sites, *thin, *hindrances),
     )
+    return _with_further_support(supported, held_out) if rule.further else supported
 
 
 def assemble(
@@ -201,7 +245,7 @@ def assemble(
         base = replace(base, cut_off=rule, sketches=_sketches(trained, history, base.covariates.needed))
         return _with_support(base, target.held_out, pilot, _measured(history, testing.X), target.profile, None, history)
 
-    model = trained.models.survival
+    model = trained.model(settings)
     ranked = calibrate_ranking(
         request.rank_by,
         settings,
@@ -209,7 +253,7 @@ def assemble(
         testing.X,
         pilot=pilot,
         model=model,
-        refit=testing.refit,
+        refit=testing.refit_for(settings),
         seed=seed,
         learned=testing.learned,
     )
@@ -241,22 +285,24 @@ def run(
     population: Any = None,
     trained: Trained | None = None,
     weight: Any = None,
+    outcomes: Any = None,
 ) -> tuple[Trained, Rule]:
     """Make a rule from a history. The models are fitted on it too, unless they come `trained`."""
     training = None if trained is None else trained.history
-    history = admit(request, X, y, site=site, weight=weight, training=training, population=population is not None)
+    given = {"site": site, "weight": weight, "outcomes": outcomes}
+    history = admit(request, X, y, **given, training=training, population=population is not None)
     if trained is not None:
         history = trained.unseen(history)
     history = without_unfollowed(history, request.settings.horizon)
     if trained is None:
         trained, testing = train_and_hold_out(request, history)
     else:
-        testing = Testing(trained.models.hold_out(history.X, history.outcomes), history.X)
+        testing = trained.test_on(history)
     return trained, assemble(request, trained, history, testing, population)
 
 
-def fit_only(request: Request, X: Any, y: Any, site: Any = None, weight: Any = None) -> Trained:
+def fit_only(request: Request, X: Any, y: Any, site: Any = None, weight: Any = None, outcomes: Any = None) -> Trained:
     """Fit the models on all of a history, for other patients to test."""
-    history = admit(request, X, y, site=site, weight=weight)
+    history = admit(request, X, y, site=site, weight=weight, outcomes=outcomes)
     history = replace(history, X=history.X.copy())  # the caller may change theirs before the next step
     return train(request, history, np.arange(len(history.X)), request.seed())

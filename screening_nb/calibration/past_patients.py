@@ -13,7 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .intake import checked, in_unit, settled, undeclared_site_notes, unpack
+from screening_nb.calibration.intake import (
+    checked,
+    concerning,
+    in_unit,
+    said_of,
+    settled,
+    undeclared_site_notes,
+    unpack,
+    with_outcomes,
+)
 from .request import Request, refuse_combination
 from .rule import Source
 from .search import refuse_ranking
@@ -47,6 +56,7 @@ class History(Patients):
     subgroups: tuple[str, ...] = ()  # the names of the columns of `outcomes.subgroups`
     required: tuple[str, ...] = ()  # columns that a new patient needs whatever ranks them
     basket: str | None = None  # the column by which it is a part of the history on which the models were fitted
+    among: tuple[Declared, ...] = ()  # the subgroups that further promises are about
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -168,7 +178,7 @@ def _less_trusted_filters(origin: Origin, trusted: tuple[str, ...]) -> tuple[Ori
 def history_of(request: Request, patients: Patients, training: History | None, *, population: bool) -> History:
     """`admit`, for patients who have come through the door."""
     settings, X, outcomes, findings = request.settings, patients.X, patients.outcomes, list[Finding]()
-    origin, dividing = _less_trusted_filters(patients.origin, request.trusted)
+    given, (origin, dividing) = patients, _less_trusted_filters(patients.origin, request.trusted)
     _refuse_blanks_of_r(X)
     require_events(outcomes)
     check_horizon(settings.horizon, outcomes)
@@ -200,7 +210,22 @@ def history_of(request: Request, patients: Patients, training: History | None, *
         patients, X=keep_columns(X, covariates.needed), origin=origin, findings=tuple(findings), notes=notes
     )
     history = History(**vars(patients), covariates=covariates, ids=(*ids, *free_text))
-    return with_subgroups(history, declare(request.subgroups, patients.whole))
+    return with_subgroups(_with_further(request, history, given, training), declare(request.subgroups, patients.whole))
+
+
+def _with_further(request: Request, history: History, given: Patients, training: History | None) -> History:
+    """The history once each further outcome has passed the same checks, and each promised subgroup is understood."""
+    others, findings = {}, list(history.findings)
+    for counted, patients in given.others.items():
+        with concerning(counted):
+            others[counted] = history_of(
+                request.about(counted), replace(patients, X=given.X), training, population=False
+            )
+        findings += said_of(counted, others[counted].findings, history.findings)
+    among = declare(dict.fromkeys(one.among for one in request.settings.also if one.among), history.whole)
+    if columns := [one.text for one in among if not one.conditions]:
+        raise InputError(f"among={columns[0]!r} is a column. Name one subgroup by a condition, such as 'sex = F'.")
+    return replace(history, others=others, findings=tuple(findings), among=among)
 
 
 def with_subgroups(history: History, declared: tuple[Declared, ...]) -> History:
@@ -219,6 +244,7 @@ def admit(
     *,
     site: Any = None,
     weight: Any = None,
+    outcomes: Any = None,
     training: History | None = None,
     population: bool = False,
 ) -> History:
@@ -231,14 +257,19 @@ def admit(
         raise InputError(
             f"The models were fitted with {patients.sites.column!r} as a covariate. Pass site to fit as well."
         )
-    history = history_of(request, settled(in_unit(patients, promise), promise), training, population=population)
+    patients = with_outcomes(patients, y, outcomes, request.settings, wanted=wanted, trusted=request.trusted)
+    first, others = settled(in_unit(patients, promise), promise), {}
+    for counted, other in patients.others.items():
+        own = replace(promise, horizon=counted[1], shown_unit=promise.shown_unit or unit_in(first.unit))
+        with concerning(counted):
+            others[counted] = settled(in_unit(other, own), own)
+    history = history_of(request, replace(first, others=others), training, population=population)
     offer = undeclared_site_notes(patients.X, patients.origin.site_like) if patients.sites is None else []
     return replace(history, notes=(*history.notes, *offer))
 
 # %% ../../nbs/calibration/past_patients.ipynb #2a9f7473
-def without_unfollowed(history: History, horizon: float) -> History:
-    """The history less the kinds of patient that nobody followed to the horizon."""
-    X, outcomes = history.X, history.outcomes
+def _without_unfollowed(history: History, outcomes: Outcomes, horizon: float) -> History:
+    X = history.X
     measured = keep_columns(X, history.measured)
     kinds = thinly_followed(measured, outcomes, horizon, NEVER)
     if not kinds:
@@ -248,5 +279,16 @@ def without_unfollowed(history: History, horizon: float) -> History:
     findings = tuple(unfollowed_finding(list(group), outcomes, horizon) for _, group in by_column)
     if not (outcomes.time[kept] >= horizon).any() or not outcomes.event[kept].any():
         raise InputError(f"Too few patients are left to calibrate on. {findings[0].text}")
-    followed = followed_conditions(measured, kinds)
-    return replace(history.take(kept), findings=(*history.findings, *findings), followed=followed, everyone=X)
+    followed = (*history.followed, *followed_conditions(measured, kinds))
+    everyone = X if history.everyone is None else history.everyone
+    return replace(history.take(kept), findings=(*history.findings, *findings), followed=followed, everyone=everyone)
+
+
+def without_unfollowed(history: History, horizon: float) -> History:
+    """The history less the kinds of patient that nobody followed to the horizon, for any of its outcomes."""
+    history = _without_unfollowed(history, history.outcomes, horizon)
+    for counted in history.others:
+        with concerning(counted):
+            fewer = _without_unfollowed(history, history.others[counted].outcomes, counted[1])
+        history = replace(fewer, findings=(*history.findings, *said_of(counted, fewer.findings, history.findings)))
+    return history

@@ -22,9 +22,10 @@ from .settings import Settings
 from ..checks.promise import Promise
 from ..core.encoding import label_key
 from ..core.errors import InputError, check_count, check_fraction, listing
-from ..core.patients import Patients
+from ..core.patients import Counted, Patients
 from ..models.catalogue import MODELS, check_model_choice, is_fixed
 from ..models.own_models import UserModel, unfrozen, users_object
+from ..rankings.criteria import Criteria
 
 # %% ../../nbs/calibration/request.ipynb #76d358ae
 def _threads(n_jobs: Any) -> int:
@@ -145,6 +146,10 @@ class Request:
             time_origin=words.time_origin,
         )
 
+    def about(self, counted: Counted) -> "Request":
+        """The same, for one of the outcomes and horizons by itself."""
+        return replace(self, settings=self.settings.alone(counted[1], self.settings.limits[counted]), subgroups=())
+
     @property
     def choices(self) -> tuple[Any, Any]:
         """The survival and the censoring model, each a name or an object."""
@@ -200,6 +205,7 @@ def request_of(keywords: dict[str, Any]) -> Request:
     settings, share = settings_of(keywords), keywords["calibration_share"]
     if keywords["rank_by"] is not None:
         refuse_ranking(keywords["rank_by"], settings)
+        settings.refuse_with(one_test=isinstance(keywords["rank_by"], Criteria) and not keywords["rank_by"].adjust)
     return Request(
         settings=settings,
         survival_model=_model_choice("survival_model", keywords["survival_model"]),
@@ -235,8 +241,9 @@ def keywords_of(rule: Rule) -> dict[str, Any]:
     """The keywords, other than the seed and the threads, of the `Screener` that made a rule."""
     parts = (rule.settings, rule.design, rule.wording)
     keywords = {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
-    rank_by = None if rule.ranking is None else rule.ranking.spec
+    rank_by = rule.scorer.spec
     keywords |= {"n_enrolled": rule.n_planned, "subgroups": [one.text for one in rule.declared] or None}
+    keywords["also"] = list(rule.settings.also) or None
     return {**keywords, "rank_by": rank_by, "trust": rule.trusted, "labels": rule.wording.labels or None}
 
 # %% ../../nbs/calibration/request.ipynb #d42c19d7
@@ -254,6 +261,7 @@ def refuse_combination(request: Request, patients: Patients, *, population: bool
         weights=patients.outcomes.weight is not None,
         competing=patients.outcomes.competing is not None,
         own_model=request.design.own_model,
+        any_own_model=request.own_model,
         unweighted_model=next(iter(unable), None),
         weighted_models=listing(able),
     )

@@ -17,7 +17,8 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from ..algorithms.thresholds import Starts, ladder_starts, likely_to_pass
-from .cut_offs import CutOff, calibrate_cut_off, search
+from .cut_offs import CutOff, calibrate_cut_off, joint_starts, search
+from .further_promises import requiring
 from .held_out import HeldOut, standing
 from .settings import Settings
 from ..checks.coverage import Coverage, Labels, Requirement, Span
@@ -42,7 +43,7 @@ from ..rankings.chain import Chain, build_chain, movable
 from ..rankings.criteria import Checklist, Criteria, match_criteria
 from ..rankings.model import predict_at
 from ..rankings.points import Card, Points, learn_card, without_idle_items
-from ..rankings.scorer import Scale, Score, Scorer, match_score
+from ..rankings.scorer import Condition, Scale, Score, Scorer, match_score
 
 # %% ../../nbs/calibration/search.ipynb #8c6f8ceb
 _SHARES = np.array([1 / 5, 1 / 15])  # of the patients, at the two starts
@@ -65,6 +66,8 @@ def widest_cut_off(settings: Settings, views: Sequence[HeldOut], thresholds: Flo
     evidence = [view.evidence(settings) for view in views]
     if len(thresholds) == 1:
         return search(settings, evidence, thresholds, Starts(thresholds, np.ones(1)), seed)
+    if settings.also:
+        return search(settings, evidence, thresholds, joint_starts(settings, evidence[0], thresholds), seed)
     starts = blind_starts(evidence[0].scores, thresholds, settings.alpha) if settings.method == "ltt" else None
     return search(settings, evidence, thresholds, starts, seed)
 
@@ -222,6 +225,8 @@ def dealt_out(scores: Floats, order: Ints) -> Floats:
 def chain_starts(chain: Chain, evidence: Evidence, settings: Settings) -> Starts:
     """The starts of Learn-then-Test among the chain's thresholds. No patient's own outcome is used."""
     alpha, delta, thresholds, draft = settings.alpha, settings.own_delta, chain.thresholds, 0.0 - chain.draft_place
+    if settings.also:
+        return joint_starts(settings, evidence, thresholds, draft)
     suggested = ladder_starts(evidence, alpha, delta).thresholds
     main, inner = thresholds[np.searchsorted(thresholds, suggested).clip(max=len(thresholds) - 1)]
     if likely_to_pass(evidence, draft, alpha, delta):
@@ -371,6 +376,12 @@ def learn_ranking(
     return replace(at_alpha(settings.alpha), at_alpha=at_alpha if isinstance(spec, Points) else None)
 
 
+def _required(ranking: Scorer | Chain, threshold: float) -> list[Condition]:
+    """What every patient meets who meets a threshold."""
+    lines = ranking.checklist(round(-threshold)).lines(1) if isinstance(ranking, Chain) else ranking.lines(threshold)
+    return [condition for line in lines for condition in line]
+
+
 @dataclass(frozen=True, eq=False)
 class _Bench:
     """The patients on whom a ranking is tested."""
@@ -389,7 +400,8 @@ class _Bench:
         scores = np.where(scores < lowest, -np.inf, scores)
         of_population = None if of_population is None else np.where(of_population < lowest, -np.inf, of_population)
         orders = [] if self.standing is None else [dealt_out(scores, np.argsort(self.standing))]
-        return tuple(self.held_out.ranked(one, of_population) for one in (*orders, scores))
+        held_out = requiring(self.held_out, partial(_required, ranking))
+        return tuple(held_out.ranked(one, of_population) for one in (*orders, scores))
 
     def test(self, ranking: Scorer, thresholds: Floats) -> RankedRule:
         """The widest of these thresholds that passes."""
@@ -400,6 +412,8 @@ class _Bench:
         """The one test of criteria as they are written."""
         certification = examine_criteria(checklist, self.settings, self.held_out, self.X, self.pilot, self.seed)
         tested = replace(self, standing=None).test(checklist, np.ones(1))
+        if self.settings.also:  # the first promise's bound does not decide alone
+            certification = replace(certification, passed=tested.cut_off.threshold != np.inf)
         return replace(tested, certification=certification, findings=passing_label_findings(checklist))
 
     def score(self, scale: Scale) -> RankedRule:
@@ -427,7 +441,8 @@ class _Bench:
         full = self.test(card, self.totals(card))
         if full.cut_off.threshold == np.inf and learned.at_alpha is not None:
             return replace(full, passes_at=partial(self.card_passes, learned.at_alpha))
-        if learned.is_final or full.cut_off.threshold is None or full.cut_off.threshold == np.inf:
+        has_bands = any(promise.riskiest for promise in self.settings.also)  # which an idle item still orders
+        if learned.is_final or has_bands or full.cut_off.threshold is None or full.cut_off.threshold == np.inf:
             return full
         short, threshold = without_idle_items(card, full.cut_off.threshold)  # the same patients pass
         idle = tuple(column for column in card.columns if column not in short.columns)
@@ -438,7 +453,7 @@ class _Bench:
         """The widest checklist that passes, as ordinary criteria; the draft if none does."""
         settings, views = self.settings, self.views(chain, lowest)
         evidence = [view.evidence(settings) for view in views]
-        can_start = settings.method == "ltt" and np.isfinite(evidence[0].scores).any()
+        can_start = bool(settings.also) or (settings.method == "ltt" and np.isfinite(evidence[0].scores).any())
 
         def search_at(alpha: float) -> tuple[Starts | None, CutOff]:
             aim = replace(settings, alpha=alpha)

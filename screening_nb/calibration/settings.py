@@ -7,13 +7,15 @@ __all__ = ['CLASHES', 'METHODS', 'SPLIT_SHARE', 'PAPER', 'refuse_clashes', 'Sett
 
 # %% ../../nbs/calibration/settings.ipynb #a0e1f300
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from numbers import Real
 
 from ..algorithms.conformal import CRITERIA, check_gamma
-from ..core.errors import InputError, check_choice, check_count, check_fraction
+from ..checks.promise import ASKED, Promise
+from ..core.errors import InputError, check_choice, check_count, check_fraction, option
 from ..core.outcomes import check_horizon
+from ..core.patients import Counted
 from ..estimators.bounds import BANDS, BOUNDS
 from ..estimators.pseudo_outcomes import ESTIMATORS
 
@@ -82,6 +84,16 @@ CLASHES = (
         "--cohort, or use calibrate and then validate.",
     ),
     ("baskets", "population", "{0} cannot be combined with {1}. Calibrate that basket's patients by themselves."),
+    (f"{_UNTESTED} uniform", "also", "{0} cannot keep {1}. Use {ltt_method}."),
+    ("anchors population high_risk", "also", "{0} cannot be combined with {1}. Leave one of the two out."),
+    ("any_own_model", "other_outcomes", "{0} cannot serve {1}, which needs models of its own. Name built-in ones."),
+    ("bootstrap", "riskiest", "{0} cannot bound {1}. Leave the bound as it is by default."),
+    (
+        "one_test",
+        "riskiest",
+        "{0} put the eligible in no order, so they cannot keep {1}. Let their cut-offs move ({adjusting}), or name a "
+        "subgroup with among=.",
+    ),
 )
 _NAMES = {
     "competing": "competing events",
@@ -89,6 +101,12 @@ _NAMES = {
     "weights": "sampling weights (weight=, --weight)",
     "baskets": "within",
     "held_out_quarter": "screen without --cohort",
+    "also": "several promises",
+    "high_risk": "the high-risk target",
+    "any_own_model": "A model of your own",
+    "other_outcomes": "a promise on another outcome or horizon",
+    "riskiest": "a promise on the riskiest of the eligible",
+    "one_test": "Criteria as they are written",
 }
 
 
@@ -98,7 +116,8 @@ def refuse_clashes(asked: Mapping[str, object]) -> None:
     for firsts, seconds, refusal in CLASHES:
         first, second = ([named[key] for key in keys.split() if key in named] for keys in (firsts, seconds))
         if first and second:
-            raise InputError(refusal.format(first[0], " and ".join(second), **named))
+            remedies = {"ltt_method": option("method", "ltt"), "adjusting": option("adjust", True)}
+            raise InputError(refusal.format(first[0], " and ".join(second), **named, **remedies))
 
 # %% ../../nbs/calibration/settings.ipynb #16f1d5d9
 METHODS = ("ltt", "uniform", "pointwise", "conformal", "model")
@@ -115,6 +134,39 @@ SPLIT_SHARE = 0.65  # of the history, set aside for calibration when it is split
 PAPER = {"bound": "delta", "start": "anchors", "gamma": "tune"}  # Sesia and Svetnik's choices, where ours differ
 
 # %% ../../nbs/calibration/settings.ipynb #e1c4fcd6
+def _check_words(name: str, text: object, example: str) -> str | None:
+    if text is None or (isinstance(text, str) and text.strip()):
+        return None if text is None else " ".join(text.split())
+    raise InputError(f"A promise's {name} must be text, such as {example!r}, not {text!r}.")
+
+
+def _check_promise(promise: object) -> Promise:
+    if not isinstance(promise, Promise):
+        raise InputError(f"also takes a list of promises, as in [sn.Promise(365, 0.05)], and not {promise!r}.")
+    if promise != Promise(**{name: getattr(promise, name) for name in ASKED}):
+        raise InputError(f"A further promise takes only {', '.join(ASKED)}. The rest is the Screener's own.")
+    return Promise(
+        check_horizon(promise.horizon),
+        check_fraction("A promise's alpha", promise.alpha),
+        outcome=_check_words("outcome", promise.outcome, "recurrence"),
+        riskiest=None if promise.riskiest is None else check_fraction("riskiest", promise.riskiest),
+        among=_check_words("among", promise.among, "age < 40"),
+    )
+
+
+def _check_also(also: object, first: Promise) -> tuple[Promise, ...]:
+    given = () if also is None else also if isinstance(also, list | tuple) else [also]
+    promises = tuple(map(_check_promise, given))
+    questions = [replace(promise, alpha=0.0) for promise in (first, *promises)]
+    for place, promise in enumerate(promises, 1):
+        if questions[place] in questions[:place]:
+            raise InputError(
+                f"{promise} is about the same outcome, horizon and patients as an earlier promise. Keep one limit, or "
+                "say what differs with outcome=, riskiest= or among=."
+            )
+    return promises
+
+
 def _check_ratio(ratio: object) -> float:
     if isinstance(ratio, Real) and not isinstance(ratio, bool) and 1 <= float(ratio) < inf:
         return float(ratio)
@@ -143,6 +195,7 @@ class Settings:
     target: str = "low_risk"
     dropout_ratio: float = 1.0
     one_of: int = 1  # rules that share delta
+    also: tuple[Promise, ...] = ()  # further promises, as they were asked for
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -160,6 +213,7 @@ class Settings:
                 checked[name] = check_fraction(name, getattr(self, name), allow_one=True)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "also", _check_also(self.also, Promise(self.horizon, self.alpha)))
         self.refuse_with()
 
     def refuse_with(self, **others: object) -> None:
@@ -172,8 +226,25 @@ class Settings:
             "high_risk": self.target == "high_risk",
             "dropout": self.dropout_ratio > 1,
             "compare": self.one_of > 1,
+            "anchors": self.start == "anchors" and "start='anchors'",
+            "also": bool(self.also),
+            "other_outcomes": len(self.limits) > 1,
+            "riskiest": any(promise.riskiest for promise in self.also),
         }
         refuse_clashes(own | others)
+
+    @property
+    def limits(self) -> dict[Counted, float]:
+        """For each outcome and horizon, from the first: its limit among all the eligible, or else its strictest."""
+        limits: dict[Counted, float] = {(None, self.horizon): self.alpha}
+        for promise in self.also:
+            peers = [one for one in self.also if one.counts == promise.counts]
+            limits.setdefault(promise.counts, min(peers, key=lambda one: (not one.is_about_all, one.alpha)).alpha)
+        return limits
+
+    def alone(self, horizon: float, alpha: float) -> "Settings":
+        """The same method, for one promise by itself."""
+        return replace(self, horizon=horizon, alpha=alpha, also=())
 
     @property
     def own_delta(self) -> float:

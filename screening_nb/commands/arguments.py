@@ -106,6 +106,11 @@ def _add_promise(parser: ArgumentParser) -> None:
     add("--target", default="low_risk", choices=("low_risk", "high_risk"), help="default low_risk")
     text = "hold even if those who left had R times their hazard"
     add("--dropout-ratio", type=float, default=1.0, metavar="R", help=text)
+    text = (
+        "a further promise, once for each: horizon=H alpha=A, and any of riskiest=SHARE, among=CONDITION, or "
+        "outcome=NAME with its own time=COL event=COL (or event-value=, event-time=, competing-value= and so on)"
+    )
+    add("--also", nargs="+", action="append", default=[], metavar="KEY=VALUE", help=text)
     _add_population(add)
 
 
@@ -190,6 +195,8 @@ def _add_rule_and_follow_up(parser: ArgumentParser, patients: str) -> Any:
     _add_time_and_event(parser)
     text = "days, weeks, months or years: the unit of this file, which is converted to the rule's"
     parser.add_argument("--time-unit", metavar="U", help=text)
+    text = "outcome=NAME time=COL event=COL, if a further outcome is in other columns than it was in the history"
+    parser.add_argument("--also", nargs="+", action="append", default=[], metavar="KEY=VALUE", help=text)
     return parser.add_argument
 
 

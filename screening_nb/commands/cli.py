@@ -156,8 +156,11 @@ def _screener(options: Namespace) -> Any:
 
 
 def _keywords(options: Namespace) -> dict[str, Any]:
+    from screening_nb.commands.also import promises_in
+
     return dict(
         **{name: getattr(options, name) for name in _KEYWORDS},
+        also=promises_in(options.also) or None,
         subgroups=options.subgroups or None,
         survival_model=options.model,
         censoring_model=options.censoring_model or options.model,
@@ -207,6 +210,7 @@ def _follow_up_options(options: Namespace) -> dict[str, Any]:
 
 
 def _inputs(options: Namespace) -> Any:
+    from screening_nb.commands.also import follow_ups_in, promises_in, sparing, with_further
     from screening_nb.commands.screening import Inputs
     from screening_nb.reading.follow_up import FollowUp
     from screening_nb.reading.history import Choices, read_past_patients
@@ -215,9 +219,12 @@ def _inputs(options: Namespace) -> Any:
     ranked = [name for rule in _rules(options).values() for name in rule.columns]
     horizon = max(options.horizon) if isinstance(options.horizon, list) else options.horizon
     has_cohort = bool(_given(options, "cohort"))
+    further = follow_ups_in(options.also, follow_up)
     chosen = Choices(**choices, keep=ranked, join_for_cohort=has_cohort)
+    chosen = sparing(chosen, promises_in(options.also), further, FollowUp(**follow_up))
     files = [options.history, *options.more]
     history = read_past_patients(files, FollowUp(**follow_up), chosen, horizon, **formats)
+    history, outcomes = with_further(history, files, further, choices | {"join_for_cohort": has_cohort}, formats)
     if options.labels is not None:
         origin, others = history.origin, filter(None, [history.X.index.name, options.time, options.event])
         labels, remarks = read_labels(options.labels, dict.fromkeys([*origin.columns, *history.whole, *others]))
@@ -225,9 +232,9 @@ def _inputs(options: Namespace) -> Any:
         history = replace(history, origin=origin, notes=(*history.notes, *remarks))
     reading = follow_up | choices | formats
     if options.population is None:
-        return Inputs(history, reading)
+        return Inputs(history, reading, outcomes=outcomes)
     population = _read_new(options, options.population, history, history.X.columns)
-    return Inputs(history, reading, population, options.population.name)
+    return Inputs(history, reading, population, options.population.name, outcomes)
 
 # %% ../../nbs/commands/cli.ipynb #6a572e6a
 def _demo(options: Namespace) -> int:
@@ -312,7 +319,7 @@ def _followed_file(options: Namespace, names: tuple[str, ...] = ("report.html", 
         raise InputError(f"{options.out} holds the rule itself, which must stay as it is. Choose another --out.")
     to = _destination(options, names, not options.no_report)
     choices, formats = _given(options, *_CHOICES), _given(options, *_FORMAT)
-    return FollowedFile([options.file, *options.more], _follow_up_options(options), choices, formats), to
+    return FollowedFile([options.file, *options.more], _follow_up_options(options), choices, formats, options.also), to
 
 
 def _later(options: Namespace) -> dict[str, Any]:

@@ -24,11 +24,11 @@ import pandas as pd
 
 from ..calibration.audit import Audit
 from ..calibration.request import keywords_of
-from ..calibration.rule import Rule, plan_table
+from ..calibration.rule import Rule, band_table, plan_table, promise_table
 from ..calibration.subgroups import records_of, subgroup_frame
+from ..checks.promise import ASKED
 from ..core.errors import InputError, listing
 from ..core.files import exchange, remove_if_empty
-from ..rankings.scorer import Scale
 from ..reading.declarations import with_full_remarks
 from ..reports.messages import calibration_message, describe
 from ..reports.sections import library_versions
@@ -218,7 +218,7 @@ def _answer(rule: Rule, selection: Selection | None) -> dict[str, Any]:
         **dict.fromkeys(("n_cohort", "n_selected", "n_withheld"), 0),
         "guaranteed": rule.guaranteed,
         "message": calibration_message(rule),
-        "threshold": None if threshold is None else float(rule.scale.cut_off(np.array(threshold))),
+        "threshold": None if threshold is None else float(rule.scorer.cut_off(np.array(threshold))),
         "abstained": False,
         "warnings": [finding.text for finding in rule.standing],
         "overruled": [finding.text for finding in rule.overruled],
@@ -226,16 +226,9 @@ def _answer(rule: Rule, selection: Selection | None) -> dict[str, Any]:
 
 
 def _estimates(rule: Rule, audit: Audit, n_enrolled: int) -> dict[str, Any]:
-    chosen, ranking, certification, reweighting = (
-        audit.chosen,
-        rule.ranking,
-        rule.certification,
-        rule.reweighting,
-    )
+    chosen, certification, reweighting = audit.chosen, rule.certification, rule.reweighting
     counts = {"n_patients": audit.n_patients, "n_events": audit.n_events, "n_lost": audit.n_lost}
-    items = None if ranking is None else ranking.table()
-    if isinstance(ranking, Scale):
-        items = ranking.table(rule.cut_off.threshold)
+    items = rule.scorer.table(threshold=rule.cut_off.threshold)
     return {
         "share_selected": 0.0 if chosen is None else audit.share[chosen],
         "rate": None if chosen is None else np.clip(audit.risk[chosen], 0, 1),
@@ -247,6 +240,8 @@ def _estimates(rule: Rule, audit: Audit, n_enrolled: int) -> dict[str, Any]:
         "population": reweighting and {"n_patients": reweighting.n_new, "effective_size": reweighting.effective_size},
         "n_enrolled": n_enrolled,
         "plan": plan_table(rule, n_enrolled).to_dict("records"),
+        "promises": records_of(promise_table(rule)),
+        "bands": None if rule.bands is None else records_of(band_table(rule)),
         "calibration": {**counts, **asdict(audit.weights)},
     }
 
@@ -274,7 +269,8 @@ def _sites(rule: Rule) -> dict[str, Any]:
 def summarize_run(rule: Rule, selection: Selection | None, warnings: list[str], **more: Any) -> dict[str, Any]:
     """The summary of a rule and, if it met a cohort, of the selection. `warnings` are the readers'."""
     answer, audit, keywords = _answer(rule, selection), rule.audit, keywords_of(rule)
-    n_enrolled = rule.planned_size()
+    n_enrolled, also = rule.planned_size(), keywords.pop("also") or []
+    keywords |= {"also": [{name: getattr(one, name) for name in ASKED} for one in also]} if also else {}
     summary = {
         "whom": [kind.wanted() for kind in rule.promise.whom],
         **answer,

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Result', 'Inputs', 'Run', 'Destination', 'example_history', 'run_calibrate', 'run_screen', 'read_for', 'run_apply',
-           'hold_out_a_quarter', 'run_held_out', 'run_validate', 'run_recalibrate', 'run_monitor']
+           'hold_out_a_quarter', 'run_held_out', 'write_answer', 'run_validate', 'run_recalibrate', 'run_monitor']
 
 # %% ../../nbs/commands/screening.ipynb #af00d894
 import json
@@ -22,6 +22,7 @@ from ..calibration.intake import with_sites
 from ..calibration.new_cohorts import columns_of
 from ..calibration.rule import Rule
 from ..calibration.settings import refuse_clashes
+from .also import later_follow_ups, with_further
 from screening_nb.commands.outputs import (
     OUTPUTS,
     check_destination,
@@ -54,8 +55,7 @@ from ..reports.sections import library_versions
 from ..screener import Screener, to_monitor
 from ..selection import Selection
 from ..storage.rule_file import disclosures, write_rule
-from ..validation.monitoring import TrialStatus
-from ..validation.verdict import Validation
+from ..validation.verdict import FollowUpResult, Validation
 
 # %% ../../nbs/commands/screening.ipynb #a2c84dfe
 Result = tuple[dict[str, Any], NotebookError | None]  # the summary, and the report's error if it alone failed
@@ -69,6 +69,7 @@ class Inputs:
     reading: dict[str, Any] = field(default_factory=dict)
     population: Cohort | None = None
     population_name: str = ""
+    outcomes: dict[str, pd.DataFrame] = field(default_factory=dict)  # the further ones, as `y`
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,8 @@ def example_history(name: str) -> Patients:
 def _calibrate(screener: Screener, inputs: Inputs, rows: Ints | slice = slice(None)) -> Run:
     """Calibrate on these rows of the history."""
     (X, y), population = as_pair(inputs.history), inputs.population
-    screener.fit_calibrate(X.iloc[rows], y.iloc[rows], population=population and population.X)
+    outcomes = {name: own.iloc[rows] for name, own in inputs.outcomes.items()}
+    screener.fit_calibrate(X.iloc[rows], y.iloc[rows], population=population and population.X, outcomes=outcomes)
     return run_of(screener.calibrated_rule(), inputs)
 
 # %% ../../nbs/commands/screening.ipynb #84aaaea5
@@ -318,6 +320,7 @@ def run_compare(
 ) -> Result:
     """Compare the rules, and write the outputs. An empty `save` stands for every row that selects anyone."""
     history, population = inputs.history, inputs.population
+    keywords |= {"outcomes": inputs.outcomes} if inputs.outcomes else {}
     result = compare(rules, *as_pair(history), population=population and population.X, **keywords)
     rows = [] if save is None else save or list(result.table.index[result.table["share"] > 0])
     saved = {f"row-{row % len(result)}": result[row].calibrated_rule() for row in rows}
@@ -359,6 +362,7 @@ class FollowedFile:
     follow_up: dict[str, Any]  # the fields of a `FollowUp`
     choices: dict[str, Any]  # and of `Choices`
     formats: dict[str, Any]
+    also: Sequence[Sequence[str]] = ()  # the words of each --also
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -367,7 +371,8 @@ class FollowedFile:
 
     def read(self, rule: Rule, *, running: bool = False) -> Patients:
         """The patients, with the rule's own columns wherever the file has them. A `running` trial may lack any."""
-        promise, subgroups = rule.promise, [one.text for one in rule.declared]
+        promise, promised = rule.promise, [one.among for one in rule.settings.also if one.among]
+        subgroups = [*(one.text for one in rule.declared), *promised]
         usual = {"weight": None if running else promise.weights, "last_clear": promise.visits, "site": promise.sites}
         usual_names = {role: name for role, name in usual.items() if name}
         choices = Choices(**self.choices, subgroups=subgroups, usual=usual_names)
@@ -377,11 +382,16 @@ class FollowedFile:
             self.path, FollowUp(**self.follow_up), choices, known=known, running=running, **self.formats
         )
 
+    def read_all(self, rule: Rule, *, running: bool = False) -> tuple[Patients, dict[str, pd.DataFrame]]:
+        """The patients, and the `y` of each further outcome that the rule promises."""
+        follow_ups, first = later_follow_ups(self.also, rule, self.follow_up), self.read(rule, running=running)
+        return with_further(first, self.path, follow_ups, self.choices, self.formats, running=running)
+
 # %% ../../nbs/commands/screening.ipynb #d7bc85b1
-_Answer = TypeVar("_Answer", Validation, TrialStatus)
+_Answer = TypeVar("_Answer", bound=FollowUpResult)
 
 
-def _write(
+def write_answer(
     answer: _Answer, path: Path, file: FollowedFile, patients: Patients, to: Destination, trust: list[str]
 ) -> Result:
     warnings, notes = (
@@ -414,14 +424,16 @@ def _write(
 def run_validate(path: Path, file: FollowedFile, to: Destination, **given: Any) -> Result:
     """Judge a saved rule on the patients of a file, and write the outputs."""
     screener = Screener.load(path)
-    patients = file.read(screener.calibrated_rule())
-    return _write(screener.validate(*as_pair(patients), **given), path, file, patients, to, given.get("trust", []))
+    patients, outcomes = file.read_all(screener.calibrated_rule())
+    result = screener.validate(*as_pair(patients), outcomes=outcomes, **given)
+    return write_answer(result, path, file, patients, to, given.get("trust", []))
 
 
 def run_recalibrate(path: Path, file: FollowedFile, to: Destination, population: Path | None, **given: Any) -> Result:
     """Set a saved rule's cut-off on the patients of a file, and write the new rule as `calibrate` would."""
     parent = Screener.load(path)
-    inputs = Inputs(file.read(parent.calibrated_rule()), file.reading)
+    patients, given["outcomes"] = file.read_all(parent.calibrated_rule())
+    inputs = Inputs(patients, file.reading)
     if population is not None:
         cohort = read_for(parent.calibrated_rule(), population, file.formats, also=inputs.history.X.columns)
         inputs = replace(inputs, population=cohort, population_name=population.name)
@@ -435,7 +447,7 @@ def run_monitor(path: Path, file: FollowedFile, to: Destination, **given: Any) -
     screener = to_monitor(path)
     if given.get("n_enrolled") is None and screener.n_enrolled is None:
         raise InputError("This rule holds no planned size. Give the trial's, as in the protocol, with --enrol.")
-    patients = file.read(screener.calibrated_rule(), running=True)
+    patients, given["outcomes"] = file.read_all(screener.calibrated_rule(), running=True)
     X, y = as_pair(patients)
     status = screener.monitor(y, X=X, enrolled_on=patients.enrolled_on, **given)
-    return _write(status, path, file, patients, to, given.get("trust", []))
+    return write_answer(status, path, file, patients, to, given.get("trust", []))

@@ -105,7 +105,7 @@ def weights_not_given(column: str) -> str:
 
 
 def weights_not_used() -> str:
-    return "Monitoring has no use for a weight: each enrolled patient counts once. Leave it out."
+    return "A trial has no use for a weight: each enrolled patient counts once. Leave it out."
 
 
 def visits_not_given(column: str) -> str:

@@ -16,7 +16,7 @@ from ..calibration.rule import Rule
 from ..core.errors import agreeing, counted, listing
 from ..estimators.sampling import LEAST_SITES
 from .messages import over_the_limit
-from .wording import among, outcome_words, percent, rule_statement, whom_words
+from .wording import among, outcome_words, percent, rule_statement, unwanted_outcome, whom_words
 from ..validation.monitoring import TrialStatus
 from ..validation.verdict import Validation, is_uncertified, narrowings
 
@@ -29,6 +29,17 @@ _SLIGHT_OVERLAP = 0.25  # of the patients; a few hundred others cannot show that
 def counted_outcome(rule: Rule) -> str:
     """What is counted, to follow a number of patients: "with death within 3 months"."""
     return f"{'with' if rule.settings.target == 'low_risk' else 'without'} {outcome_words(rule)}"
+
+
+def claim_words(rule: Rule, place: int) -> str:
+    """One of a rule's promises, such as "at most 25% of the eligible with age < 40 experience death within 5 years"."""
+    own = rule.about(place)
+    promise, whom = own.promise, "the eligible"
+    if promise.among is not None:
+        whom += f" with {promise.among}"
+    if promise.riskiest is not None:
+        whom = f"the riskiest {percent(promise.riskiest)} of {whom}"
+    return f"at most {percent(promise.alpha)} of {whom} {unwanted_outcome(own.settings, own.wording)}"
 
 
 def _rate_name(rule: Rule) -> str:
@@ -52,6 +63,44 @@ def _verdict_headline(result: Validation) -> str:
     if np.isnan(result.rate):
         return "Undecided: no eligible patient has been followed to the horizon."
     return f"Undecided: these data do not show whether {rate} is under or over {limit}."
+
+
+def _joint_headline(result: Validation) -> str:
+    rule, n_promises = result.rule, len(result.each)
+    eligible, confidence = whom_words(rule, result.whom) or "patients", percent(1 - rule.settings.delta)
+    if result.verdict == "confirmed":
+        return f"Confirmed: with {confidence} confidence, all {n_promises} promises hold among eligible {eligible}."
+    if result.verdict == "refuted":
+        broken = [claim_words(rule, place) for place, one in enumerate(result.each) if one.verdict == "refuted"]
+        return (
+            f"Refuted: with {confidence} confidence, among eligible {eligible} it is not so that "
+            f"{', nor that '.join(broken)}."
+        )
+    if result.n_selected == 0 or result.obstacle is not None:
+        return _verdict_headline(result)
+    n_confirmed = sum(one.verdict == "confirmed" for one in result.each)
+    return (
+        f"Undecided: these data confirm {n_confirmed or 'none'} of the {n_promises} promises among eligible "
+        f"{eligible}, and refute none."
+    )
+
+
+def _joint_figures(result: Validation) -> str:
+    rule = result.rule
+    if result.n_selected == 0:
+        return _figures(result)
+    withheld = f", and the rule does not cover {result.n_withheld:,}" if result.n_withheld else ""
+    eligible = f"{result.n_selected:,} {agreeing(result.n_selected, 'is', 'are')} eligible"
+    sentences = [f"Of {counted(result.n_patients)}, {eligible}{withheld}."]
+    for place, one in enumerate(result.each):
+        limits = one.limits
+        figures = f"{limits.rate:.1%} of {one.n:,}, with one-sided limits {limits.lower:.1%} and {limits.upper:.1%}"
+        if np.isnan(one.limits.rate):
+            figures = (
+                "no such patient was followed to the horizon" if one.limits.upper else "the rule admits no such patient"
+            )
+        sentences.append(f"That {claim_words(rule, place)} is {one.verdict}: {figures}.")
+    return " ".join(sentences)
 
 
 def _figures(result: Validation) -> str:
@@ -85,6 +134,8 @@ def _what_next(result: Validation) -> str:
         return f"{advice} {result.next_step}".strip()
     if result.verdict == "confirmed" or np.isnan(result.rate):
         return ""
+    if len(result.each) > 1:
+        return result.next_step
     if result.next_step and (result.n_needed is None or result.n_needed > _FEASIBLE * result.n_selected):
         return result.next_step
     if result.n_needed is None and result.at_visits:
@@ -134,6 +185,8 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append(f"It assumes that censored patients fared like those who stayed{given}.")
     if result.n_lost and settings.dropout_ratio > 1:
         sentences.append(f"The upper limit allows for the rule's drop-out ratio of {settings.dropout_ratio:g}.")
+    if len(result.each) > 1:
+        sentences.append("Any promise could refute the rule, so their lower limits share the chance of being wrong.")
     if result.is_weighted:
         sentences.append(f"The rate is weighted to the population, of which {result.share:.0%} are eligible.")
     if result.portrait.competing_rate is not None:
@@ -204,10 +257,23 @@ def _status_explanation(status: TrialStatus) -> str:
     return " ".join(sentences)
 
 
+def _joint_status(status: TrialStatus) -> tuple[str, str]:
+    """The headline and the explanation of several boundaries: first any that is reached, then any that cannot tell."""
+    leading, *others = sorted(status.each, key=lambda one: [True, None, False].index(one.alarm))
+    if leading.alarm is None:
+        return _status_headline(leading), status.obstacle or ""
+    rest = [f"{_status_headline(one)} {_status_explanation(replace(one, n_set_aside=0))}" for one in others]
+    return _status_headline(leading), " ".join([_status_explanation(leading), *rest * bool(status.n_enrolled)]).strip()
+
+
 def _status_caveats(status: TrialStatus) -> str:
     if status.alarm is None:
         return ""
     at_limit = f"If the true rate is {percent(status.rule.settings.alpha)}, the chance of ever raising the alarm"
+    if status.several:
+        at_limit = (
+            f"If the true rates are at their limits, the chance of ever raising any of the {len(status.several)} alarms"
+        )
     if status.n_enrolled > status.n_planned:
         chance = (
             f"The trial has passed its planned {counted(status.n_planned)}, and the boundary was continued. "
@@ -220,13 +286,15 @@ def _status_caveats(status: TrialStatus) -> str:
         )
     if status.n_enrolled:
         chance = f"The patients were taken to have enrolled in {status.order}. {chance}"
+    if len(status.rule.watched) < len(status.rule.promises):
+        chance += " A promise about a part of the eligible has no boundary: validate tests it."
     return chance if status.alarm else f"{chance} The absence of an alarm does not confirm the rule."
 
 # %% ../../nbs/reports/follow_up_messages.ipynb #71733ad4
 def tested_statement(rule: Rule) -> str:
     """Who counts as eligible in a validation."""
-    if rule.ranking is not None and is_uncertified(rule):
-        return among(whom_words(rule), rule.ranking.statement(1.0, rule.wording.labels))
+    if is_uncertified(rule):
+        return among(whom_words(rule), rule.scorer.statement(1.0, rule.wording.labels))
     return rule_statement(rule)
 
 # %% ../../nbs/reports/follow_up_messages.ipynb #77afbe43
@@ -234,6 +302,16 @@ def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
     rule, limit = result.rule, percent(result.rule.settings.alpha)
     if isinstance(result, TrialStatus) and result.alarm is None:
         return {"Highest acceptable rate": limit}
+    if isinstance(result, TrialStatus) and result.several:
+        figures = {"Enrolled": f"{result.n_enrolled:,} of {result.n_planned:,} planned"}
+        for one in result.several:
+            count = (
+                "cannot tell"
+                if one.alarm is None
+                else f"{one.n_events:,}, with {one.n_pending + one.n_lost:,} not known"
+            )
+            figures[f"Patients {counted_outcome(one.rule)}"] = count
+        return figures
     if isinstance(result, TrialStatus):
         return {
             "Enrolled": f"{result.n_enrolled:,} of {result.n_planned:,} planned",
@@ -242,6 +320,9 @@ def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
             "Highest acceptable rate": limit,
         }
     figures = {"Eligible": f"{result.n_selected:,} of {result.n_patients:,}"}
+    if len(result.each) > 1:
+        verdicts = {f"That {claim_words(rule, place)}": one.verdict for place, one in enumerate(result.each)}
+        return {**figures, **verdicts, "The rule": tested_statement(rule)}
     if not np.isnan(result.rate):
         figures[f"Their {_rate_name(rule)}"] = f"{result.rate:.1%}"
         limits = f"{result.lower:.1%} and {result.upper:.1%}"
@@ -252,10 +333,13 @@ def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
 def worded(result: _Result) -> _Result:
     """A verdict or a trial's status, with its message."""
     if isinstance(result, Validation):
-        explanation = " ".join(
-            filter(None, (over_the_limit(result.subgroup_rows), _figures(result), _what_next(result)))
-        )
-        headline, caveats = _verdict_headline(result), _verdict_caveats(result)
+        is_joint = len(result.each) > 1
+        figures = _joint_figures(result) if is_joint else _figures(result)
+        explanation = " ".join(filter(None, (over_the_limit(result.subgroup_rows), figures, _what_next(result))))
+        headline, caveats = _joint_headline(result) if is_joint else _verdict_headline(result), _verdict_caveats(result)
+    elif result.several:
+        result = replace(result, several=tuple(map(worded, result.several)))
+        (headline, explanation), caveats = _joint_status(result), _status_caveats(result)
     else:
         headline, explanation, caveats = _status_headline(result), _status_explanation(result), _status_caveats(result)
     if result.obstacle is None:

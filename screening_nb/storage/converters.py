@@ -14,13 +14,17 @@ from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from ..algorithms.conformal import PValueFunction
+from ..algorithms.several_promises import Check
+from ..algorithms.single_arm import Trial
 from ..calibration.audit import Audit, Tipping
 from ..calibration.cut_offs import CutOff
 from ..calibration.descriptives import BaselineRow, Course, Estimate, RiskGroup
+from ..calibration.further_promises import Band
 from ..calibration.population import DensityRatio, Feature, Reweighting, Term
-from ..calibration.rule import Design, Parent, Rule, Source, Wording
+from ..calibration.rule import Design, Further, Parent, Rule, Source, Wording
 from ..calibration.search import Adjustment, Certification, Group
 from ..calibration.settings import Settings
 from ..calibration.subgroups import Declared, Driver, SiteRate, Sites, Subgroup, SubgroupRow
@@ -32,19 +36,20 @@ from ..checks.promise import Promise
 from ..checks.shift import Profile
 from ..core.curves import Floats, Record
 from ..core.encoding import Column, Encoder
-from ..core.findings import Finding
+from ..core.findings import Finding, Severity
 from ..core.patients import Endpoint
 from ..estimators.pseudo_outcomes import Weights
 from ..models.catalogue import Average, BuiltIn, CompetingRisks
 from ..models.cox import Baseline, Cox
 from ..models.ensemble import Additive, Ensemble, RateForest
 from ..models.trees import Bins, Boosting, Forest, Trees
+from ..models.worst_ratio import WorstRatio
 from ..rankings.chain import Chain
-from ..rankings.criteria import ORDERS, Checklist, Condition, Criteria, Leeway
+from ..rankings.criteria import Checklist, Criteria, Leeway
 from ..rankings.points import Card, Item, Points
-from ..rankings.scorer import Ranking, Scale, Score
+from ..rankings.scorer import ORDERS, Condition, Scale, Score, Scorer
 from . import schema
-from .fields import ROUNDING, Part, inside, require
+from .fields import ROUNDING, Part, checked, inside, plain, require
 from .old_formats import known_coverage, with_whole_promise
 
 # %% ../../nbs/storage/converters.ipynb #8a052ad1
@@ -157,12 +162,19 @@ def _reweighting(balance: tuple[Record, ...], **rest: Any) -> Reweighting:
     return Reweighting(balance=table.set_index("covariate"), **rest)
 
 
+def _finding(voids: bool, explains: bool, code: str | None, severity: Severity | None, **rest: Any) -> Finding:
+    if code is None or severity is None:  # before format 5, only the words were kept
+        return Finding("said", "voids" if voids else "explains" if explains else "warns", **rest)
+    return Finding(code, severity, **rest)
+
+
 def _curve(audit: Audit) -> Part:
     return schema.Curve.of(**{key: getattr(audit, key) for key in schema.Curve.model_fields})
 
 # %% ../../nbs/storage/converters.ipynb #50728a68
 CONVERTERS: dict[type, Converter] = {
     Design: Converter(schema.Design),
+    Trial: Converter(schema.Trial),
     PValueFunction: Converter(schema.PValues),
     # Models
     Column: Converter(schema.Column, {"labels": "levels", "had_blanks": "had_missing", "had_rare_labels": "had_rare"}),
@@ -183,6 +195,7 @@ CONVERTERS: dict[type, Converter] = {
     BuiltIn: Converter(schema.BuiltIn, {"kind": "name", "encoding": "encoder", "parameters": "model"}),
     Average: Converter(schema.Average, kind="average"),
     CompetingRisks: Converter(schema.CompetingRisks, kind="competing"),
+    WorstRatio: Converter(schema.WorstRatio, kind="worst_ratio"),
     # Rankings
     Condition: Converter(schema.Condition),
     Leeway: Converter(schema.Leeway),
@@ -241,50 +254,22 @@ CONVERTERS: dict[type, Converter] = {
     Endpoint: Converter(schema.Endpoint),
     Declared: Converter(schema.Declared),
     SubgroupRow: Converter(schema.SubgroupRow),
+    Band: Converter(schema.Band),
+    # Several promises
+    Promise: Converter(schema.Asked),
+    Further: Converter(schema.Further),
+    Check: Converter(schema.Check),
+    # The whole
+    Settings: Converter(schema.Settings),
+    Wording: Converter(schema.Wording),
+    Sketch: Converter(schema.Sketch),
+    Parent: Converter(schema.Parent),
+    Coverage: Converter(schema.Coverage, {"column_order": "order"}),
+    Finding: Converter(schema.Finding, build=_finding),
 }
 _CLASSES = {converter.record: cls for cls, converter in CONVERTERS.items()}
 
 # %% ../../nbs/storage/converters.ipynb #2a829cce
-def _stored_settings(settings: Settings) -> schema.Settings:
-    return schema.Settings.of(
-        horizon=settings.horizon,
-        alpha=settings.alpha,
-        method=settings.method,
-        delta=settings.delta,
-        estimator=settings.estimator,
-        bound=settings.bound,
-        band=settings.band,
-        start=settings.start,
-        gamma=settings.gamma,
-        gamma_criterion=settings.gamma_criterion,
-        abstain_below=settings.abstain_below,
-        winsorize=settings.winsorize,
-        target=settings.target,
-        dropout_ratio=settings.dropout_ratio,
-        one_of=settings.one_of,
-    )
-
-
-def _live_settings(stored: schema.Settings) -> Settings:
-    return Settings(
-        horizon=stored.horizon,
-        alpha=stored.alpha,
-        method=stored.method,
-        delta=stored.delta,
-        estimator=stored.estimator,
-        bound=stored.bound,
-        band=stored.band,
-        start=stored.start,
-        gamma=stored.gamma,
-        gamma_criterion=stored.gamma_criterion,
-        abstain_below=stored.abstain_below,
-        winsorize=stored.winsorize,
-        target=stored.target,
-        dropout_ratio=stored.dropout_ratio,
-        one_of=stored.one_of,
-    )
-
-
 def _stored_decision(cut_off: CutOff) -> schema.Decision:
     if cut_off.threshold is None:
         kind = "mean_risk" if cut_off.pvalues is None else "p_values"
@@ -300,28 +285,18 @@ def _stored_decision(cut_off: CutOff) -> schema.Decision:
 
 
 def _live_cut_off(stored: schema.Rule) -> CutOff:
-    with inside("settings"):
-        settings = _live_settings(stored.settings)
     decision = stored.decision
     return CutOff(
-        settings=settings,
+        settings=to_live(stored.settings, "settings"),
         seed=stored.seed,
         threshold=np.inf if decision.kind == "nobody" else decision.threshold,
         level=decision.level,
         pvalues=to_live(decision.p_values, "decision.p_values"),
         gamma=decision.time_shift,
+        checks=to_live(stored.checks, "checks"),
     )
 
 # %% ../../nbs/storage/converters.ipynb #8a9cb0ba
-def _stored_wording(wording: Wording) -> schema.Wording:
-    return schema.Wording.of(
-        event_name=wording.event_name,
-        time_unit=wording.time_unit,
-        labels=wording.labels,
-        time_origin=wording.time_origin,
-    )
-
-
 def _stored_promise(promise: Promise) -> schema.Promise:
     return schema.Promise.of(
         basket=promise.basket,
@@ -405,93 +380,13 @@ def _live_source(stored: schema.Source) -> Source:
         hospitals=tuple(stored.hospitals),
     )
 
-
-def _stored_sketch(sketch: Sketch) -> schema.Sketch:
-    return schema.Sketch.of(
-        columns=sketch.columns, digits=sketch.digits, entered=sketch.entered, twin=sketch.twin, key=sketch.key
-    )
-
-
-def _live_sketch(stored: schema.Sketch) -> Sketch:
-    return Sketch(
-        columns=tuple(stored.columns), digits=stored.digits, entered=stored.entered, twin=stored.twin, key=stored.key
-    )
-
-
-def _stored_parent(parent: Parent) -> schema.Parent:
-    return schema.Parent.of(
-        fingerprint=parent.fingerprint,
-        sketches=list(map(_stored_sketch, parent.sketches)),
-        statement=parent.statement,
-        reweightings=to_stored(parent.reweightings),
-    )
-
-
-def _live_parent(stored: schema.Parent) -> Parent:
-    return Parent(
-        fingerprint=stored.fingerprint,
-        sketches=tuple(map(_live_sketch, stored.sketches)),
-        statement=stored.statement,
-        reweightings=to_live(stored.reweightings, "parent.reweightings"),
-    )
-
-
-def stored_coverage(coverage: Coverage) -> schema.Coverage:
-    """Whom a rule covers, as a record."""
-    return schema.Coverage.of(
-        covariates=to_stored(coverage.covariates),
-        column_order=coverage.order,
-        context=to_stored(coverage.context),
-        may_be_empty=coverage.may_be_empty,
-    )
-
-
-def live_coverage(stored: schema.Coverage) -> Coverage:
-    """Whom a rule covers, from its record."""
-    return Coverage(
-        covariates=to_live(stored.covariates, "coverage.covariates"),
-        order=tuple(stored.column_order),
-        context=to_live(stored.context, "coverage.context"),
-        may_be_empty=stored.may_be_empty,
-    )
-
-
-def _stored_finding(finding: Finding) -> schema.Finding:
-    return schema.Finding.of(
-        voids=finding.voids,
-        explains=finding.explains,
-        column=finding.column,
-        text=finding.text,
-        code=finding.code,
-        severity=finding.severity,
-        facts=finding.facts,
-    )
-
-
-def _live_finding(stored: schema.Finding) -> Finding:
-    if stored.code is None or stored.severity is None:  # before format 5
-        return Finding.said(stored.text, stored.voids, stored.column, stored.explains)
-    return Finding(
-        code=stored.code, severity=stored.severity, column=stored.column, text=stored.text, facts=stored.facts
-    )
-
 # %% ../../nbs/storage/converters.ipynb #243f402a
-def _score_range(rule: Rule) -> tuple[float, float]:
-    ranking = rule.ranking
-    if ranking is None:
-        return (0, 1) if rule.settings.target == "low_risk" else (-1, 0)
-    if isinstance(ranking, Card) and ranking.items:
-        points = [ranking.cut_off(item.points) for item in ranking.items]
-        return sum(min(one, 0) for one in points), sum(max(one, 0) for one in points)
-    return (0, 1) if isinstance(ranking, Checklist) else (-np.inf, np.inf)
-
-
 def _check_whole(rule: Rule) -> None:
-    columns = {"covariates.needed": rule.covariates.needed, "ranking": rule.ranking.columns if rule.ranking else ()}
+    columns = {"covariates.needed": rule.covariates.needed, "ranking": rule.scorer.columns}
     for key, names in columns.items():
         for name in names:
             require(name in rule.covariates.names, key, f"has the column {name!r}, which is not in covariates.names")
-    threshold, (low, high) = rule.cut_off.threshold, _score_range(rule)
+    threshold, (low, high) = rule.cut_off.threshold, rule.scorer.score_range
     if threshold is not None and threshold != np.inf:
         problem = f"must be between {low:g} and {high:g}, as this rule's score is, not {threshold}"
         require(low - ROUNDING <= threshold <= high + ROUNDING, "decision.threshold", problem)
@@ -500,12 +395,12 @@ def _check_whole(rule: Rule) -> None:
 def stored_rule(rule: Rule) -> schema.Rule:
     """A rule as a record. A user's own model stays out, and so does a probe of real patients."""
     return schema.Rule.of(
-        settings=_stored_settings(rule.settings),
+        settings=to_stored(rule.settings),
         seed=rule.cut_off.seed,
         decision=_stored_decision(rule.cut_off),
         design=to_stored(rule.design),
         covariates=to_stored(rule.covariates),
-        coverage=stored_coverage(rule.coverage),
+        coverage=to_stored(rule.coverage),
         model=None if rule.design.own_model else to_stored(rule.model),
         ranking=to_stored(rule.ranking),
         probe=to_stored(rule.probe) if rule.probe and rule.probe.made_up is not None else None,
@@ -516,15 +411,19 @@ def stored_rule(rule: Rule) -> schema.Rule:
         findings=to_stored(rule.certification),
         competing=rule.promise.competing,
         source=_stored_source(rule.source, rule.promise) if rule.source else None,
-        wording=_stored_wording(rule.wording),
-        doubts=list(map(_stored_finding, rule.findings)),
+        wording=to_stored(rule.wording),
+        doubts=to_stored(rule.findings),
         trusted=rule.trusted,
-        sketches=list(map(_stored_sketch, rule.sketches)),
+        sketches=to_stored(rule.sketches),
         n_planned=rule.n_planned,
+        trial=to_stored(rule.trial),
         adjustment=to_stored(rule.adjustment),
         declared=to_stored(rule.declared),
         subgroups=to_stored(rule.subgroups),
-        parent=_stored_parent(rule.parent) if rule.parent else None,
+        parent=to_stored(rule.parent),
+        further=to_stored(rule.further),
+        checks=to_stored(rule.cut_off.checks),
+        bands=to_stored(rule.bands),
         promise=_stored_promise(rule.promise),
     )
 
@@ -536,7 +435,7 @@ def live_rule(stored: schema.Rule) -> Rule:
         coverage = known_coverage(model, audit and audit.profile)
         findings = () if audit is None else tuple(audit.findings(None if cut_off.threshold is None else audit.chosen))
     else:
-        coverage, findings = live_coverage(stored.coverage), tuple(map(_live_finding, stored.doubts))
+        coverage, findings = to_live(stored.coverage, "coverage"), to_live(stored.doubts, "doubts")
     rule = Rule(
         promise=_live_promise(stored, coverage),
         cut_off=cut_off,
@@ -554,12 +453,15 @@ def live_rule(stored: schema.Rule) -> Rule:
         labels=stored.wording.labels,
         findings=findings,
         trusted=tuple(stored.trusted),
-        sketches=tuple(map(_live_sketch, stored.sketches)),
+        sketches=to_live(stored.sketches, "sketches"),
         n_planned=stored.n_planned,
+        trial=to_live(stored.trial, "trial"),
         adjustment=to_live(stored.adjustment, "adjustment"),
         declared=to_live(stored.declared, "declared"),
         subgroups=to_live(stored.subgroups, "subgroups"),
-        parent=_live_parent(stored.parent) if stored.parent else None,
+        parent=to_live(stored.parent, "parent"),
+        further=to_live(stored.further, "further"),
+        bands=to_live(stored.bands, "bands"),
     )
     _check_whole(rule)
     if stored.promise is None:
@@ -572,31 +474,20 @@ HEADER = ("format", "format_version", "package_version")
 
 def to_record(part: Any) -> Record:
     """A rule, its coverage or a part that has a converter, as it stands in the file."""
-    from screening_nb.storage.fields import plain
-
-    convert: Any = (
-        stored_rule if isinstance(part, Rule) else stored_coverage if isinstance(part, Coverage) else to_stored
-    )
-    record: Record = plain(convert(part))
+    record: Record = plain(stored_rule(part) if isinstance(part, Rule) else to_stored(part))
     return record
 
 
 def from_record(record: Any, hint: Any) -> Any:
     """A part of the type `hint`, which may be optional, with every field checked."""
-    from pydantic import TypeAdapter
-
-    from screening_nb.storage import schema
-    from screening_nb.storage.fields import checked
-
     if NoneType in get_args(hint):
         return None if record is None else from_record(record, get_args(hint)[0])
     readers: dict[Any, Any] = {
         Rule: (schema.Rule, live_rule),
-        Coverage: (schema.Coverage, live_coverage),
-        Ranking: (schema.Ranking, to_live),
+        Scorer: (schema.Ranking, to_live),
     }
     model, convert = readers.get(hint) or (CONVERTERS[hint].record, to_live)
-    return convert(checked(TypeAdapter(model).validate_python if hint is Ranking else model.model_validate, record))
+    return convert(checked(TypeAdapter(model).validate_python if hint is Scorer else model.model_validate, record))
 
 
 def rule_from_record(document: Record) -> Rule:

@@ -28,7 +28,6 @@ from ..core.files import replacing
 from ..models.catalogue import built_in_parts
 from ..models.own_models import UserModel, check_model, unfrozen
 from ..models.trees import Boosting
-from .converters import rule_from_record, to_record
 from .old_formats import from_format_1
 
 # %% ../../nbs/storage/rule_file.ipynb #cad0f019
@@ -82,6 +81,8 @@ def disclosures(rule: Rule) -> list[str]:
 
 def write_rule(rule: Rule, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write a rule file, whole or not at all."""
+    from screening_nb.storage.converters import to_record
+
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "package_version": version("screening-nb")}
@@ -90,6 +91,7 @@ def write_rule(rule: Rule, path: str | PathLike[str], *, overwrite: bool = False
 
 def read_rule(path: str | PathLike[str]) -> Rule:
     """Read a rule file of any released format. A rule for a user's own model comes without it."""
+    from screening_nb.storage.converters import rule_from_record
     from screening_nb.storage.fields import FieldError, require
 
     if not Path(path).is_file():
@@ -134,6 +136,8 @@ def _canonical(value: Any) -> Any:
 
 def rule_fingerprint(rule: Rule) -> str:
     """A short name for what a rule decides, such as "3f9a-1c20-77be". Saving and loading do not change it."""
+    from screening_nb.storage.converters import to_record
+
     record = to_record(rule)
     deciding = {part: record[part] for part in _DECIDING}
     if inherited := record.get("parent", {}).get("reweightings"):  # which withhold patients too

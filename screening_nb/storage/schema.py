@@ -194,7 +194,8 @@ def _by_kind(stored: Any, records: dict[str, type[Part]]) -> Part:
 
 
 def _model(stored: Any) -> Part:
-    return _by_kind(stored, {"average": Average, "competing": CompetingRisks, **dict.fromkeys(_PARAMETERS, BuiltIn)})
+    composed: dict[str, type[Part]] = {"average": Average, "competing": CompetingRisks, "worst_ratio": WorstRatio}
+    return _by_kind(stored, {**composed, **dict.fromkeys(_PARAMETERS, BuiltIn)})
 
 
 Model = Annotated[Any, PlainValidator(_model)]
@@ -203,6 +204,13 @@ Model = Annotated[Any, PlainValidator(_model)]
 class Average(Part):
     kind: Literal["average"]
     models: Annotated[list[Model], FILLED]
+
+
+class WorstRatio(Part):
+    kind: Literal["worst_ratio"]
+    models: Annotated[list[Model], Axes("models"), FILLED]
+    horizons: Annotated[list[Positive], Axes("models")]
+    limits: Annotated[list[Positive], Axes("models")]
 
 
 class CompetingRisks(Part):
@@ -566,6 +574,14 @@ class SubgroupRow(Part):
     is_over: bool
 
 # %% ../../nbs/storage/schema.ipynb #ea80ebec
+class Asked(Part):
+    horizon: Positive
+    alpha: Share
+    outcome: str | None
+    riskiest: Share | None
+    among: str | None
+
+
 class Settings(Part):
     horizon: Positive
     alpha: Share
@@ -582,6 +598,7 @@ class Settings(Part):
     target: str
     dropout_ratio: Amount
     one_of: Size = 1
+    also: list[Asked] = Field(default=[])
 
 
 class PValues(Part):
@@ -683,6 +700,31 @@ class Endpoint(Part):
     event_times: list[str]
     competing_times: list[str]
     start: str | None
+    others: list[str] = Field(default=[])
+
+
+class Further(Part):
+    endpoint: Endpoint | None
+    competing: bool
+    visits: str | None
+    definition: str | None
+    subgroup: Declared | None
+    rates: Annotated[list[Share], _PAIR]
+
+
+class Check(Part):
+    n: Count
+    part: Share
+    rate: Share | None
+    upper: Share
+    binds: bool
+    share_without: Share
+
+
+class Band(Part):
+    name: str
+    n: Count
+    rate: Estimate | None
 
 
 class Promise(Part):
@@ -694,6 +736,26 @@ class Promise(Part):
     weights: str | None
     endpoint: Endpoint | None
     visits: str | None
+
+
+class Trial(Part):
+    null: Annotated[Share, POSITIVE]
+    level: Annotated[Share, POSITIVE]
+    expected: Share
+    lost: Share
+    wanted_power: Share
+    null_if_followed: Share
+    n_enrolled: Size
+    most_events: Count
+    power: Share
+    assurance: Share
+    n_to_screen: Size
+    alarm_chance: Share | None
+    n_before: Size | None
+
+    def check(self) -> None:
+        require(self.expected < self.null < 1, "null", "must be above the expected rate, and under 1")
+        require(self.level < 0.5, "level", "must be under 0.5")
 
 
 class Rule(Part):
@@ -718,15 +780,25 @@ class Rule(Part):
     trusted: list[str]
     sketches: list[Sketch] = Field(default=[])
     n_planned: Size | None = None
+    trial: Trial | None = None
     adjustment: Adjustment | None = None
     declared: list[Declared] = Field(default=[])
     subgroups: list[SubgroupRow] = Field(default=[])
     parent: Parent | None = None
-    promise: Promise | None = None  # from format 5 on
+    promise: Promise | None = None  # this and the rest, from format 5 on
+    further: list[Further] = Field(default=[])
+    checks: list[Check] = Field(default=[])
+    bands: list[Band] | None = None
 
     def check(self) -> None:
         kind, method = self.decision.kind, self.settings.method
         fitting = {"conformal": "p_values", "model": "mean_risk"}.get(method, "threshold")
         require(kind in (fitting, "nobody"), "decision.kind", f"cannot be {kind!r} for the method {method!r}")
+        n_further = len(self.settings.also)
+        require(len(self.further) == n_further, "further", "must have an entry for each of settings.also")
+        require(
+            len(self.checks) == n_further + bool(n_further), "checks", "must have an entry for each of several promises"
+        )
+        require(self.trial is None or self.trial.n_enrolled == self.n_planned, "n_planned", "must be the trial's size")
         require(self.coverage is not None or self.doubts is None, "coverage", "must not be null")
         require(self.doubts is not None or self.coverage is None, "doubts", "must not be null")

@@ -13,12 +13,22 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from ..calibration.intake import hospital_key, in_unit, settled, unpack, with_sites, with_weights
+from screening_nb.calibration.intake import (
+    concerning,
+    hospital_key,
+    in_unit,
+    settled,
+    unpack,
+    with_outcomes,
+    with_sites,
+    with_weights,
+)
 from ..calibration.rule import UNNAMED, Rule
+from ..calibration.subgroups import members_of
 from ..checks.coverage import Labels, Requirement, one_of
 from ..checks.promise import Promise
 from ..core.encoding import check_covariates, holds_numbers, label_key
-from ..core.errors import InputError
+from ..core.errors import InputError, listing
 from ..core.findings import Finding, found, how_to_trust, overrule
 from ..core.outcomes import check_last_clear
 from ..core.patients import Patients
@@ -39,6 +49,12 @@ class Meeting:
     trust: tuple[str, ...] = ()
     time_unit: str | None = None  # as the user states it
     population: Any = None
+    follow_up: tuple[Any, Any] = (None, None)  # as it was given: `y`, and the further `outcomes`
+
+    def about(self, place: int) -> Self:
+        """The same patients before one of the rule's promises alone, with that one's outcome."""
+        counted = self.rule.promises[place].counts
+        return replace(self, rule=self.rule.about(place), patients=self.patients.others.get(counted, self.patients))
 
     def with_findings(self, *findings: Finding) -> Self:
         """The same, with more to say of the patients."""
@@ -257,6 +273,7 @@ def _endpoint(meeting: Meeting) -> Meeting:
 
 
 _MISSED_BY_CHANCE = 7  # none is seen once in a thousand times
+_UNKNOWN_COMPETING = 0.03  # taken for the rate of a further outcome's competing event, which a rule does not keep
 
 
 def _competing(meeting: Meeting) -> Meeting:
@@ -267,12 +284,45 @@ def _competing(meeting: Meeting) -> Meeting:
         )
     before = rule.portrait.selected.competing_rate if rule.portrait else None
     exposure = np.minimum(outcomes.time / rule.promise.horizon, 1).sum()
-    is_missed = before is not None and before.value * exposure > _MISSED_BY_CHANCE
+    rate = before.value if before else _UNKNOWN_COMPETING * (rule.portrait is None and rule.promise.competing)
+    is_missed = rate * exposure > _MISSED_BY_CHANCE
     return meeting.with_findings(found("warns", phrases.competing_events_absent)) if is_missed else meeting
 
 
 def _unit(meeting: Meeting) -> Meeting:
     return replace(meeting, patients=in_unit(meeting.patients, meeting.rule.promise, meeting.time_unit))
+
+# %% ../../nbs/validation/holding.ipynb #9e004589
+def _outcomes(meeting: Meeting) -> Meeting:
+    rule, is_running = meeting.rule, meeting.step == "monitor"
+    if meeting.step not in ("validate", "recalibrate", "monitor"):
+        return meeting
+    trusted, wanted = (*rule.trusted, *meeting.trust), rule.covariates.needed
+    patients = with_outcomes(
+        meeting.patients, *meeting.follow_up, rule.settings, wanted=wanted, trusted=trusted, running=is_running
+    )
+    meeting, others = replace(meeting, patients=patients), {}
+    for counted in patients.others:
+        own = meeting.about([promise.counts for promise in rule.promises].index(counted))
+        with concerning(counted):
+            for hold in (_endpoint, _visits, _unit, _competing):
+                own = hold(own)
+            others[counted] = settled(own.patients, own.rule.promise)
+    return replace(meeting, patients=replace(patients, others=others))
+
+
+def _promised_subgroups(meeting: Meeting) -> Meeting:
+    subgroups = [one.subgroup for one in meeting.rule.further if one.subgroup is not None]
+    members = members_of(subgroups, meeting.patients.whole)[0]
+    if meeting.step in ("validate", "recalibrate") and (
+        lacking := [one for one in subgroups if one.text not in members]
+    ):
+        raise InputError(
+            f"A promise is about the eligible with {lacking[0].text}, and these patients lack "
+            f"{listing(dict.fromkeys(one.column for one in lacking[0].conditions))}, or hold it otherwise. Add it as "
+            "the development data had it."
+        )
+    return meeting
 
 # %% ../../nbs/validation/holding.ipynb #a23c1b4c
 PARTS: dict[str, Callable[[Meeting], Meeting] | None] = {
@@ -285,6 +335,8 @@ PARTS: dict[str, Callable[[Meeting], Meeting] | None] = {
     "visits": _visits,
     **dict.fromkeys(["time_unit", "shown_unit"], _unit),
     "competing": _competing,
+    "outcome": _outcomes,
+    **dict.fromkeys(["among", "riskiest"], _promised_subgroups),  # the riskiest are found by the rule's own scores
 }
 
 
@@ -299,6 +351,7 @@ def meet(
     trust: Sequence[str] = (),
     time_unit: str | None = None,
     population: Any = None,
+    outcomes: Any = None,
 ) -> Meeting:
     """Later patients, held to every part of a rule's promise. Only a look at a trial may have None for `X`."""
     assert {part.name for part in fields(Promise)} == PARTS.keys(), "a part of the promise would be forgotten"
@@ -308,7 +361,7 @@ def meet(
     patients = unpack(
         X, y, rule.settings, site=site, weight=weight, wanted=wanted, trusted=trusted, running=step == "monitor"
     )
-    meeting = Meeting(rule, step, patients, rule, tuple(trust), time_unit, population)
+    meeting = Meeting(rule, step, patients, rule, tuple(trust), time_unit, population, (y, outcomes))
     for hold in dict.fromkeys(filter(None, PARTS.values())):
         meeting = hold(meeting)
     return replace(meeting, patients=settled(meeting.patients, rule.promise))

@@ -130,14 +130,13 @@ def _too_short(rule: Rule, outcomes: Outcomes) -> dict[str, Any] | None:
 
 def _too_few_events(rule: Rule, outcomes: Outcomes) -> dict[str, Any] | None:
     """Among those whose outcome is known, of whom the events are known first."""
-    audit, promise = rule.audit, rule.promise
-    if promise.target != "low_risk" or audit is None or audit.chosen is None:
+    rate, promise = rule.estimated_rate, rule.promise
+    if promise.target != "low_risk" or rate is None:
         return None
     n_known, n_events = (
         int(np.sum(~outcomes.lost_before(promise.horizon))),
         int(outcomes.event_by(promise.horizon).sum()),
     )
-    rate = float(np.clip(audit.risk[audit.chosen], 0, 1))
     if _UNIT_FACTOR * n_events > rate * n_known or bdtr(n_events, n_known, rate) > _FAR_FEWER_LEVEL:
         return None
     return {"n_events": n_events, "expected": rate * n_known}

@@ -16,19 +16,22 @@ import numpy as np
 from ..calibration.application import covered_rows
 from ..calibration.assembly import assemble
 from ..calibration.fitting import Models, Recipe, cross_fit_models, cross_fit_one
+from ..calibration.held_out import HeldOut
 from ..calibration.new_cohorts import seem_enrolled
 from ..calibration.past_patients import History, history_of, with_subgroups, without_unfollowed
 from ..calibration.request import Request, keywords_of, request_of
 from ..calibration.rule import UNNAMED, Parent, Rule
 from ..calibration.search import Adjustment, Learned
-from ..calibration.training import Testing, Trained
+from ..calibration.training import Testing, Trained, follow_ups_of, joined
 from ..checks.matching import keep_columns, learn_covariates
 from ..checks.promise import Promise
 from ..core.curves import Ints
 from ..core.encoding import Encoded, label_key
 from ..core.errors import InputError, counted
-from ..models.catalogue import MODELS
+from ..core.outcomes import Outcomes
+from ..models.catalogue import MODELS, CurveModel
 from ..models.own_models import UserModel, users_object
+from ..models.worst_ratio import WorstRatio
 from .holding import Meeting, meet
 from .verdict import Validation, as_applied
 
@@ -39,7 +42,7 @@ def child_keywords(parent: Rule, trust: Sequence[str]) -> dict[str, Any]:
     keywords = keywords_of(parent) | {"trust": tuple(trust), "one_of": 1, "cross_fit": None, "calibration_share": None}
     for role in ("survival_model", "censoring_model"):
         keywords[role] = keywords[role] if keywords[role] in MODELS else "ensemble"
-    if parent.ranking is None:
+    if parent.scorer.predicts_risk:
         keywords["start"] = "predicted" if keywords["start"] == "learned" else keywords["start"]
         if parent.design.own_model and parent.model is not None:
             keywords["survival_model"] = UserModel(users_object(parent.model))
@@ -62,10 +65,15 @@ def _tested_rows(meeting: Meeting, result: Validation) -> tuple[Any, Ints, list[
     return X, rows, notes
 
 
+_DESIGN_LAPSES = "The trial's design was for the earlier cut-off. Only its size is kept: design the trial again."
+
+
 def _new_history(request: Request, meeting: Meeting, result: Validation) -> History:
     parent, (X, rows, notes) = meeting.rule, _tested_rows(meeting, result)
     described = (
-        () if parent.audit is None or parent.ranking is None else (one.name for one in parent.audit.profile.columns)
+        ()
+        if parent.audit is None or parent.scorer.predicts_risk
+        else (one.name for one in parent.audit.profile.columns)
     )
     X = keep_columns(X, tuple(dict.fromkeys([*parent.covariates.needed, *described])))
     patients = replace(meeting.patients, X=X, findings=()).take(rows)
@@ -75,6 +83,7 @@ def _new_history(request: Request, meeting: Meeting, result: Validation) -> Hist
     plain = replace(request, rank_by=None, subgroups=(), trusted=dividing)
     history = history_of(plain, patients, None, population=meeting.population is not None)
 
+    notes += [_DESIGN_LAPSES] * (parent.trial is not None)
     of_the_ranking = [one for one in parent.standing if one.voids and one.column in parent.covariates.needed]
     of_the_verdict = [one for one in result.findings if one.severity != "narrows"]
     narrowing = [one for one in meeting.patients.findings if one.severity == "narrows"]
@@ -107,19 +116,30 @@ def _widest_place(adjustment: Adjustment, X: Any) -> int:
     return widest
 
 
-def _testing(request: Request, parent: Rule, history: History) -> tuple[Models, Testing]:
-    X, outcomes, horizon = history.X, history.outcomes, request.settings.horizon
-    if parent.ranking is None:
-        assert parent.model is not None
-        recipe = Recipe(request.censoring_model, horizon=horizon, censoring=True)
-        censoring, curves = cross_fit_one(Encoded(X), "auto", recipe, outcomes.either_event())
-        models = Models(parent.model, censoring)
-        return models, Testing(replace(models.hold_out(X, outcomes), censoring=curves), X)
-    models, held_out = cross_fit_models(*request.choices, X, outcomes, "auto", horizon=horizon)
-    learned = Learned(parent.ranking, is_final=True)
+def _held_out(
+    request: Request, model: CurveModel | None, X: Any, outcomes: Outcomes, horizon: float
+) -> tuple[Models, HeldOut]:
+    """One outcome's models and patients. The rule's own `model` is kept, if it has one."""
+    if model is None:
+        return cross_fit_models(*request.choices, X, outcomes, "auto", horizon=horizon)
+    recipe = Recipe(request.censoring_model, horizon=horizon, censoring=True)
+    censoring, curves = cross_fit_one(Encoded(X), "auto", recipe, outcomes.either_event())
+    models = Models(model, censoring)
+    return models, replace(models.hold_out(X, outcomes), censoring=curves)
+
+
+def _testing(request: Request, parent: Rule, history: History) -> tuple[Trained, Testing]:
+    X, follow_ups = history.X, follow_ups_of(request, history)
+    kept = parent.model.models if isinstance(parent.model, WorstRatio) else [parent.model] * len(follow_ups)
+    fits = [_held_out(request, model, X, *follow_up) for model, follow_up in zip(kept, follow_ups, strict=True)]
+    models, held_outs = zip(*fits, strict=True)
+    trained = Trained(models[0], parent.cut_off.seed, others=dict(zip(history.others, models[1:], strict=True)))
+    if parent.scorer.predicts_risk:
+        return trained, Testing(joined(history, held_outs), X)
+    learned = Learned(parent.scorer, is_final=True)
     if parent.adjustment is not None:
         learned = Learned(parent.adjustment.chain, is_final=True, lowest=-_widest_place(parent.adjustment, X))
-    return models, Testing(held_out, X, learned=learned)
+    return trained, Testing(joined(history, held_outs), X, learned=learned)
 
 # %% ../../nbs/validation/recalibration.ipynb #689c62ee
 def _narrowed(child: Rule, meeting: Meeting) -> Promise:
@@ -142,8 +162,7 @@ def recalibrate_rule(meeting: Meeting, result: Validation, named: Parent) -> tup
         raise InputError(result.overlap.text)
 
     history = _new_history(request, meeting, result)
-    models, testing = _testing(request, parent, history)
-    trained = Trained(models, parent.cut_off.seed)
+    trained, testing = _testing(request, parent, history)
     child = assemble(request, trained, history, testing, meeting.population)
     assert child.audit is not None and child.source is not None
     ancestors = (*parent.sketches, *(parent.parent.sketches if parent.parent else ()))
@@ -151,6 +170,10 @@ def recalibrate_rule(meeting: Meeting, result: Validation, named: Parent) -> tup
     return trained, replace(
         child,
         promise=_narrowed(child, meeting),
+        further=tuple(
+            replace(now, endpoint=now.endpoint or before.endpoint, definition=now.definition or before.definition)
+            for now, before in zip(child.further, parent.further, strict=True)
+        ),
         audit=replace(child.audit, cross_fitted=False),  # the ranking never saw these patients
         source=replace(child.source, hospitals=tuple(sorted(hospitals))),
         parent=replace(named, sketches=ancestors, reweightings=parent.reweightings),
