@@ -30,7 +30,7 @@ from .validation.holding import meet
 from .validation.plausibility import overlap_with
 from .validation.rate_limits import early_warnings, evaluate_selection
 
-# %% ../nbs/selection.ipynb #59d54751
+# %% ../nbs/selection.ipynb #5c6dd8c1
 class Selection:
     """The result of screening a cohort. Made by `Screener.select`.
 
@@ -163,7 +163,10 @@ class Selection:
         audit = self.rule.audit
         if audit is None:
             raise InputError("This selection was made without calibration patients. Call calibrate first.")
-        counts = {"threshold": self.rule.scale.cut_off(audit.thresholds), "n_selected": audit.count.round().astype(int)}
+        counts = {
+            "threshold": self.rule.scorer.cut_off(audit.thresholds),
+            "n_selected": audit.count.round().astype(int),
+        }
         bounds = {"risk": audit.risk, "upper": audit.upper, "band": audit.band}
         return pd.DataFrame({**counts, "yield": audit.share, **bounds})[audit.count > 0]
 

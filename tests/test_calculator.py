@@ -16,8 +16,9 @@ import screening_nb as sn
 from screening_nb.checks.coverage import Labels, Requirement, Span, value_key
 from screening_nb.core.encoding import label_key
 from screening_nb.core.findings import Finding
-from screening_nb.rankings.criteria import Checklist, Condition
+from screening_nb.rankings.criteria import Checklist
 from screening_nb.rankings.points import Card, Item
+from screening_nb.rankings.scorer import Condition
 from screening_nb.reports.calculator import render_calculator, why_no_calculator, write_calculator
 from screening_nb.selection import apply_rule
 from screening_nb.storage.rule_file import read_rule, rule_fingerprint

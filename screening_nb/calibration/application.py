@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['WHOLE_COHORT', 'Screened', 'screen_cohort']
 
-# %% ../../nbs/calibration/application.ipynb #27d972f4
+# %% ../../nbs/calibration/application.ipynb #3f061e96
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..algorithms.conformal import selection_chance
 from .audit import Audit
-from .cut_offs import Decision, decide, predict_at
+from .cut_offs import Decision, decide
 from screening_nb.calibration.new_cohorts import (
     allow_for_enrolment,
     as_read,
@@ -45,7 +45,8 @@ from ..core.errors import InputError, agreeing, counted
 from ..core.findings import Finding, overrule
 from ..estimators.risk import orient
 from ..estimators.sampling import plain_rows
-from ..rankings.criteria import column_of
+from ..rankings.model import predict_at
+from ..rankings.scorer import column_of
 from ..reading.declarations import restored
 
 # %% ../../nbs/calibration/application.ipynb #9a78cab2
@@ -112,7 +113,7 @@ def covered_rows(rule: Rule, X: Any) -> tuple[Any, Ints]:
     X, _ = match_columns(rule.covariates, as_read(rule, X)[0])
     return X, np.flatnonzero(_not_covered(rule, X).isna())
 
-# %% ../../nbs/calibration/application.ipynb #e0c5fece
+# %% ../../nbs/calibration/application.ipynb #eeb8587b
 def _open_intervals(rule: Rule, X: Any) -> list[dict[str, str]]:
     """For each patient, the values at a limit that leave one of the rule's questions open, as they are written."""
     assert rule.ranking is not None and rule.cut_off.threshold is not None
@@ -177,7 +178,7 @@ def _decide(rule: Rule, X: Any) -> Decision:
         return decide(rule.cut_off, rule.model, X, scores)
     assert threshold is not None
     selected = rule.ranking.assured(X, scores) >= threshold
-    return Decision(selected, scores, float(rule.scale.cut_off(np.array(threshold))))
+    return Decision(selected, scores, float(rule.scorer.cut_off(np.array(threshold))))
 
 
 def _for_everyone(rule: Rule, X: Any, decided: Ints, decision: Decision) -> Decision:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Direct', 'OutOfBag', 'Reordered', 'OutOfFold', 'Models', 'fit_models', 'cross_fit_models']
 
-# %% ../../nbs/calibration/fitting.ipynb #5a483aaf
+# %% ../../nbs/calibration/fitting.ipynb #6a0528f5
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from .cut_offs import predict_at
 from .held_out import HeldOut, Source, standing
 from ..core.curves import Bools, Floats, Ints, row_chunks
 from ..core.encoding import Encoded, take_rows
@@ -34,6 +33,7 @@ from screening_nb.models.catalogue import (
 from ..models.cox import Baseline
 from ..models.ensemble import Ensemble
 from ..models.trees import Forest
+from ..rankings.model import predict_at
 
 # %% ../../nbs/calibration/fitting.ipynb #05c11009
 _PILOT_FOLDS, _AUTO_FOLDS, _AUTO_SEED = 3, 5, 0

@@ -6,7 +6,7 @@
 __all__ = ['Feature', 'learn_features', 'Term', 'candidate_terms', 'DensityRatio', 'fit_density_ratio', 'Reweighting',
            'reweighted']
 
-# %% ../../nbs/calibration/population.ipynb #9cddc63f
+# %% ../../nbs/calibration/population.ipynb #e43f6283
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri
 
-from .cut_offs import predict_at
 from .held_out import HeldOut, NewPatients
 from .settings import Settings
 from ..core.curves import Bools, Floats, Ints
@@ -31,6 +30,7 @@ from screening_nb.core.encoding import (
 )
 from ..core.errors import InputError, listing
 from ..models.catalogue import CurveModel
+from ..rankings.model import predict_at
 
 # %% ../../nbs/calibration/population.ipynb #6023baf8
 _QUANTILES = ndtr(np.linspace(-2.5, 2.5, 11))  # half a standard deviation apart

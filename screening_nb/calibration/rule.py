@@ -116,7 +116,7 @@ class Parent:
     statement: str | None = None  # who was eligible under it
     reweightings: tuple[Reweighting, ...] = ()  # by which it withheld patients
 
-# %% ../../nbs/calibration/rule.ipynb #a36422d1
+# %% ../../nbs/calibration/rule.ipynb #8b6cd5f3
 @dataclass(frozen=True, eq=False)
 class Rule:
     """A selection rule with the evidence for it. Parts that do not apply, or that an older file lacks, are None."""
@@ -221,8 +221,6 @@ class Rule:
         name, settings = self.design.survival_model, self.settings
         low_risk = settings.target == "low_risk"
         return self.ranking or ModelScorer(self.model, name, self.covariates.needed, settings.horizon, low_risk)
-
-    scale = scorer
 
     @property
     def scores_are_risks(self) -> bool:

@@ -6,7 +6,7 @@
 __all__ = ['Driver', 'explained_alone', 'centred_ranks', 'find_drivers', 'binomial_estimate', 'group_rate', 'Subgroup',
            'find_subgroups']
 
-# %% ../../nbs/calibration/subgroups.ipynb #ffccfb59
+# %% ../../nbs/calibration/subgroups.ipynb #f5e2addd
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,7 +28,8 @@ from ..core.outcomes import Outcomes
 from ..estimators.bounds import clopper_pearson, upper_bound
 from ..estimators.risk import Evidence, SelectedSets
 from ..estimators.sampling import LEAST_SITES, Sampling
-from ..rankings.criteria import Condition, Criteria, column_of, match_criteria
+from ..rankings.criteria import Criteria, match_criteria
+from ..rankings.scorer import Condition, column_of
 
 # %% ../../nbs/calibration/subgroups.ipynb #f134ef67
 _FINE, _COARSE = 8, 3  # the groups into which a measurement is cut, for drivers and for subgroups

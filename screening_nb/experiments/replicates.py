@@ -6,7 +6,7 @@
 __all__ = ['RARELY', 'Arm', 'Replicate', 'run_replicate', 'replicate_tasks', 'beta_binomial_exceedance', 'with_measures',
            'summarize', 'format_summary']
 
-# %% ../../nbs/experiments/replicates.ipynb #01600bb6
+# %% ../../nbs/experiments/replicates.ipynb #05c93e4e
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 from ..algorithms.thresholds import select_by_mean_risk
-from ..calibration.cut_offs import calibrate_cut_off, decide, predict_at
+from ..calibration.cut_offs import calibrate_cut_off, decide
 from ..calibration.fitting import Direct, Models, cross_fit_models, fit_models
 from ..calibration.held_out import HeldOut
 from ..calibration.settings import PAPER, SPLIT_SHARE, Settings
@@ -28,6 +28,7 @@ from ..core.errors import InputError
 from ..core.outcomes import Outcomes, check_horizon
 from .study_file import EXPERIMENTS, Study, StudyData
 from ..models.catalogue import MODELS, fit_model
+from ..rankings.model import predict_at
 from ..simulation.populations import Truth
 from ..validation.rate_limits import rate_by
 

@@ -329,7 +329,7 @@ def _field_record(rule: Rule, field: _Field) -> Record:
     (other,) = _cells(rule, field, [f"none of {field.options}"], check_lists=False)
     return record | {"options": options, "other": other}
 
-# %% ../../nbs/reports/calculator.ipynb #e62eb002
+# %% ../../nbs/reports/calculator.ipynb #b6790010
 @cache
 def _folds() -> dict[str, str]:
     """The letters for which a label's key is not their lower case: spaces, the German sharp s, and so on."""
@@ -344,7 +344,7 @@ def _model_verdicts(rule: Rule, names: list[str], threshold: float) -> Record:
         "model": model_record(rule.model, np.array([rule.settings.horizon]), names),
         "sign": 1 if is_low else -1,
         "needed": threshold,
-        "cutOff": 1 - float(rule.scale.cut_off(np.array(threshold))),
+        "cutOff": 1 - float(rule.scorer.cut_off(np.array(threshold))),
         "riskOf": f"The predicted risk of {outcome_words(rule)} is",
         "passes": "within the cut-off" if is_low else "at least the cut-off",
         "fails": "above the cut-off" if is_low else "below the cut-off",

@@ -6,7 +6,7 @@
 __all__ = ['first_sentence', 'void_causes', 'compare_advice', 'criteria_verdict', 'selection_message', 'calibration_message',
            'assumptions', 'describe']
 
-# %% ../../nbs/reports/messages.ipynb #cbc1807b
+# %% ../../nbs/reports/messages.ipynb #149a9b08
 import re
 from collections.abc import Sequence
 
@@ -24,8 +24,8 @@ from ..calibration.subgroups import SubgroupRow
 from ..core.errors import agreeing, counted, either, listing, option
 from ..core.findings import Finding
 from ..core.jupyter_card import display_card
-from ..rankings.criteria import ORDERS
 from ..rankings.points import Card
+from ..rankings.scorer import ORDERS
 from screening_nb.reports.wording import (
     among,
     draft_table,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['write_protocol', 'render_protocol']
 
-# %% ../../nbs/reports/protocol.ipynb #abc27787
+# %% ../../nbs/reports/protocol.ipynb #62378712
 from importlib.metadata import version
 from os import PathLike
 
@@ -39,8 +39,15 @@ from screening_nb.reports.reasons import (
     values_words,
 )
 from .report import check_page_path
-from .sections import CITATION, PLAN_CHANCE, stated_plan, tipping_words
-from .wording import duration, outcome_words, own_risk_statement, percent, rule_statement
+from .sections import CITATION, PLAN_CHANCE, stated_plan
+from screening_nb.reports.wording import (
+    duration,
+    outcome_words,
+    own_risk_statement,
+    percent,
+    rule_statement,
+    tipping_words,
+)
 from ..screener import Screener
 from ..storage.rule_file import rule_fingerprint
 

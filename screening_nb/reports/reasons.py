@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['NOBODY']
 
-# %% ../../nbs/reports/reasons.ipynb #134d2600
+# %% ../../nbs/reports/reasons.ipynb #0c135356
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,9 +19,9 @@ from ..checks.coverage import Labels, Requirement, Span, round_outward
 from ..core.curves import Bools, Floats
 from ..core.encoding import as_written, label_codes, label_key, marked_floats, plain_number, take_rows
 from ..core.errors import InputError
-from ..rankings.criteria import ORDERS, Checklist, Condition, column_of
+from ..rankings.criteria import Checklist
 from ..rankings.points import ANY_OTHER, Card, PointsBand, bands_of
-from ..rankings.scorer import Scale
+from ..rankings.scorer import ORDERS, Condition, Scale, column_of
 from .wording import outcome_words, percent, with_labels
 
 # %% ../../nbs/reports/reasons.ipynb #c93b3455
@@ -29,7 +29,7 @@ NOBODY = "No patient is eligible under this rule."
 _TYPED_SIGNS = {"<=": "<=", ">=": ">=", "!=": "!="}  # which any spreadsheet shows, whatever encoding it assumes
 _MOST_DECIMALS = 12  # of a risk that lies next to the cut-off
 
-# %% ../../nbs/reports/reasons.ipynb #10b2e266
+# %% ../../nbs/reports/reasons.ipynb #78b53f90
 def explain_decisions(rule: Rule, X: Any, decision: Decision, withheld: pd.Series) -> pd.DataFrame:
     """The `decision`, its `reason` and its figures for each patient of `X`; `withheld` has a reason or None."""
     rows = np.flatnonzero(withheld.isna())
@@ -47,7 +47,7 @@ def explain_decisions(rule: Rule, X: Any, decision: Decision, withheld: pd.Serie
 def _figures(rule: Rule, decision: Decision, decided: Bools) -> dict[str, Floats]:
     """The numbers behind the decisions. A patient without a decision has none, since theirs would mislead."""
     figures = {}
-    if name := rule.scale.figure:
+    if name := rule.scorer.figure:
         figures[name] = decision.scores
     if rule.ranking is None:
         figures["predicted_risk"] = 1 - decision.scores

@@ -146,7 +146,7 @@ def _p_values(selection: "Selection | None") -> str:
     caption = "The new patients' conformal p-values. Patients pass up to the last p-value under the line."
     return chart(lambda ax: plot_pvalues(selection, ax), caption)
 
-# %% ../../nbs/reports/sections.ipynb #14d34ddc
+# %% ../../nbs/reports/sections.ipynb #476c645c
 PLAN_CHANCE = 0.9  # that the enrolled patients' own luck keeps a count under its maximum
 _TESTED_ALONE = ("ltt", "pointwise")  # the methods whose bound is not the simultaneous band
 _MOST_PLAN_ROWS = 12
@@ -195,14 +195,14 @@ def _plan(contents: Contents) -> str:
     for step in plan.itertuples():
         cells = [
             f"{step.share:.0%}" + (", this rule" if step.chosen else ""),
-            rule.scale.cut_off_words(step.threshold),
+            rule.scorer.cut_off_words(step.threshold),
             f"{step.rate:.1%} ({step.rate_limit:.1%})",
             f"{step.screen_expected:,} ({step.screen_at_most:,})",
             f"{step.events_expected:,.0f} ({step.events_at_most:,})",
         ]
         rows.append(Row(cells, "marked" if step.chosen else ""))
     maximums = [f"{name} (max)" for name in ("Rate", "To screen", _tally(rule))]
-    table = journal_table(["Share eligible", rule.scale.axis(rule.wording.labels), *maximums], rows, "together")
+    table = journal_table(["Share eligible", rule.scorer.axis(rule.wording.labels), *maximums], rows, "together")
     return joined(tag("h3", f"A plan for enrolling {counted(n_enrolled)}"), table, _plan_key(contents, plan))
 
 # %% ../../nbs/reports/sections.ipynb #f390b0ec

@@ -240,7 +240,7 @@ def tipping_words(rule: Rule, tipping: Tipping) -> str:
         "stayed. Its upper confidence limit would reach it sooner."
     )
 
-# %% ../../nbs/reports/wording.ipynb #0a3360d5
+# %% ../../nbs/reports/wording.ipynb #a870b8df
 _MOST_KINDS = 3  # in a title or a first sentence; the protocol lists them all
 
 
@@ -294,13 +294,13 @@ def cut_off_statement(rule: Rule) -> str:
     if threshold is None:
         return f"{as_a_whole} Eligible is the largest group for which {model} predicts at most the limit."
     side = "at most" if settings.target == "low_risk" else "at least"
-    risk = 1 - float(rule.scale.cut_off(np.array(threshold)))
+    risk = 1 - float(rule.scorer.cut_off(np.array(threshold)))
     return (
         f"A patient is eligible if {model} predicts a risk of {outcome_words(rule)} of {side} {risk:.2%} "
         "(the rule file holds the exact cut-off)."
     )
 
-# %% ../../nbs/reports/wording.ipynb #f419cd28
+# %% ../../nbs/reports/wording.ipynb #1094aa10
 def model_name(keyword: str) -> str:
     """A model as a reader knows it: "Kaplan-Meier" for "km"."""
     return _PROPER_NAMES.get(keyword, keyword)
@@ -315,14 +315,14 @@ def own_risk_statement(rule: Rule) -> str:
     risk = "risk" if low_risk else "chance of staying event-free"
     group = f"The limit of {limit} is for the eligible patients as a group, and not for each of them."
     if ranking is None and threshold is not None:
-        survival = float(np.clip(rule.scale.cut_off(np.array(threshold)), 0, 1))
+        survival = float(np.clip(rule.scorer.cut_off(np.array(threshold)), 0, 1))
         highest = 1 - survival if low_risk else survival
         if highest > settings.alpha:
             return f"{group} This rule admits a patient whose own predicted {risk} is as high as {highest:.2%}."
         return (
             f"{group} This rule admits a predicted {risk} of up to {highest:.2%}; a patient's true one can be higher."
         )
-    who = "A patient who only just qualifies" + ("" if threshold is None else rule.scale.margin_words(threshold))
+    who = "A patient who only just qualifies" + ("" if threshold is None else rule.scorer.margin_words(threshold))
     return f"{group} {who} can have a {risk} well above {limit}."
 
 # %% ../../nbs/reports/wording.ipynb #7a1f6362

@@ -26,7 +26,7 @@ from scipy.stats import spearmanr
 from threadpoolctl import threadpool_limits
 
 from screening_nb.algorithms.conformal import benjamini_hochberg, conformal_pvalues, selection_probability
-from screening_nb.calibration.cut_offs import calibrate_cut_off, decide, predict_at
+from screening_nb.calibration.cut_offs import calibrate_cut_off, decide
 from screening_nb.calibration.fitting import Models, cross_fit_models
 from screening_nb.calibration.settings import Settings
 from screening_nb.core.curves import Curves, Floats
@@ -38,6 +38,7 @@ from screening_nb.estimators.risk import Evidence, SelectedSets, quantile_thresh
 from screening_nb.examples import load_example
 from screening_nb.models.catalogue import fit_model
 from screening_nb.models.own_models import UserModel
+from screening_nb.rankings.model import predict_at
 from screening_nb.screener import Screener
 from screening_nb.simulation.populations import KnownCensoring, KnownSurvival, Population, simulated_cohort
 from studies.direct import (

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from screening_nb.algorithms.thresholds import Starts, anchor_starts, ladder_starts, learned_start, select_by_mean_risk
-from screening_nb.calibration.cut_offs import calibrate_cut_off, decide, predict_at, walk_from
+from screening_nb.calibration.cut_offs import calibrate_cut_off, decide, walk_from
 from screening_nb.calibration.fitting import Models, cross_fit_models, fit_models
 from screening_nb.calibration.held_out import HeldOut
 from screening_nb.calibration.settings import PAPER, SPLIT_SHARE, Settings
@@ -23,6 +23,7 @@ from screening_nb.core.curves import Floats
 from screening_nb.core.outcomes import as_outcomes
 from screening_nb.estimators.risk import SelectedSets, orient, unwanted
 from screening_nb.models.catalogue import MODELS, fit_model
+from screening_nb.rankings.model import predict_at
 from screening_nb.simulation.populations import (
     HORIZON,
     KnownCensoring,
