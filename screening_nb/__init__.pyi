@@ -2,6 +2,7 @@
 from .algorithms.conformal import conformal_pvalues as conformal_pvalues
 from .algorithms.conformal import benjamini_hochberg as benjamini_hochberg
 from .checks.promise import Promise as Promise
+from .commands.screening import write_folder as write_folder
 from .comparison import compare as compare
 from .core.curves import Curves as Curves
 from .core.errors import InputError as InputError
@@ -9,6 +10,7 @@ from .core.errors import ScreeningWarning as ScreeningWarning
 from .estimators.bounds import risk_curve as risk_curve
 from .estimators.pseudo_outcomes import pseudo_outcomes as pseudo_outcomes
 from .examples import load_example as load_example
+from .experiments.parameters import read_parameters as read_parameters
 from .rankings.criteria import Criteria as Criteria
 from .rankings.points import Points as Points
 from .rankings.scorer import Score as Score

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'compare']
 
-# %% ../nbs/comparison.ipynb #bb90018b
+# %% ../nbs/comparison.ipynb #a7691557
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .algorithms.planning import patients_needed
 from .calibration.assembly import assemble
 from .calibration.cut_offs import calibrate_cut_off
 from .calibration.past_patients import History, admit, without_unfollowed
@@ -28,16 +27,17 @@ from .calibration.search import Refit, calibrate_ranking, learn_ranking, refuse_
 from .calibration.settings import refuse_clashes
 from .calibration.subgroups import by_label, records_of
 from .calibration.training import Testing, Trained, basket, baskets_of, refit_warnings, train_and_hold_out
+from .calibration.trial_design import even_chance_size
 from .core.encoding import label_key, named_table
 from .core.errors import InputError, ScreeningWarning, check_fraction, counted, either, listing
 from .core.jupyter_card import display_card
 from .core.outcomes import check_horizon
-from .estimators.risk import SelectedSets
+from .reports.figures import plot_comparison
 from .reports.messages import first_sentence
 from .reports.wording import percent
 from .screener import Screener, adopted
 
-# %% ../nbs/comparison.ipynb #d9adae16
+# %% ../nbs/comparison.ipynb #94325807
 _FORMATS = {  # the table's columns
     "rule": "{}",
     "horizon": "{:.10g}",
@@ -67,8 +67,8 @@ class Comparison:
         patients; the `share` eligible, their `rate` and its `upper` limit; `n_to_screen`, to enrol `n_enrolled`; and
         whether it selects anybody with the guarantee, `guaranteed`.
         `share_alone` is the price of comparing: what the row would have selected as the only question, which carries no
-        guarantee now. Where nobody is selected, `n_needed` is about how many patients it would take, if some look safe
-        enough.
+        guarantee now. Where nobody is selected, `n_needed` is about the history that would have an even chance
+        of selecting somebody, if that is in reach.
     message : str
     warnings : tuple of str
     """
@@ -117,6 +117,24 @@ class Comparison:
         rows = records_of(self.table.rename_axis("row").reset_index())
         return {**{name: getattr(self, name) for name in names}, "rows": rows, "warnings": list(self.warnings)}
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the share that each row selects.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> sn.compare({"nodes": sn.Score("pnodes")}, X, y, horizons=730, alphas=0.2, **quick).plot().get_xlabel()
+        'Share of patients eligible'
+        """
+        return plot_comparison(self.table, ax)
+
     def _shown(self) -> pd.DataFrame:
         """The table as text, with a blank where a figure does not apply and no column that is all blank."""
         table = self.table.dropna(axis=1, how="all")
@@ -136,7 +154,7 @@ class Comparison:
 class _NoSuchRow(InputError, IndexError):
     """An `IndexError` too, so that a comparison can be iterated over."""
 
-# %% ../nbs/comparison.ipynb #5e999976
+# %% ../nbs/comparison.ipynb #700584bb
 @dataclass(frozen=True, eq=False)
 class _Fit:
     """What the rows of one horizon share."""
@@ -154,7 +172,9 @@ def _remembering(refit: Refit) -> Refit:
 def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit:
     """`requests` differ only in their rankings and limits."""
     request, reweighted = replace(requests[0], rank_by=None), given["population"] is not None
-    history = admit(request, X, y, site=given["site"], weight=given["weight"], population=reweighted)
+    history = admit(
+        request, X, y, site=given["site"], weight=given["weight"], population=reweighted, outcomes=given["outcomes"]
+    )
     ranked_by = {label_key(name) for one in requests for name in getattr(one.rank_by, "columns", ())}
     if taken_for_ids := [name for name in history.ids if label_key(name) in ranked_by]:
         how = either("numeric= or categorical= in read_history", "--numeric or --categorical")
@@ -169,55 +189,42 @@ def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit
 
     history = without_unfollowed(history, request.settings.horizon)
     trained, testing = train_and_hold_out(request, history)
-    testing.held_out.terms(request.settings)  # on everybody, before any basket is taken
-    return _Fit(history, trained, replace(testing, refit=testing.refit and _remembering(testing.refit)))
+    testing.held_out.evidence(request.settings)  # on everybody, before any basket is taken
+    refits = {
+        "refit": testing.refit and _remembering(testing.refit),
+        "other_refits": tuple(map(_remembering, testing.other_refits)),
+    }
+    return _Fit(history, trained, replace(testing, **refits))  # type: ignore[arg-type]
 
-# %% ../nbs/comparison.ipynb #203e2d33
+# %% ../nbs/comparison.ipynb #ccb6b9a1
 def _share_alone(request: Request, fit: _Fit) -> float:
     """What the row would select at the whole of delta."""
     settings, testing, models = replace(request.settings, one_of=1), fit.testing, fit.trained.models
     if request.rank_by is None:
         view, rule = testing.held_out, calibrate_cut_off(settings, testing.held_out, models.pilot, fit.trained.seed)
     else:
-        more = {"model": models.survival, "seed": fit.trained.seed, "learned": testing.learned}
+        more = {"model": fit.trained.model(settings), "seed": fit.trained.seed, "learned": testing.learned}
         ranked = calibrate_ranking(request.rank_by, settings, testing.held_out, testing.X, **more)  # type: ignore[arg-type]
         view, rule = ranked.held_out, ranked.cut_off
     assert rule.threshold is not None
     return view.outcomes.share(view.evidence(settings).scores >= rule.threshold)
 
 
-def _n_needed(rule: Rule, testing: Testing) -> float:
-    """About how many patients might certify a rule: by their outcomes or, where those are too few, by the model."""
-    audit, settings = rule.audit, rule.settings
+def figures_of(rule: Rule) -> dict[str, Any]:
+    """A rule's figures in the table."""
+    audit = rule.audit
     assert audit is not None
-    limit = settings.alpha, settings.own_delta
-    needed = patients_needed(audit.count, audit.risk, audit.inflation, *limit, n_patients=audit.n_patients)
-    if needed is None and audit.n_patients * settings.alpha < _TELLING_EVENTS:
-        evidence = testing.held_out.evidence(settings)
-        sets = SelectedSets(evidence)
-        assert evidence.predicted is not None
-        hopeful = sets.mean(evidence.predicted), np.ones(len(sets.count))
-        needed = patients_needed(sets.count * _MANY, *hopeful, *limit, n_patients=audit.n_patients * _MANY, least=0)
-    if needed is None or needed > _OUT_OF_REACH:
-        return np.nan
-    return max(needed, ceil(1.5 * audit.n_patients))
-
-
-_TELLING_EVENTS, _MANY = 5, 1000  # expected at the limit; and a factor at which a predicted rate counts as known
-_OUT_OF_REACH = 100_000  # patients; such a figure says only that the rate is at the limit
+    if (chosen := audit.chosen) is None:
+        return {"share": 0.0, "guaranteed": False, "n_needed": None if rule.further else even_chance_size(rule)}
+    share, rate, upper = audit.share[chosen], np.clip(audit.risk[chosen], 0, 1), audit.upper[chosen]
+    to_screen = ceil(rule.planned_size() / share)
+    return {"share": share, "rate": rate, "upper": upper, "guaranteed": rule.guaranteed, "n_to_screen": to_screen}
 
 
 def _row(screener: Screener, fit: _Fit, population: Any) -> tuple[Screener | str, dict[str, Any]]:
     request = request_of(screener.get_params(deep=False))
     rule = assemble(request, fit.trained, fit.history, fit.testing, population)
-    audit, figures = rule.audit, {"n": len(fit.history.X), "share": 0.0, "guaranteed": False}
-    assert audit is not None
-    if (chosen := audit.chosen) is None:
-        figures["n_needed"] = _n_needed(rule, fit.testing)
-    else:
-        share, rate, upper = audit.share[chosen], np.clip(audit.risk[chosen], 0, 1), audit.upper[chosen]
-        figures |= {"share": share, "rate": rate, "upper": upper, "guaranteed": rule.guaranteed}
-        figures["n_to_screen"] = ceil(rule.planned_size() / share)
+    figures = {"n": len(fit.history.X), **figures_of(rule)}
     if population is None:
         figures["share_alone"] = figures["share"] if request.settings.one_of == 1 else _share_alone(request, fit)
     return adopted(screener, fit.trained, rule), figures
@@ -227,8 +234,9 @@ def _rows(screener: Screener, fit: _Fit, given: dict[str, Any]) -> Iterator[tupl
     """One question's row, or its row for each basket."""
     request, testing = request_of(screener.get_params(deep=False)), fit.testing
     if request.rank_by is not None:
-        patients, survival = (testing.X, testing.held_out.outcomes), fit.trained.models.survival
-        learned = learn_ranking(request.rank_by, request.settings, *patients, survival, testing.refit, fit.trained.seed)
+        settings, patients = request.settings, (testing.X, testing.held_out.outcomes)
+        model, refit = fit.trained.model(settings), testing.refit_for(settings)
+        learned = learn_ranking(request.rank_by, settings, *patients, model, refit, fit.trained.seed)
         fit = replace(fit, testing=replace(testing, learned=learned))
     if given["within"] is None:
         yield _row(screener, fit, given["population"])
@@ -246,7 +254,12 @@ def _rows(screener: Screener, fit: _Fit, given: dict[str, Any]) -> Iterator[tupl
             own, figures = f"In {column} = {label}: {error}", {"n": n_patients, "share": 0.0, "guaranteed": False}
         yield own, figures | {"group": label}
 
-# %% ../nbs/comparison.ipynb #16a2d94a
+# %% ../nbs/comparison.ipynb #035dd4a1
+def table_of(records: list[dict[str, Any]]) -> pd.DataFrame:
+    """A comparison's table, from its rows."""
+    return pd.DataFrame(records, columns=list(_FORMATS)).astype({"n_needed": float})
+
+
 def _each(name: str, given: Any) -> list[Any]:
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not values:
@@ -272,7 +285,7 @@ def _check_request(rules: Any, within: Any, population: Any, keywords: dict[str,
         }
     )
 
-# %% ../nbs/comparison.ipynb #0aeb301f
+# %% ../nbs/comparison.ipynb #8aab82a9
 def compare(
     rules: Mapping[str, Any],
     X: Any,
@@ -284,6 +297,7 @@ def compare(
     site: Any = None,
     weight: Any = None,
     population: Any = None,
+    outcomes: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> Comparison:
     """Calibrate every rule at every horizon and limit, with `delta` shared so that any row may be chosen.
@@ -292,7 +306,7 @@ def compare(
     ----------
     rules : dict
         By name: `Criteria`, a `Score`, `Points`, or None for the survival model.
-    X, y, site, weight, population
+    X, y, site, weight, population, outcomes
         As for `Screener.fit_calibrate`.
     horizons, alphas : one number or several
     within : str, optional
@@ -321,7 +335,7 @@ def compare(
     questions = list(product(rules, horizons, alphas))
     asked = [Screener(h, alpha, rank_by=rules[name], one_of=len(questions), **keywords) for name, h, alpha in questions]
     requests = [request_of(screener.get_params(deep=False)) for screener in asked]
-    given = {"site": site, "weight": weight, "population": population, "within": within}
+    given = {"site": site, "weight": weight, "population": population, "outcomes": outcomes, "within": within}
 
     screeners, records = [], []
     with warnings.catch_warnings(action="ignore", category=ScreeningWarning):  # each is given once, below
@@ -336,6 +350,6 @@ def compare(
         said += [one] if isinstance(one, str) else [finding.text for finding in one.calibrated_rule().standing]
     for text in dict.fromkeys(said):
         warnings.warn(text, ScreeningWarning, stacklevel=2)
-    table, first = pd.DataFrame(records, columns=list(_FORMATS)), requests[0]
+    table, first = table_of(records), requests[0]
     shared = len(questions), first.settings.delta, first.n_planned or USUAL_SIZE, within
     return Comparison(table, tuple(screeners), *shared, tuple(dict.fromkeys(said)))

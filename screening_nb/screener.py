@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['Screener']
 
-# %% ../nbs/screener.ipynb #bbb2b902
+# %% ../nbs/screener.ipynb #c6056007
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from inspect import signature
 from os import PathLike
@@ -37,6 +38,7 @@ from screening_nb.calibration.request import (
 from .calibration.rule import Parent, Rule, band_table, plan_table, promise_table
 from .calibration.subgroups import subgroup_frame
 from .calibration.training import Trained, ready, refit_warnings
+from .calibration.trial_design import audit_of, history_table, with_trial
 from .checks.matching import Covariates
 from .checks.promise import Promise
 from .core.errors import InputError, ScreeningWarning, check_count, option
@@ -44,9 +46,11 @@ from .core.jupyter_card import display_card
 from .models.own_models import users_object
 from .reports.follow_up_messages import worded
 from .reports.messages import calibrated_card, describe
+from .reports.trial_messages import TrialDesign, design_of, worded_conclusion
 from .reports.wording import draft_table, outcome_words, rule_statement
 from .selection import Selection, apply_rule
 from .storage.rule_file import disclosures, read_rule, rule_fingerprint, with_own_model, write_rule
+from .validation.conclusion import Conclusion, conclude_trial
 from .validation.holding import meet
 from .validation.monitoring import TrialStatus, monitor_trial
 from .validation.recalibration import child_keywords, recalibrate_rule, with_next_step
@@ -64,7 +68,7 @@ def _warn(messages: Iterable[str], stacklevel: int = 2) -> None:
     for message in messages:
         warnings.warn(message, ScreeningWarning, stacklevel=stacklevel + 1)
 
-# %% ../nbs/screener.ipynb #3f9c44e2
+# %% ../nbs/screener.ipynb #78e6265b
 class Screener(BaseEstimator):  # type: ignore[misc]
     """Select patients so that at most `alpha` of them have the event by `horizon`.
 
@@ -397,6 +401,21 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         """
         return describe(self.calibrated_rule())
 
+    def unscreened_rate(self) -> float:
+        """The rate by the horizon among all the calibration patients, corrected for censoring.
+
+        Returns
+        -------
+        float
+            What the limit is to be held against. With the high-risk target, it is the share who outlive the horizon.
+
+        Examples
+        --------
+        >>> bool(0.2 < screener.unscreened_rate() < 0.3)
+        True
+        """
+        return audit_of(self.calibrated_rule()).unscreened
+
     def promise_table(self) -> pd.DataFrame:
         """Each of the rule's promises, with its figures among the calibration patients.
 
@@ -639,6 +658,100 @@ class Screener(BaseEstimator):  # type: ignore[misc]
         named = Parent(rule_fingerprint(parent), statement=rule_statement(parent))
         return child._adopt(*recalibrate_rule(meeting, judge(meeting), named))
 
+    def history_table(self, alphas: Any = None, sizes: Any = None) -> pd.DataFrame:
+        """What a history of another size might select. It is planning advice, with no guarantee.
+
+        Parameters
+        ----------
+        alphas : one number or several, optional
+            The limits; by default the rule's own.
+        sizes : one whole number or several, optional
+            The numbers of past patients; by default 2, 4, 8 and 16 times the present one.
+
+        Returns
+        -------
+        DataFrame
+            For each `alpha` and size `n`: the `chance` of selecting anyone, and the median `share` eligible, with its
+            80% range from `share_low` to `share_high`. It keeps the present ranking, so it tends to run low.
+
+        Examples
+        --------
+        >>> screener.history_table(alphas=[0.1, 0.15], sizes=[3000, 12000]).shape
+        (4, 6)
+        """
+        return history_table(self.calibrated_rule(), alphas, sizes)
+
+    def design_trial(
+        self, null: float, expected: float | None = None, power: float = 0.8, level: float = 0.05, lost: float = 0.0
+    ) -> Self:
+        """Size a single-arm trial that succeeds if its rate by the horizon is shown to be under `null`.
+
+        Parameters
+        ----------
+        null : float
+            The lowest rate that would be unacceptable. Of several promises, the trial tests the first.
+        expected : float, optional
+            The true rate at which the power is wanted; by default the rule's estimate among the eligible.
+        power : float
+            The chance of success at that rate.
+        level : float
+            The one-sided chance of success if the true rate is `null`.
+        lost : float
+            The share of the enrolled who may be lost before the horizon.
+
+        Returns
+        -------
+        Screener
+            A new one, with the same decisions and fingerprint, whose `trial` is the design and whose `n_enrolled` is
+            its size. Save it before the first patient. This one is untouched.
+
+        Examples
+        --------
+        >>> trial = screener.design_trial(null=0.25).trial
+        >>> trial.power >= 0.8, trial.n_to_screen > trial.n_enrolled
+        (True, True)
+        """
+        rule, planned = with_trial(self.calibrated_rule(), null, expected, power, level, lost), copy(self)
+        planned.n_enrolled, planned._calibrated = rule.n_planned, rule
+        _warn(finding.text for finding in rule.standing if finding.voids)
+        return planned
+
+    @property
+    def trial(self) -> TrialDesign | None:
+        """The design that `design_trial` made, or None."""
+        return None if self._calibrated is None else design_of(self.calibrated_rule())
+
+    def conclude(
+        self, y_enrolled: Any, *, X: Any = None, trust: Iterable[str] = (), time_unit: str | None = None
+    ) -> Conclusion:
+        """The final test of the designed trial, at its saved level, once the outcomes are in.
+
+        Parameters
+        ----------
+        y_enrolled, X, time_unit
+            Everyone who was enrolled, as for `monitor`.
+        trust : sequence of str
+            As for `validate`. "lost" says that all who are short of the horizon are lost and not pending, and "size"
+            that the trial closed early for a reason other than its outcomes.
+
+        Returns
+        -------
+        Conclusion
+            With `success`, which is None if the data cannot tell, `rate`, `upper`, `p_value` and `message`.
+            `write_report` makes its page.
+
+        Examples
+        --------
+        >>> planned = screener.design_trial(null=0.25)
+        >>> relapse = np.random.default_rng(0).exponential(9000, planned.trial.n_enrolled).round()
+        >>> planned.conclude((relapse.clip(max=900), relapse < 900)).success
+        True
+        """
+        given = {"trust": self._trusted_later(trust), "time_unit": time_unit}
+        result = worded_conclusion(conclude_trial(self.calibrated_rule(), y_enrolled, X, **given))
+        _warn(result.warnings)
+        return result
+
     def stopping_boundary(self, n_enrolled: int | None = None, false_alarm: float = 0.05) -> pd.DataFrame:
         """A table for the protocol: after each patient enrolled, how many events raise an alarm.
 
@@ -782,12 +895,13 @@ class Screener(BaseEstimator):  # type: ignore[misc]
             raise UnfittedError("The screener is not calibrated. Call fit and calibrate, or fit_calibrate, first.")
         self._require_same_models()
         same_subgroups = subgroups_in(keywords) == tuple(one.text for one in rule.declared)
-        same_ranking = keywords["rank_by"] == (rule.ranking and rule.ranking.spec)
+        same_ranking = keywords["rank_by"] == rule.scorer.spec
         if settings != rule.settings or not (same_ranking and same_subgroups):
             raise InputError(
                 "The settings have changed since calibration, so the rule no longer keeps them. Calibrate again."
             )
         rule = reworded(rule, wording_of(keywords))
+        rule.require_designed_size(planned_in(keywords))
         return replace(rule, trusted=trusted_in(keywords), n_planned=planned_in(keywords))
 
     @property

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Selection', 'apply_rule']
 
-# %% ../nbs/selection.ipynb #77c92b26
+# %% ../nbs/selection.ipynb #c3ade1c5
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -24,13 +24,14 @@ from .core.encoding import check_covariates, label_key
 from .core.errors import InputError, ScreeningWarning, listing
 from .core.jupyter_card import display_card
 from .core.outcomes import as_outcomes, index_of
+from .reports.figures import plot_risk_yield
 from .reports.messages import aim_figures, first_sentence, selection_message, without_caveat
 from .reports.reasons import explain_decisions
 from .validation.holding import meet
 from .validation.plausibility import overlap_with
 from .validation.rate_limits import early_warnings, evaluate_selection
 
-# %% ../nbs/selection.ipynb #5c6dd8c1
+# %% ../nbs/selection.ipynb #8933dfbe
 class Selection:
     """The result of screening a cohort. Made by `Screener.select`.
 
@@ -136,7 +137,8 @@ class Selection:
             One row a patient, under the cohort's index. `decision` is "eligible", "not eligible" or, for a withheld
             patient, "no decision". `reason` gives the failed criteria, the card's items, or the score or predicted risk
             beside its cut-off. A card adds `total`, a score `score`, and a model `predicted_risk` with `cut_off` or,
-            for the conformal method, `p_value`.
+            for the conformal method, `p_value`. Under several outcomes or horizons it is the `worst_ratio` of predicted
+            risk to limit.
 
         Examples
         --------
@@ -207,6 +209,24 @@ class Selection:
         for text in [*grave, *early_warnings(self.selected, patients.outcomes, self.horizon)]:
             warnings.warn(text, ScreeningWarning, stacklevel=2)
         return result
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the rate against the share selected, as `plot_risk_yield` does.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> len(selection.plot().lines) > 0
+        True
+        """
+        return plot_risk_yield(self, ax)
 
     def _table_for(self, y: Any) -> Any:
         """The cohort as it was given. One without row labels of its own is matched to `y` by position."""

@@ -47,6 +47,7 @@ def cohort():
 
 @pytest.fixture
 def unrounded(monkeypatch):
-    """Exact conformal steps and XGBoost's own cuts, as up to release 0.4.0. test_shared_rules tests the rounding."""
+    """Exact steps and thresholds, and XGBoost's own cuts, as up to 0.4.0. test_no_patient tests the rounding."""
+    monkeypatch.setattr("screening_nb.calibration.audit.short_thresholds", lambda thresholds, scores: thresholds)
     monkeypatch.setattr("screening_nb.calibration.cut_offs.pooled", lambda exact, scores: exact)
     monkeypatch.setattr("screening_nb.models.trees._round_cut", lambda recorded, cut: np.nextafter(cut, -np.inf))

@@ -142,7 +142,7 @@ def test_an_arm_is_filtered_and_not_dropped(calibrate, capsys):
     calibrate(both)
     assert (
         main(["apply", "out/rule.zip", "new.csv", "--out", "applied"]) == 2
-        and "keep the arm" in capsys.readouterr().err
+        and "of treatment arms, keep the one" in capsys.readouterr().err
     )
     with pytest.raises(sn.InputError, match=r"treatment arm.*where="):
         sn.Screener.load("out/rule.zip").select(FRESH)

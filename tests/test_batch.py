@@ -138,7 +138,7 @@ def test_every_experiment_gives_a_table_and_a_figure(data, tmp_path, experiment)
 def test_our_defaults_are_what_a_user_gets(tmp_path, history, model, horizons):
     X, y = history
     X = X.assign(stage=X.stage.mask(X.age.rank() <= 30, "new " + X.index))  # young, so they would be selected
-    data = StudyData(X, as_outcomes(y), "", [])
+    data = StudyData(X, as_outcomes(y), "", [], [])
     study = {**SMALL, "experiment": "real", "models": [model], "horizons": horizons, "replicates": 1}
     table = results(data, tmp_path, **study).set_index(["horizon", "method"])
     replicate = Replicate(data, fit_to_data(Study(**study), X), 0)

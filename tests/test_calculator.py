@@ -34,6 +34,9 @@ TYPE_ALL = """patients => JSON.parse(patients).map(patient => {
         if (control.value !== patient[control.name]) return "not on the menu";
     }
     document.body.dispatchEvent(new Event("input", {bubbles: true}));
+    for (const field of document.querySelectorAll(".field")) {  // an unusual value is confirmed, and a code is not
+        if (/^(Read as \\S+ )?Unusually/.test(field.querySelector(".reading").textContent)) field.querySelector("button").click();
+    }
     return document.getElementById("decision").dataset.decision;
 })"""
 

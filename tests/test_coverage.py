@@ -213,7 +213,7 @@ def test_scores_differ_by_their_mean_and_not_their_spread():
     known, nothing = profile(HISTORY[[]], rng.normal(0.8, 0.03, 1500)), COHORT[[]]
     assert shift_findings(known, nothing, np.full(300, 0.8)) == []
     (finding,) = shift_findings(known, nothing, rng.normal(0.77, 0.03, 300))
-    assert finding.column == "scores" and "population=" in finding.text and "--population" in finding.text
+    assert finding.column == "scores" and "population=" in finding.text and "--population" not in finding.text
 
 
 def test_many_withheld_cast_doubt_on_the_rest():

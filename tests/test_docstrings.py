@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import screening_nb as sn
+from screening_nb.checks.promise import ASKED
 
 REFERENCE = (Path(__file__).parents[1] / "nbs/api.md").read_text(encoding="utf-8")
 METHODS = {
@@ -37,7 +38,8 @@ def lacks(thing):
         signature = inspect.signature(thing)
         entries = re.findall(r"(?m)^\S[^:\n]*", section("Parameters", text) + section("Other Parameters", text))
         listed = {"self", *re.findall(r"\w+", " ".join(entries))}
-        missing += [name for name in signature.parameters if name not in listed]
+        asked = ASKED if thing is sn.Promise else signature.parameters  # its other fields are a rule's to fill in
+        missing += [name for name in asked if name not in listed]
         gives_something = not inspect.isclass(thing) and signature.return_annotation not in (None, "None")
         if gives_something and not section("Returns", text):
             missing.append("Returns")

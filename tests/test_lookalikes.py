@@ -46,7 +46,7 @@ def test_a_name_outranks_the_shape():
 def test_an_open_mark_is_announced(tmp_path):
     path, outcome = tmp_path / "a.csv", {"time": "days", "event": "died", "check": False}
     path.write_text("age,platelets,days,died\n50,397.000,10,1\n60,251.500,20,0\n")
-    with pytest.warns(sn.ScreeningWarning, match=r"'397.000' .* read as 397: .*--decimal ,"):
+    with pytest.warns(sn.ScreeningWarning, match=r"'397.000' .* read as 397: .*decimal=','"):
         assert sn.read_table(path).platelets.tolist() == [397, 251.5]
     assert sn.read_table(path, decimal=",").platelets.tolist() == [397_000, 251_500]
     assert len(read_history(path, **outcome).warnings) == len(read_cohort(path, columns=["platelets"]).warnings) == 1

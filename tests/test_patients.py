@@ -102,7 +102,7 @@ def test_value_labels_are_checked_against_their_codes(save):
         ({}, {"drop": ["nope"]}, r"'nope' \(--drop\)"),
         ({}, {"drop": ["age"]}, "No covariates"),
         ({}, {"horizon": 365}, "time unit"),
-        ({}, {"event_values": ["2"]}, "--event-value '2' is not in"),
+        ({}, {"event_values": ["2"]}, "The code '2' is not in .* Check --event-value"),
         ({}, {"where": ["age"]}, "COLUMN=VALUE"),
         ({}, {"where": ["age=1"]}, "No row has age=1"),
         ({}, {"start": "age"}, "is before 'age' in data rows 1, 2, 3, 4"),
@@ -165,7 +165,7 @@ def test_follow_up_from_dates(history, form):
         (["13/02/2020", "02/13/2020"], "day or the month"),
         (["13/02/20", "14/02/20"], "should hold dates"),
         (["2020-02-30", "2020-02-01"], "'2020-02-30' in data row 1"),
-        (["9999-12-31", "2020-02-01"], "should hold dates"),
+        (["9999-12-31", "2020-02-01"], 'stand for "never"'),
         (["2018-01-01", "2020-02-01"], "before 'entry' in data rows 1, 3"),
     ],
 )
@@ -232,6 +232,7 @@ def test_filters_and_constants_are_recorded_as_the_cohort_spells_them(save):
     path = save(BASE | extra, "sav", variable_value_labels={"stage": {1: "I", 4: "IV"}})
     past = read(path, where=["STAGE=1"], drop=["study"])
     assert past.origin.filters == {"stage": ("I", "1")} and past.origin.constants == {
+        "stage": "I",
         "dose": 1.5,
         "ward": "B",
         "note": None,
@@ -314,7 +315,7 @@ def test_competing_events(history):
         assert past.outcomes.competing.tolist() == [False, False, True, False]
     with pytest.raises(InputError, match="both --event-value and --competing-value"):
         history({"event": [1, 0, 2, 0]}, competing_values=[2], event_values=[1, 2])
-    assert history({}).competing is None
+    assert history({}).outcomes.competing is None
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import screening_nb as sn
+from screening_nb.checks.promise import ASKED
 from screening_nb.core.findings import Finding
 from screening_nb.storage import converters
 from screening_nb.storage import converters as rule_record
@@ -182,11 +183,12 @@ def test_no_field_of_a_class_is_lost_unawares():
     }
     reshaped = {"Checklist.spec", "Scale.spec", "Card.spec", "Item.condition", "DensityRatio.coefficients"}
     reshaped |= {f"Audit.{key}" for key in converters.schema.Curve.model_fields}
+    reshaped |= {f"Promise.{one.name}" for one in fields(sn.Promise) if one.name not in ASKED}  # as the first promise's
     assert lost - reshaped == {"Ensemble.left_out", "Ensemble.in_sample", "Probe.X"}
-    for name in ("Rule", "CutOff", "Settings", "Wording", "Source", "Coverage", "Parent", "Sketch", "Finding"):
-        unread = [one.name for one in fields(getattr(rule_record, name))]
+    for cls in (rule_record.Rule, rule_record.CutOff, sn.Promise, rule_record.Source, rule_record.Coverage, Finding):
+        unread = [one.name for one in fields(cls) if cls is sn.Promise or cls not in converters.CONVERTERS]
         assert [one for one in unread if f"{one}=" not in inspect.getsource(rule_record)] == (
-            ["hashes"] if name == "Sketch" else []
+            ["outcome", "riskiest", "among"] if cls is sn.Promise else []  # which only a further promise has
         )
 
 

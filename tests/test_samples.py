@@ -232,7 +232,7 @@ def test_the_last_clear_visit_puts_events_on_the_safe_side(target):
 def test_undeclared_visits_are_warned_of_and_cannot_confirm_a_rule_that_declared_them():
     table, later, risk, _ = scanned(120)
     undeclared = sn.Screener(180, **QUICK).fit_calibrate(*read(table, drop="last_clear")).select(later)
-    assert risk[undeclared.selected].mean() > 0.1 and "--last-clear" in undeclared.warnings[0]
+    assert risk[undeclared.selected].mean() > 0.1 and "last_clear=" in undeclared.warnings[0]
 
     screener, others = (
         sn.Screener(180, **QUICK).fit_calibrate(*read(table, last_clear="last_clear")),

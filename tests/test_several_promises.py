@@ -265,7 +265,7 @@ def enrolled(screener, table):
 
 def test_monitoring_watches_each_outcome_and_horizon_within_one_chance_of_a_false_alarm(screener):
     _, y, outcomes = parts(enrolled(screener, cohort(1000, 5, relapse_factor=4)))
-    status = screener.monitor(y, 120, outcomes=outcomes)
+    status = screener.monitor(y, 120, outcomes=outcomes, time_unit="years")
     assert status.alarm and status.promises["alarm"].tolist() == [False, True, False]
     assert status.message.startswith("Alarm") and "relapse" in status.headline
     boundary = screener.stopping_boundary(120)

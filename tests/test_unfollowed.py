@@ -39,7 +39,7 @@ def table(mark):
 @pytest.mark.parametrize("mark", MARKS)
 def test_the_kind_is_withheld_by_name_and_the_rest_get_their_own_rule(mark, tmp_path):
     X = table(mark)
-    with pytest.warns(sn.ScreeningWarning, match="'mark' is .* nobody was followed to the horizon.*--drop mark"):
+    with pytest.warns(sn.ScreeningWarning, match="'mark' is .* nobody was followed to the horizon.*drop it from X"):
         sn.Screener(90, **QUICK).fit_calibrate(X, Y).save(tmp_path / "rule.zip")
     selection = sn.Screener.load(tmp_path / "rule.zip").select(X)
     withheld = X.index.isin(selection.withheld.index)

@@ -183,7 +183,9 @@ def test_sites_widen_the_limits_by_the_design_effect(screener, eligible):
     result = validate(screener, eligible[:600].assign(hospital=site), y, site="hospital")
     rate = events.sum() / 600
     design_effect = np.sum((events - 60 * rate) ** 2 / 0.9) / (600 * rate * (1 - rate))
-    level, upper = stats.norm.cdf(stats.t.ppf(0.9, 9)), rate
+    added_sd = np.sqrt((design_effect - 1) * rate * (1 - rate) / 600)
+    skewness = 3 * added_sd * (1 - 2 * rate) / (rate * (1 - rate))
+    level, upper = stats.norm.cdf(stats.t.ppf(0.9, 9) + skewness * (2 * stats.norm.ppf(0.9) ** 2 + 1) / 6), rate
     for _ in range(4):  # the part that comes from the sites is taken at the limit
         size = 600 / (1 + (design_effect - 1) * upper * (1 - upper) / (rate * (1 - rate)))
         upper = stats.beta.ppf(level, size * rate + 1, size * (1 - rate))

@@ -27,6 +27,7 @@ from screening_nb.simulation.populations import simulated_cohort
 from studies.benchmarks import RELEASE, beside, run_benchmarks
 from studies.cohorts import SPLITS, cohort_tasks, draft_tasks, run_cohort, run_draft, run_split
 from studies.methods import CELLS, design_tasks, run_block, run_design, summarize_validity, validity_tasks
+from studies.promises import HISTORIES, promise_tasks, run_endpoints, run_promises
 from studies.questions import VERDICT_DESIGNS, question_tasks, run_questions, run_verdicts, verdict_tasks
 from studies.rounding import rounding_tasks, run_rounding
 from studies.samples import run_samples, sample_tasks
@@ -43,6 +44,7 @@ from studies.scenarios import (
     summarize_scenarios,
 )
 from studies.transport import run_transport, transport_tasks
+from studies.trials import final_test_tasks, history_tasks, run_final_tests, run_histories
 
 FOLDER = Path(__file__).with_name("studies")
 
@@ -125,6 +127,10 @@ def stored_studies() -> dict[str, Callable[[], StoredStudy]]:
         "demo": lambda: StoredStudy(run_split, SPLITS, 0),
         "design": lambda: StoredStudy(run_design, design_tasks(), ("cox", 1500, 0), _mean_yields, simulated_cohort()),
         "verdicts": _verdicts,
+        "promises": lambda: StoredStudy(run_promises, promise_tasks(), ("a subgroup of 8%", 0, 1), summarize_scenarios),
+        "endpoints": lambda: StoredStudy(run_endpoints, HISTORIES, 0),
+        "final_tests": lambda: StoredStudy(run_final_tests, final_test_tasks(), (0.2, 0.1, "25%, evenly", 50)),
+        "histories": lambda: StoredStudy(run_histories, history_tasks(), ("rott2", 0)),
     }
     rounding = StoredStudy(run_rounding, rounding_tasks(), ("defaults", "300 patients", 0))
     return studies | stored_experiments() | {"rounding": lambda: rounding}  # last, since it reads the others

@@ -14,7 +14,7 @@ const REACHES = {
 };
 const MAYBE_THOUSANDS = new RegExp(`^${rule.eitherWay}$`);
 const ROUNDING = 1e-12; // a score that equals the threshold in Python can differ from it here, in the last bits
-const confirmed = new Map(); // for a field's place, a number that looks like a code but is said to be true
+const confirmed = new Map(); // for a field's place, a number that is unusual or looks like a code, and is said to be true
 
 // SHA-256 (FIPS 180-4), by which a rule recognises rare labels. The browser's own is absent on plain intranet pages.
 function sha256(text) {
@@ -115,11 +115,11 @@ function readNumber(field, text, place) {
   if (whole && !whole.fault) entry.orElse = whole;
 
   const notes = [typed.includes(",") || entry.orElse ? `Read as ${sign}${number}.` : ""];
-  if (confirmed.get(place) === number) notes.push("Confirmed as the true value.");
-  if (field.usual && (number < field.usual[0] || number > field.usual[1])) {
-    notes.push(`Unusually ${number < field.usual[0] ? "low" : "high"}: check the unit.`);
-  }
-  return { ...entry, note: notes.join(" ").trim() };
+  const isUnusual = Boolean(field.usual) && (number < field.usual[0] || number > field.usual[1]);
+  const isConfirmed = confirmed.get(place) === number;
+  if (isConfirmed) notes.push("Confirmed as the true value.");
+  else if (isUnusual) notes.push(`Unusually ${number < field.usual[0] ? "low" : "high"}: check the unit.`);
+  return { ...entry, note: notes.join(" ").trim(), isDoubted: isUnusual && !isConfirmed && !entry.fault };
 }
 
 // As the reader of files does: a spelling is made plain, or taken for a blank, unless the rule knows it as a label.
@@ -152,10 +152,10 @@ function totalWords(entries) {
 }
 
 // A risk beside the cut-off, with as many decimals as it takes to tell them apart.
-function riskWords(risk, passes) {
-  const [own, cutOff] = [100 * risk, 100 * rule.cutOff];
+function riskWords(part, risk, passes) {
+  const [own, cutOff] = [100 * risk, 100 * part.cutOff];
   const decimals = [1, 2, 3, 4, 5, 6].find((digits) => own.toFixed(digits) !== cutOff.toFixed(digits)) ?? 1;
-  return `${rule.riskOf} ${own.toFixed(decimals)}%, ${passes ? rule.passes : rule.fails} of ${cutOff.toFixed(decimals)}%.`;
+  return `${part.riskOf} ${own.toFixed(decimals)}%, ${passes ? part.passes : part.fails} of ${cutOff.toFixed(decimals)}%.`;
 }
 
 function labels(entries) {
@@ -166,11 +166,14 @@ function withheld(...sentences) {
   return { decision: "withheld", sentences };
 }
 
+// With further outcomes or horizons, the score is set by the worst ratio of risk to limit.
 function byModel(entries) {
-  const [survival] = predictCurve(rule.model, entries);
-  const score = rule.sign * survival;
-  const passes = score >= rule.needed - ROUNDING;
-  return { decision: passes ? "eligible" : "ineligible", sentences: [riskWords(1 - survival, passes)], score, risk: 1 - survival };
+  const parts = [rule, ...(rule.further ?? [])];
+  const survivals = parts.map((part) => predictCurve(part.model, entries)[0]);
+  const scores = parts.map((part, place) => (rule.further ? Math.max(1 - part.weight * (1 - survivals[place]), 0) : rule.sign * survivals[place]));
+  const passes = scores.map((score) => score >= rule.needed - ROUNDING);
+  const sentences = parts.map((part, place) => riskWords(part, 1 - survivals[place], passes[place]));
+  return { decision: passes.every(Boolean) ? "eligible" : "ineligible", sentences, score: Math.min(...scores), risk: 1 - survivals[0] };
 }
 
 function byRanking(entries) {
@@ -224,13 +227,13 @@ function queried(entries) {
   });
 }
 
-// The blanks for which some usual value would reverse a decision that was given without them.
-function blanksThatMatter(entries, result) {
+// The places, of those that are in doubt, at which some usual value would reverse the decision.
+function thatMatter(entries, result, isInDoubt) {
   if (result.score === undefined) return [];
   const direction = result.decision === "eligible" ? -1 : 1;
   const changes = new Map();
-  entries.forEach(({ field, isBlank }, place) => {
-    if (!isBlank || !field.decides) return;
+  entries.forEach(({ field }, place) => {
+    if (!isInDoubt(entries[place]) || !field.decides) return;
     let furthest = 0;
     for (const value of field.trials) {
       const filled = field.steps ? numberEntry(field, value) : labelEntry(field, value);
@@ -242,6 +245,12 @@ function blanksThatMatter(entries, result) {
     }
   });
   return telling(entries, changes, (other) => other.score !== undefined && other.decision !== result.decision);
+}
+
+// Nobody is eligible on an unusual value until it is confirmed, or turned away by one.
+function unconfirmed(entries, result) {
+  if (result.decision === "eligible") return entries.filter((entry) => entry.isDoubted);
+  return thatMatter(entries, result, (entry) => entry.isDoubted).map((place) => entries[place]);
 }
 
 function write(id, text) {
@@ -258,27 +267,28 @@ function noteOn(entry, result, matters) {
 function update() {
   const entries = queried(rule.fields.map((field, place) => read(field, controls[place], place)));
   const untouched = controls.length > 0 && controls.every((control) => control.value === ""); // it then prints as a worksheet
-  const result = decide(entries);
-  const mattering = blanksThatMatter(entries, result);
+  const asTyped = decide(entries);
+  const toConfirm = unconfirmed(entries, asTyped);
+  const result = toConfirm.length ? withheld(`Check the unit of: ${labels(toConfirm)}. Then correct the value, or confirm it.`) : asTyped;
+  const mattering = thatMatter(entries, result, (entry) => entry.isBlank);
   entries.forEach((entry, place) => {
     controls[place].setAttribute("aria-invalid", Boolean(entry.fault) && !entry.isBlank);
     write(`note-${place}`, untouched ? "" : noteOn(entry, result, mattering.includes(place)).trim());
     write(`points-${place}`, untouched || entry.fault ? "" : totalWords([entry]));
     const button = document.getElementById(`true-${place}`);
-    if (button) button.hidden = !(entry.fault && entry.ifTrue);
+    if (button) button.hidden = !(entry.isDoubted || (entry.fault && entry.ifTrue));
   });
   for (const line of rule.lines) write(`line-${line.place}`, untouched ? "" : rule.says[answerTo(line, entries)] ?? "");
   write("total", untouched || entries.some((entry) => entry.fault) ? "" : totalWords(entries));
 
   const blanks = entries.filter((entry) => entry.isBlank && entry.field.decides && result.score !== undefined);
   const caution = mattering.length ? `Filling in could change the decision: ${labels(mattering.map((place) => entries[place]))}.` : "";
-  const unusual = entries.filter((entry) => entry.note?.includes("check the unit"));
-  const asides = [caution || (blanks.length ? `Left blank: ${labels(blanks)}.` : ""), unusual.length ? `Check the unit of: ${labels(unusual)}.` : ""];
+  const aside = caution || (blanks.length ? `Left blank: ${labels(blanks)}.` : "");
   const box = document.getElementById("decision");
   document.body.classList.toggle("untouched", untouched);
   Object.assign(box.dataset, { decision: result.decision, risk: result.risk ?? "" });
   write("headline", HEADLINES[result.decision]);
-  write("reason", untouched && result.decision === "withheld" ? "" : [...result.sentences, ...asides].filter(Boolean).join(" "));
+  write("reason", untouched && result.decision === "withheld" ? "" : [...result.sentences, aside].filter(Boolean).join(" "));
   box.classList.toggle("tall", box.offsetHeight > window.innerHeight / 4); // it would hide the fields
 }
 

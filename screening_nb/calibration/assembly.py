@@ -142,7 +142,7 @@ def _new_population(
     described = profile(_measured(history, matched), held_out.population.survival)
     return _Target(held_out, described, reweighting, 1 - len(matched) / len(X_new), tuple(findings))
 
-# %% ../../nbs/calibration/assembly.ipynb #d7b57249
+# %% ../../nbs/calibration/assembly.ipynb #baaee9ea
 def _sketches(trained: Trained, history: History, needed: tuple[str, ...]) -> tuple[Sketch, ...]:
     """Of all who had a part in the rule. Later patients may have only the `needed` columns."""
     groups = [history] if history.basket is None else []
@@ -172,7 +172,7 @@ def _with_further_support(rule: Rule, held_out: HeldOut) -> Rule:
 
 def _bands(rule: Rule, held_out: HeldOut, by_model: HeldOut, selected: Bools) -> tuple[Band, ...]:
     """Criteria put the eligible in no order, so the model's is taken."""
-    settings, adds_points = rule.settings, rule.scorer.scoring(None, {})[0] is not None
+    settings, adds_points = rule.settings, rule.scorer.adds_points
     scores = (held_out if rule.certification is None else by_model).evidence(settings).scores
     return bands_of(
         held_out.unweighted(settings), np.where(selected, scores, -np.inf), rule.scorer.cut_off if adds_points else None

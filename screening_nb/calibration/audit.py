@@ -18,19 +18,18 @@ from .cut_offs import CutOff, calibrate_cut_off, decide
 from .descriptives import FEWEST
 from .held_out import HeldOut, Source
 from .search import RankedRule, widest_cut_off
-from .settings import METHODS, Settings
+from .settings import Settings
 from ..checks.history import RARELY_FOLLOWED, unchecked_findings, weight_findings
 from ..checks.shift import Profile
 from ..checks.unfollowed import RARELY, rarely_followed_finding, thinly_followed
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import take_rows
-from ..core.errors import InputError
 from ..core.findings import Finding
 from ..estimators.bounds import upper_band, upper_bound, variance_inflation
 from ..estimators.pseudo_outcomes import LEAST_RISK, Weights
 from ..estimators.risk import SelectedSets, extra_risk, just_below, quantile_thresholds, unwanted
 
-# %% ../../nbs/calibration/audit.ipynb #f8e95f89
+# %% ../../nbs/calibration/audit.ipynb #c4a1b8d0
 @dataclass(frozen=True, eq=False)
 class Audit:
     """The estimates behind a rule. The arrays have one entry for each threshold, in increasing order."""
@@ -51,7 +50,9 @@ class Audit:
     chosen: int | None  # the position of the rule's own threshold; None if it selects nobody
     unscreened: float  # the rate if everyone were selected
     alpha_needed: float | None  # if the threshold selects nobody
-    method_shares: dict[str, float]  # what each method would select of the calibration patients
+    method_shares: dict[
+        str, float
+    ]  # what its method selects of the calibration patients; up to format 4, the others too
 
     @property
     def share(self) -> Floats:
@@ -63,7 +64,7 @@ class Audit:
         weights = weight_findings(self.weights.cap, self.weights.effective_size, self.n_patients)
         return weights if position is None else weights + unchecked_findings(float(self.rarely_followed[position]))
 
-# %% ../../nbs/calibration/audit.ipynb #aa71d86d
+# %% ../../nbs/calibration/audit.ipynb #e3b5adba
 @dataclass(frozen=True, eq=False)
 class _ByRow:
     """Held-out patients' curves as a model whose only covariate is the row number."""
@@ -80,24 +81,6 @@ def selected_among(cut_off: CutOff, calibration: HeldOut) -> Bools:
         return calibration.evidence(cut_off.settings).scores >= cut_off.threshold
     scoring = calibration.scoring(cut_off.settings)
     return decide(cut_off, _ByRow(scoring.curves), np.arange(len(scoring.tested)), scoring.tested).selected
-
-
-def _method_shares(cut_off: CutOff, calibration: HeldOut, pilot: HeldOut | None) -> dict[str, float]:
-    shares = {}
-    for method in METHODS if cut_off.settings.one_of == 1 else ():
-        if method == cut_off.settings.method:
-            other = cut_off
-        elif method == "ltt" and pilot is not None:
-            continue  # its start would cost more model fits
-        else:
-            try:
-                other = calibrate_cut_off(
-                    replace(cut_off.settings, method=method, gamma="horizon"), calibration, None, cut_off.seed
-                )
-            except InputError:
-                continue
-        shares[method] = calibration.outcomes.share(selected_among(other, calibration))
-    return shares
 
 # %% ../../nbs/calibration/audit.ipynb #1c73f5ea
 _PLACES = np.arange(3, 16)[:, None]  # of decimals
@@ -136,7 +119,7 @@ def follow_up_findings(held_out: HeldOut, settings: Settings, threshold: float) 
     of_weights = weight_findings(weights.cap, weights.effective_size, len(held_out.outcomes))
     return of_weights + unchecked_findings(float(_rarely_followed(sets, held_out, settings)[0]))
 
-# %% ../../nbs/calibration/audit.ipynb #f7551bee
+# %% ../../nbs/calibration/audit.ipynb #68e33a01
 def _alpha_needed(
     cut_off: CutOff, calibration: HeldOut, pilot: HeldOut | None, ranked: RankedRule | None, upper: Floats
 ) -> float | None:
@@ -169,6 +152,7 @@ def audit_rule(
         band = np.maximum(band, ranked.certification.selected.upper)  # which allows for the rest of the chain
     upper = band if cut_off.level is None else upper_bound(sets, settings.bound, cut_off.level, cut_off.seed)
     shown = short_thresholds(sets.thresholds, evidence.scores) if ranked is None else sets.thresholds
+    is_alone = ranked is None and settings.one_of == 1
     return Audit(
         n_patients=len(outcomes),
         n_events=int(outcomes.event_by(settings.horizon).sum()),
@@ -185,8 +169,10 @@ def audit_rule(
         rarely_followed=_rarely_followed(sets, calibration, settings),
         chosen=None if own == np.inf else int(np.abs(sets.thresholds - own).argmin()),
         unscreened=float(SelectedSets(evidence, np.array([-np.inf])).risk[0].clip(0, 1)),
-        alpha_needed=_alpha_needed(cut_off, calibration, pilot, ranked, upper) if cut_off.threshold == np.inf else None,
-        method_shares=_method_shares(cut_off, calibration, pilot) if ranked is None else {},
+        alpha_needed=_alpha_needed(cut_off, calibration, pilot, ranked, upper)
+        if cut_off.threshold == np.inf and not settings.also
+        else None,
+        method_shares={settings.method: outcomes.share(selected_among(cut_off, calibration))} if is_alone else {},
     )
 
 # %% ../../nbs/calibration/audit.ipynb #dfb9b2ab

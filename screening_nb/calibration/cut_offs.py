@@ -57,7 +57,7 @@ class Decision:
     p_values: Floats | None = None
     abstained: bool = False
 
-# %% ../../nbs/calibration/cut_offs.ipynb #d9293432
+# %% ../../nbs/calibration/cut_offs.ipynb #69c60595
 def _allowing_for_rivals(evidence: Evidence, alpha: float, delta: float) -> Starts:
     """The predicted starts, held to a stricter level where a few lucky cells could make up one of them."""
     starts, rivals = ladder_starts(evidence, alpha, delta), evidence.rival_cells
@@ -68,7 +68,8 @@ def _allowing_for_rivals(evidence: Evidence, alpha: float, delta: float) -> Star
 
 def joint_starts(settings: Settings, evidence: Evidence, thresholds: Floats, draft: float | None = None) -> Starts:
     """The starts for several promises, among these thresholds."""
-    starts = roomiest_starts(limits_of(evidence, settings.alpha), thresholds, settings.own_delta, draft)
+    limits, is_stale = limits_of(evidence, settings.alpha), settings.start == "predicted"  # as a recalibration sets it
+    starts = roomiest_starts(limits, thresholds, settings.own_delta, draft, is_stale=is_stale)
     has_rivals = evidence.rival_cells > 1 and mostly_large_cells(evidence.scores, starts.thresholds)
     return replace(starts, rivals=evidence.rival_cells) if has_rivals else starts
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['contradict', 'Among', 'JointHeldOut', 'requiring', 'one_model', 'Band', 'bands_of']
 
-# %% ../../nbs/calibration/further_promises.ipynb #9f1b32d2
+# %% ../../nbs/calibration/further_promises.ipynb #627c85ee
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..algorithms.several_promises import JointEvidence, Limit
+from ..algorithms.several_promises import Hypothesis, JointEvidence
 from .descriptives import Estimate
 from .held_out import HeldOut, Scoring
 from .settings import Settings
@@ -38,7 +38,7 @@ def contradict(conditions: Sequence[Condition]) -> bool:
             return True
     return False
 
-# %% ../../nbs/calibration/further_promises.ipynb #aa53d312
+# %% ../../nbs/calibration/further_promises.ipynb #d60fbd33
 @dataclass(frozen=True, eq=False)
 class Among:
     """The subgroup of a promise."""
@@ -90,7 +90,7 @@ class JointHeldOut(HeldOut):
         first, limits = super().evidence(settings), []
         for promise in settings.also:
             own = self.of_outcome(promise.counts, first.scores).evidence(settings.alone(promise.horizon, promise.alpha))
-            limit = Limit(own, promise.alpha, promise.riskiest)
+            limit = Hypothesis(own, promise.alpha, promise.riskiest)
             if promise.among is not None:
                 among = self.among[promise.among]
                 own = replace(own, scores=np.where(among.members, own.scores, -np.inf))

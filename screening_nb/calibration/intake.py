@@ -6,8 +6,7 @@
 __all__ = ['unexamined', 'dated_safely', 'dated_leniently', 'with_weights', 'unpack', 'in_unit', 'settled', 'checked',
            'naming_outcome', 'concerning', 'said_of', 'with_outcomes']
 
-# %% ../../nbs/calibration/intake.ipynb #436b0971
-import shlex
+# %% ../../nbs/calibration/intake.ipynb #8a6b6da2
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -25,7 +24,7 @@ from ..checks.promise import Promise
 from ..checks.repeats import site_columns
 from ..core.curves import Bools, Floats
 from ..core.encoding import check_covariates, label_codes, label_counts, label_key, named_table
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, listing, option
 from ..core.findings import Finding, found
 from screening_nb.core.outcomes import (
     DAYS_IN,
@@ -118,7 +117,7 @@ def with_sites(patients: Patients, site: Any, wanted: Collection[str] = ()) -> P
         X = X.drop(columns=[name for name in X if (name not in rest or name == declared) and name not in wanted])
     return replace(patients, X=X, sites=sites, outcomes=replace(patients.outcomes, site=sites.codes))
 
-# %% ../../nbs/calibration/intake.ipynb #7adcad0e
+# %% ../../nbs/calibration/intake.ipynb #6b889c29
 def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "guarantee") -> list[str]:
     """A note that offers `site`, if a column of `X` looks like one, or a reader has `left_out` some that do."""
     columns = [*(site_columns(named_table(X)) if hasattr(X, "columns") else []), *left_out]
@@ -126,8 +125,7 @@ def undeclared_site_notes(X: Any, left_out: tuple[str, ...] = (), what: str = "g
         return []
     return [
         f"Column {columns[0]!r} looks like a site. As it stands, the {what} is for these same hospitals. For one that "
-        f"holds at others, declare it: site={columns[0]!r} in Python, "
-        f"--site {shlex.quote(columns[0])} on the command line."
+        f"holds at others, declare it: {option('site', columns[0])}."
     ]
 
 

@@ -230,7 +230,7 @@ def _predicted_rise(rule: Rule, audit: Audit, scores: Floats) -> Rise:
     old = old.clip(max=unwanted(1 - cut_off, settings.target))  # percentiles blur a step
     return _rise(old, np.full(_STEPS, share * known.n / _STEPS), unwanted(1 - scores, settings.target))
 
-# %% ../../nbs/calibration/new_cohorts.ipynb #3dc8d005
+# %% ../../nbs/calibration/new_cohorts.ipynb #a7a09cf3
 def _score_rise(audit: Audit, oriented: Floats) -> Rise:
     from sklearn.isotonic import isotonic_regression
 
@@ -285,8 +285,7 @@ def unread_blanks(rule: Rule, known: Profile, X: Any) -> list[str]:
 
 
 def _ranked_rise(rule: Rule, audit: Audit, X: Any, selected: Bools, scores: Floats, differing: list[str]) -> float:
-    ranking, portrait, table = rule.ranking, rule.portrait, profiled_table(audit.profile, X)
-    assert ranking is not None
+    ranking, portrait, table = rule.scorer, rule.portrait, profiled_table(audit.profile, X)
     if portrait is None or rule.reweighting is not None:
         raise _Unjudged("the rule holds no rates for the subgroups of its population")
     absent = [column.name for column in audit.profile.columns if column.name not in table]
@@ -304,13 +303,13 @@ def _ranked_rise(rule: Rule, audit: Audit, X: Any, selected: Bools, scores: Floa
     others = sum(rise.clear for name, rise in by_column.items() if name not in ranking.columns)
     return max(own, _score_rise(audit, ranking.oriented(scores[selected])).clear) + others
 
-# %% ../../nbs/calibration/new_cohorts.ipynb #694e1da9
+# %% ../../nbs/calibration/new_cohorts.ipynb #327c83ec
 def expected_rise(rule: Rule, X: Any, selected: Bools, scores: Floats, differing: list[str]) -> float:
     """The rise in the rate among the selected, or zero if there is none beyond chance."""
     audit = rule.audit
     if audit is None or audit.chosen is None or not audit.count[audit.chosen] or selected.sum() < _FEWEST_SELECTED:
         raise _Unjudged("too few are selected")
-    if rule.ranking is None:
+    if rule.scorer.predicts_risk:
         return _predicted_rise(rule, audit, scores[selected]).clear
     try:
         return _ranked_rise(rule, audit, X, selected, scores, differing)

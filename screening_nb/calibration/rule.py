@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Design', 'Wording', 'Source', 'Rule', 'promise_table', 'band_table', 'plan_table']
 
-# %% ../../nbs/calibration/rule.ipynb #da867aa1
+# %% ../../nbs/calibration/rule.ipynb #418f7f86
 from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
@@ -28,12 +28,12 @@ from ..checks.coverage import Coverage
 from ..checks.matching import Covariates, Probe
 from ..checks.overlap import Sketch
 from ..checks.promise import ASKED, Promise
-from ..core.errors import InputError
+from ..core.errors import InputError, option
 from ..core.findings import Finding, overrule
 from ..core.patients import Endpoint
 from ..models.catalogue import MODELS, CurveModel
 from ..models.worst_ratio import WorstRatio
-from ..rankings.model import ModelScorer
+from ..rankings.model import ModelScorer, RatioScorer
 from ..rankings.scorer import Scorer
 
 # %% ../../nbs/calibration/rule.ipynb #3de413c3
@@ -41,7 +41,7 @@ UNNAMED = ""  # among the hospitals, for any that are not known
 USUAL_SIZE = 120  # of a trial whose size is not given
 PROMISING = ("ltt", "uniform", "conformal")  # the methods that promise anything
 
-# %% ../../nbs/calibration/rule.ipynb #33ad2b6e
+# %% ../../nbs/calibration/rule.ipynb #fb2777d3
 @dataclass(frozen=True)
 class Design:
     """Which models were used, and how the history was divided between fitting and calibrating."""
@@ -70,6 +70,18 @@ class Wording:
         """What to call a column."""
         return self.labels.get(column, column)
 
+    def duration(self, horizon: float) -> str:
+        """A horizon: "3 months", "1 year" or, with no unit, "time 90"."""
+        if self.time_unit is None:
+            return f"time {horizon:.10g}"
+        singular = horizon == 1 and len(self.time_unit) > 3
+        return f"{horizon:.10g} {self.time_unit.removesuffix('s') if singular else self.time_unit}"
+
+    def event_by(self, horizon: float, outcome: str | None = None) -> str:
+        """Such as "death within 3 months", of the first event or of a further `outcome`."""
+        event = outcome or self.event_name or "the event"
+        return f"{event} {'within' if self.time_unit else 'by'} {self.duration(horizon)}"
+
 
 @dataclass(frozen=True)
 class Source:
@@ -94,7 +106,7 @@ class Source:
     weighted_size: float | None = None  # with sampling weights, what the patients are worth by Kish's formula
     hospitals: tuple[str, ...] = (UNNAMED,)  # digests of those whose patients had a part in the rule
 
-# %% ../../nbs/calibration/rule.ipynb #3cce3e1f
+# %% ../../nbs/calibration/rule.ipynb #01cbd1d2
 @dataclass(frozen=True)
 class Further:
     """What the history showed of a further promise."""
@@ -114,9 +126,12 @@ class Parent:
     fingerprint: str
     sketches: tuple[Sketch, ...] = ()  # of its patients, and of its own parent's
     statement: str | None = None  # who was eligible under it
-    reweightings: tuple[Reweighting, ...] = ()  # by which it withheld patients
+    reweightings: tuple[Reweighting, ...] = ()
+    file_filters: tuple[
+        str, ...
+    ] = ()  # the columns, unknown to it, by which a recalibration's file was filtered  # by which it withheld patients
 
-# %% ../../nbs/calibration/rule.ipynb #8b6cd5f3
+# %% ../../nbs/calibration/rule.ipynb #98b26eef
 @dataclass(frozen=True, eq=False)
 class Rule:
     """A selection rule with the evidence for it. Parts that do not apply, or that an older file lacks, are None."""
@@ -194,6 +209,11 @@ class Rule:
         return self.cut_off.checks[0].rate if self.cut_off.checks and self.cut_off.threshold != np.inf else None
 
     @property
+    def selects_nobody(self) -> bool:
+        """Whether no patient of any cohort can be eligible."""
+        return bool(self.cut_off.threshold == np.inf)
+
+    @property
     def coverage(self) -> Coverage:
         """Whom the promise covers."""
         return self.promise.coverage
@@ -211,16 +231,28 @@ class Rule:
     def reweightings(self) -> tuple[Reweighting, ...]:
         """Those that withhold a patient who is like nobody: its own, if it reads their columns, and its parent's."""
         basket = filter(None, [self.promise.basket])
-        own_columns = self.ranking and {*self.ranking.columns, *self.coverage.followed_columns, *basket}
-        own = () if self.reweighting is None or own_columns == set(self.covariates.needed) else (self.reweighting,)
+        own_columns = {*self.scorer.columns, *self.coverage.followed_columns, *basket}
+        reads_all = self.scorer.predicts_risk or own_columns != set(self.covariates.needed)
+        own = (self.reweighting,) if self.reweighting is not None and reads_all else ()
         return (*own, *(self.parent.reweightings if self.parent else ()))
 
     @property
     def scorer(self) -> Scorer:
         """Whatever ranks the patients, be it the model."""
-        name, settings = self.design.survival_model, self.settings
-        low_risk = settings.target == "low_risk"
-        return self.ranking or ModelScorer(self.model, name, self.covariates.needed, settings.horizon, low_risk)
+        if self.ranking is not None:
+            return self.ranking
+        settings = self.settings
+        outcomes = tuple(self.wording.event_by(horizon, outcome) for outcome, horizon in settings.limits)
+        about = (
+            self.design.survival_model,
+            self.covariates.needed,
+            settings.horizon,
+            settings.target == "low_risk",
+            outcomes,
+        )
+        return (
+            RatioScorer(self.model, *about) if isinstance(self.model, WorstRatio) else ModelScorer(self.model, *about)
+        )
 
     @property
     def scores_are_risks(self) -> bool:
@@ -247,6 +279,14 @@ class Rule:
     def planned_size(self, n_enrolled: int | None = None) -> int:
         """The trial's size: as given now, or else at calibration, or else the usual one."""
         return (self.n_planned or USUAL_SIZE) if n_enrolled is None else n_enrolled
+
+    def require_designed_size(self, n_enrolled: int | None) -> None:
+        """Refuse another size for a trial that has been designed."""
+        if self.trial is not None and n_enrolled != self.trial.n_enrolled:
+            raise InputError(
+                f"This rule's trial was designed for {self.trial.n_enrolled:,} patients, and its power and final test "
+                f"are for that size. Leave out {option('n_enrolled')}, or design the trial again."
+            )
 
     @property
     def marks_dropouts(self) -> bool:

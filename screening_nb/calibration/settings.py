@@ -19,7 +19,7 @@ from ..core.patients import Counted
 from ..estimators.bounds import BANDS, BOUNDS
 from ..estimators.pseudo_outcomes import ESTIMATORS
 
-# %% ../../nbs/calibration/settings.ipynb #9e38eba8
+# %% ../../nbs/calibration/settings.ipynb #13aa6391
 _UNTESTED = "conformal model pointwise"
 
 # One of the first settings, one of the second, and the refusal, in which they are {0} and {1}.
@@ -98,7 +98,7 @@ CLASHES = (
 _NAMES = {
     "competing": "competing events",
     "dropout": "dropout_ratio",
-    "weights": "sampling weights (weight=, --weight)",
+    "weights": "sampling weights",
     "baskets": "within",
     "held_out_quarter": "screen without --cohort",
     "also": "several promises",

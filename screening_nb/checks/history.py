@@ -187,7 +187,7 @@ def stretch_findings(outcomes: Outcomes, horizon: float, name: str) -> list[Find
     start, end, n_beside = about(gap[0]), about(gap[1]), gap[2]
     return [found("warns", phrases.stretch_without_events, column=name, start=start, end=end, n_beside=n_beside)]
 
-# %% ../../nbs/checks/history.ipynb #e795cea4
+# %% ../../nbs/checks/history.ipynb #a4d16232
 _UNITS_APART = 5  # days and weeks are 7 apart
 _FEWEST_EVENTS = 10  # in a table, to give it a rate
 
@@ -207,7 +207,7 @@ def pooled_unit_findings(parts: dict[str, Outcomes], name: str) -> list[Finding]
     short, long = min(length, key=length.__getitem__), max(length, key=length.__getitem__)
     if length[long] < _UNITS_APART * length[short] or wait[long] < _UNITS_APART * wait[short]:
         return []
-    lengths = [about(length[short]), about(length[long])]
+    lengths = [about(float(length[short])), about(float(length[long]))]
     return [found("voids", phrases.pooled_units_differ, column=name, tables=[short, long], lengths=lengths)]
 
 # %% ../../nbs/checks/history.ipynb #677b521e

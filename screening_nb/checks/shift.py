@@ -208,7 +208,7 @@ def difference_finding(name: str, difference: str, verdict: str = "") -> Finding
     meaning = f"{verdict} {phrases.remedy_for_shift()}".strip()
     return replace(finding, text=differing(finding.text, {name: difference}, meaning))
 
-# %% ../../nbs/checks/shift.ipynb #fec4b16d
+# %% ../../nbs/checks/shift.ipynb #2ef5f578
 def _spills_inside(outside: Floats, span: Span) -> bool:
     """Whether the values outside a range come as close to it as they are to each other."""
     for distances in (outside[outside > span.high] - span.high, span.low - outside[outside < span.low]):
@@ -240,7 +240,7 @@ def withheld_findings(coverage: Coverage, X: Any) -> list[Finding]:
             outside, suspect = _rest_are_suspect(numbers[np.isfinite(numbers)], covered)
             count, n = len(outside), int(np.isfinite(numbers).sum())
             if suspect and n / 10 <= count < n and bdtrc(count - 1, n, 0.01) < 1e-4:
-                name, median = condition.name, about(np.median(outside))
+                name, median = condition.name, about(float(np.median(outside)))
                 findings.append(
                     found(
                         "voids", phrases.often_out_of_range, column=name, n_outside=count, n_patients=n, median=median

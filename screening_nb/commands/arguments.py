@@ -5,21 +5,14 @@
 # %% auto #0
 __all__ = ['DEMOS', 'make_parser']
 
-# %% ../../nbs/commands/arguments.ipynb #bc32484d
+# %% ../../nbs/commands/arguments.ipynb #1feed39a
 from argparse import Action, ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ..models.catalogue import MODELS
 
-# What `demo` asks of each public cohort: the horizon, alpha, the unit of time and the event.
-DEMOS = {
-    "gbsg2": (730, 0.15, "days", "recurrence or death"),
-    "flchain": (3650, 0.1, "days", "death"),
-    "veterans": (30, 0.25, "days", "death"),
-    "rotterdam": (60, 0.15, "months", "death"),
-    "support": (30, 0.15, "days", "death"),
-}
+DEMOS = ("gbsg2", "flchain", "veterans", "rotterdam", "support")
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 # %% ../../nbs/commands/arguments.ipynb #d036b25a
@@ -187,8 +180,8 @@ def _add_history(parser: ArgumentParser, *, screens: bool = False, compares: boo
         _add_withholding(add)
     _add_formats(parser)
 
-# %% ../../nbs/commands/arguments.ipynb #7128cb56
-def _add_rule_and_follow_up(parser: ArgumentParser, patients: str) -> Any:
+# %% ../../nbs/commands/arguments.ipynb #3557e502
+def _add_rule_and_follow_up(parser: ArgumentParser, patients: str, *, first_alone: bool = False) -> Any:
     parser.add_argument("rule", type=Path, help="a rule.zip")
     parser.add_argument("file", type=Path, help=patients)
     _add_more_files(parser.add_argument)
@@ -196,7 +189,8 @@ def _add_rule_and_follow_up(parser: ArgumentParser, patients: str) -> Any:
     text = "days, weeks, months or years: the unit of this file, which is converted to the rule's"
     parser.add_argument("--time-unit", metavar="U", help=text)
     text = "outcome=NAME time=COL event=COL, if a further outcome is in other columns than it was in the history"
-    parser.add_argument("--also", nargs="+", action="append", default=[], metavar="KEY=VALUE", help=text)
+    if not first_alone:
+        parser.add_argument("--also", nargs="+", action="append", default=[], metavar="KEY=VALUE", help=text)
     return parser.add_argument
 
 
@@ -225,7 +219,26 @@ def _add_monitoring(parser: ArgumentParser) -> None:
     add("--site", metavar="COL", help="each patient's hospital, for counts by site")
     _add_reading(parser, "of the rule's columns, check these and no others")
 
-# %% ../../nbs/commands/arguments.ipynb #82cdbe4f
+# %% ../../nbs/commands/arguments.ipynb #59cb567d
+def _add_design(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s rule --null R --out DIR [...]"
+    add = parser.add_argument
+    add("rule", type=Path, help="a rule.zip")
+    add("--null", type=float, required=True, metavar="R", help="the lowest rate that would be unacceptable")
+    add("--expected", type=float, metavar="R", help="the rate at which the power is wanted (default: the rule's)")
+    add("--power", type=float, default=0.8, metavar="P", help="default 0.8")
+    add("--level", type=float, default=0.05, metavar="A", help="one-sided (default 0.05)")
+    add("--lost", type=float, default=0.0, metavar="SHARE", help="lost before the horizon (default 0)")
+    _add_output(parser)
+    add("--no-report", action="store_true", help="skip the pages: report, calculator and protocol")
+
+
+def _add_conclusion(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s rule file --time COL --event COL --out DIR [...]"
+    _add_rule_and_follow_up(parser, "everyone who was enrolled, with follow-up", first_alone=True)
+    _add_reading(parser, "of the rule's columns, check these and no others")
+
+
 def make_parser() -> ArgumentParser:
     """The parser of `screening-nb`; the result's `command` names what to run."""
     parser = _Parser(
@@ -261,12 +274,14 @@ def make_parser() -> ArgumentParser:
     recalibrate = command("recalibrate", "keep a saved rule's ranking, and set its cut-off on other patients")
     _add_validation(recalibrate, "promise")
     _add_population(recalibrate.add_argument)
+    _add_design(command("design", "size a single-arm trial for a saved rule, and save the rule with its design"))
     _add_monitoring(command("monitor", "compare a trial's events so far with its stopping boundary"))
+    _add_conclusion(command("conclude", "run the final test of a designed trial"))
+    add = command("notebook", "copy out a notebook, for JupyterLab or papermill").add_argument
+    add("path", type=Path, nargs="?", help="default: experiment.ipynb, or analysis.ipynb")
+    add("--analysis", action="store_true", help="the one that takes your file to a rule (default: a replicated study)")
 
-    add = command("notebook", "copy out the experiment notebook, for JupyterLab or papermill").add_argument
-    add("path", type=Path, nargs="?", default=Path("experiment.ipynb"), help="default: experiment.ipynb")
-
-    add = command("batch", "run a replicated study for each model and horizon").add_argument
+    add = command("batch", "run an analysis, or a replicated study, for each model and horizon").add_argument
     add("study", type=Path, help="a YAML study file")
     add("--out", type=Path, required=True, metavar="DIR", help="folder to write in; the same one resumes a run")
     add("--jobs", type=int, default=-1, metavar="N", help="processes (default: one for each core)")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/commands/cli.ipynb #4a12fa8b
+# %% ../../nbs/commands/cli.ipynb #9afb7f74
 import os
 import signal
 import sys
@@ -21,12 +21,8 @@ from threading import current_thread, main_thread
 from typing import Any, TextIO
 from warnings import catch_warnings
 
-import pandas as pd
-
 from .arguments import make_parser as _parser
 from ..core.errors import USES_FLAGS, InputError, ScreeningWarning, check_count, check_fraction, listing
-from ..reading.cells import MISSING, find_column
-from ..reading.tables import load_table, naming
 
 # %% ../../nbs/commands/cli.ipynb #e178512c
 _FORMAT = ("sheet", "encoding", "separator", "decimal")
@@ -34,7 +30,7 @@ _COHORT = ("id", "where", "join", "numeric", *_FORMAT)
 _CHOICES = ("id", "where", "join", "numeric", "covariates", "drop", "categorical", "site", "enrolled_on", "subgroups")
 _KEYWORDS = ("delta", "method", "target", "dropout_ratio", "time_unit", "event_name", "time_origin", "trust")
 
-# %% ../../nbs/commands/cli.ipynb #3e05041a
+# %% ../../nbs/commands/cli.ipynb #3b5288dc
 def _show(text: str, stream: TextIO, end: str = "\n") -> None:
     try:
         print(text, file=stream, end=end, flush=True)
@@ -63,7 +59,7 @@ def _tell_files(out: Path, summary: dict[str, Any]) -> None:
 
     _say(f"Open {out / 'report.html'}" if (out / "report.html").exists() else f"The outputs are in {out}")
     uses = {"explanation.csv": "For each patient's reason"} if summary.get("n_cohort") else {}
-    if "history" in summary["files"]:
+    if summary["files"].keys() & {"history", "undesigned"}:
         uses |= {"protocol.html": "For the protocol", "calculator.html": "For the sites"}
     for name, use in uses.items():
         if is_our_companion(out / name):
@@ -92,7 +88,7 @@ def _tell(summary: dict[str, Any], failure: Exception | None, out: Path) -> int:
         _say(_held_out_rate(checked))
     _tell_findings(summary, summary["message"])
     notes = [note for note in dict.fromkeys(summary["notes"]) if note not in summary["message"]]
-    for line in ("", "Notes:", *(f"- {note}" for note in notes), ""):
+    for line in ("", "Notes:", *(f"- {note}" for note in notes), "") if notes else ():
         _say(line)
     _tell_files(out, summary)
     return _status(failure)
@@ -236,7 +232,7 @@ def _inputs(options: Namespace) -> Any:
     population = _read_new(options, options.population, history, history.X.columns)
     return Inputs(history, reading, population, options.population.name, outcomes)
 
-# %% ../../nbs/commands/cli.ipynb #6a572e6a
+# %% ../../nbs/commands/cli.ipynb #9f4708a4
 def _demo(options: Namespace) -> int:
     from screening_nb.commands.first_run import run_demo
     from screening_nb.commands.outputs import OUTPUTS
@@ -309,17 +305,23 @@ def _refuse_a_rules_folder(out: Path) -> None:
         raise InputError(f"{out} holds a rule with its own summary and report. Choose another --out.")
 
 
+def _refuse_the_rules_own_folder(options: Namespace) -> None:
+    if (options.out / "rule.zip").resolve() == options.rule.resolve():
+        raise InputError(f"{options.out} holds the rule itself, which must stay as it is. Choose another --out.")
+
+
 def _followed_file(options: Namespace, names: tuple[str, ...] = ("report.html", "summary.json")) -> tuple[Any, Any]:
     """What `validate`, `recalibrate` or `monitor` reads, and where it writes."""
     from screening_nb.commands.screening import FollowedFile
 
     if "rule.zip" not in names:
         _refuse_a_rules_folder(options.out)
-    elif (options.out / "rule.zip").resolve() == options.rule.resolve():
-        raise InputError(f"{options.out} holds the rule itself, which must stay as it is. Choose another --out.")
+    else:
+        _refuse_the_rules_own_folder(options)
     to = _destination(options, names, not options.no_report)
     choices, formats = _given(options, *_CHOICES), _given(options, *_FORMAT)
-    return FollowedFile([options.file, *options.more], _follow_up_options(options), choices, formats, options.also), to
+    files, also = [options.file, *options.more], getattr(options, "also", ())
+    return FollowedFile(files, _follow_up_options(options), choices, formats, also), to
 
 
 def _later(options: Namespace) -> dict[str, Any]:
@@ -350,21 +352,49 @@ def _monitor(options: Namespace) -> int:
     return 2 if summary["alarm"] is None else status
 
 
+def _design(options: Namespace) -> int:
+    from screening_nb.commands.outputs import OUTPUTS
+    from screening_nb.commands.trial import run_design
+
+    _refuse_the_rules_own_folder(options)
+    given = {name: getattr(options, name) for name in ("null", "expected", "power", "level", "lost")}
+    return _tell(*run_design(options.rule, _destination(options, OUTPUTS, not options.no_report), **given), options.out)
+
+
+def _conclude(options: Namespace) -> int:
+    from screening_nb.commands.trial import run_conclude
+
+    summary, failure = run_conclude(options.rule, *_followed_file(options), **_later(options))
+    status = _tell(summary, failure, options.out)
+    return 2 if summary["success"] is None else status
+
+
 def _notebook(options: Namespace) -> int:
     from screening_nb.reports.html import copy_template
 
-    copy_template("experiment", options.path)
-    _say(f"Open {options.path} in JupyterLab, or run: papermill {options.path} out.ipynb -p model cox -p horizon 3")
+    name, example = "experiment", "-p model cox -p horizon 3"
+    if options.analysis:
+        name, example = "analysis", "-p history FILE -p time COL -p event COL -p horizon H"
+    copy_template(name, path := options.path or Path(f"{name}.ipynb"))
+    _say(f"Open {path} in JupyterLab, or run: papermill {path} out.ipynb {example}")
     return 0
 
 
 def _batch(options: Namespace) -> int:
     from screening_nb.commands.outputs import check_destination
+    from screening_nb.experiments.analyses import run_analyses
     from screening_nb.experiments.batch import run_batch
+    from screening_nb.experiments.study_file import read_keys
 
     check_destination(options.out, (), overwrite=False)
     jobs = -1 if options.jobs == -1 else check_count("--jobs", options.jobs, 1)
-    failures, remarks = run_batch(options.study, options.out, jobs, options.scheduler)
+    content = read_keys(options.study)
+    if not isinstance(content, dict) or content.get("experiment") != "analysis":
+        failures, remarks = run_batch(options.study, options.out, jobs, options.scheduler)
+    elif options.scheduler is None:
+        failures, remarks = run_analyses(content, options.study, options.out)
+    else:
+        raise InputError("An analysis has no replicates to run on a cluster. Leave out --scheduler.")
     for remark in remarks:
         _say(remark)
     for page, error in failures.items():
@@ -372,7 +402,7 @@ def _batch(options: Namespace) -> int:
     _say(f"Open {options.out / 'index.html'}")
     return int(bool(failures))
 
-# %% ../../nbs/commands/cli.ipynb #3af37ed7
+# %% ../../nbs/commands/cli.ipynb #dbe1dc81
 _COMMANDS = {
     "demo": _demo,
     "calibrate": _calibrate,
@@ -381,7 +411,9 @@ _COMMANDS = {
     "validate": _validate,
     "recalibrate": _recalibrate,
     "compare": _compare,
+    "design": _design,
     "monitor": _monitor,
+    "conclude": _conclude,
     "notebook": _notebook,
     "batch": _batch,
 }
@@ -424,9 +456,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         USES_FLAGS.reset(syntax)
         _show("", sys.stdout, end="")  # what --help has left in the buffer
 
-# %% ../../nbs/commands/cli.ipynb #95a04157
+# %% ../../nbs/commands/cli.ipynb #15f7c830
 def read_labels(path: Path, columns: Collection[str]) -> tuple[dict[str, str], list[str]]:
     """The label for each of `columns` that the file gives, and remarks on the file."""
+    import pandas as pd
+
+    from screening_nb.reading.cells import MISSING, find_column
+    from screening_nb.reading.tables import load_table, naming
+
     with naming(path):
         as_written = {"name": [name for name in columns if name.lower() in MISSING]}  # sodium is called NA
         table = load_table(path, labels=as_written)

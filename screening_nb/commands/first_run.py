@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/commands/first_run.ipynb #fa40403f
+# %% ../../nbs/commands/first_run.ipynb #80a4f48a
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 
 from ..calibration.rule import Rule
-from .arguments import DEMOS
 from .outputs import is_our_companion, others_files
 from .screening import Destination, Inputs, Result, example_history, held_out_run, write_run
 from ..core.errors import counted
-from ..rankings.points import Card, Points
+from ..examples import QUESTIONS
+from ..rankings.points import Points
 from ..reports.follow_up_messages import worded
 from ..reports.messages import calibration_message
 from ..reports.wording import outcome_words, percent, promise_of
 from ..screener import Screener
 from ..validation.verdict import Validation, validate_rule
 
-# %% ../../nbs/commands/first_run.ipynb #5452fad0
+# %% ../../nbs/commands/first_run.ipynb #da125237
 _LABELS = {
     "gbsg2": {
         "age": "Age (years)",
@@ -40,7 +40,7 @@ _LABELS = {
 
 def demo_screener(example: str) -> Screener:
     """The demo's question about a public cohort."""
-    horizon, alpha, unit, event = DEMOS[example]
+    horizon, alpha, unit, event = QUESTIONS[example]
     labels = _LABELS.get(example)
     words: dict[str, Any] = {"time_unit": unit, "event_name": event, "time_origin": "entry into the study"}
     return Screener(horizon, alpha, rank_by=Points(), random_state=0, labels=labels, **words)
@@ -68,7 +68,7 @@ def run_demo(example: str, to: Destination, n_enrolled: int | None = None) -> tu
     ]
     return story, written
 
-# %% ../../nbs/commands/first_run.ipynb #17690aa3
+# %% ../../nbs/commands/first_run.ipynb #8da3f4d8
 _CAVEATS = (
     "The limit is for the eligible as a group, not for each patient. It assumes new patients like these, at the same "
     "hospitals, and that those who left fared like those who stayed. For your own patients, "
@@ -82,11 +82,11 @@ _USES = {
 
 
 def _card(rule: Rule) -> list[str]:
-    card, audit, threshold = rule.ranking, rule.audit, rule.cut_off.threshold
-    assert isinstance(card, Card) and audit is not None and threshold is not None
-    if audit.chosen is None or not card.items or not rule.guaranteed:
-        return [calibration_message(rule)]
+    card, audit, threshold = rule.scorer, rule.audit, rule.cut_off.threshold
     items = card.table(rule.wording.labels)
+    assert items is not None and audit is not None and threshold is not None
+    if audit.chosen is None or items.empty or not rule.guaranteed:
+        return [calibration_message(rule)]
     share, rate = audit.share[audit.chosen], np.clip(audit.risk[audit.chosen], 0, 1)
     return [
         *(

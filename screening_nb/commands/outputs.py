@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OUTPUTS', 'spreadsheet_text', 'selection_csv', 'check_destination', 'staging', 'summarize_run']
 
-# %% ../../nbs/commands/outputs.ipynb #b56f491a
+# %% ../../nbs/commands/outputs.ipynb #9651949c
 import json
 import os
 import re
@@ -27,11 +27,12 @@ from ..calibration.request import keywords_of
 from ..calibration.rule import Rule, band_table, plan_table, promise_table
 from ..calibration.subgroups import records_of, subgroup_frame
 from ..checks.promise import ASKED
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, either, listing, option
 from ..core.files import exchange, remove_if_empty
 from ..reading.declarations import with_full_remarks
 from ..reports.messages import calibration_message, describe
 from ..reports.sections import library_versions
+from ..reports.trial_messages import design_of
 from ..reports.wording import draft_table, rule_statement
 from ..selection import Selection
 from ..storage.converters import to_record
@@ -131,13 +132,16 @@ def refuse_another_rule(out: Path, names: tuple[str, ...], rule: Path) -> None:
     if staying and rule.is_file() and _rule_of(out) not in (None, sha256(rule.read_bytes()).hexdigest()):
         raise InputError(f"{out} holds {listing(staying)} of another rule. Choose another --out.")
 
-# %% ../../nbs/commands/outputs.ipynb #06e81018
+# %% ../../nbs/commands/outputs.ipynb #bf83df09
 def check_destination(out: Path, names: tuple[str, ...], overwrite: bool) -> None:
     """Refuse a folder that holds an earlier run's outputs."""
     if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. Name a folder with --out.")
+        raise InputError(f"{out} is a file. Name a folder{either('', ' with --out')}.")
     if not overwrite and (found := [name for name in names if (out / name).exists()]):
-        raise InputError(f"{out} already holds {listing(found)}. Choose another --out, or pass --overwrite.")
+        another = either("folder", "--out")
+        raise InputError(
+            f"{out} already holds {listing(found)}. Choose another {another}, or pass {option('overwrite', True)}."
+        )
 
 
 def _discard(archive: Path, old: list[str]) -> list[str]:
@@ -188,7 +192,9 @@ def staging(out: Path, names: tuple[str, ...], overwrite: bool) -> Iterator[Path
         for warning in _replace(out, draft, names):
             print(f"Warning: {warning}", file=sys.stderr)
     except OSError as error:
-        raise InputError(f"Cannot write in {out} ({error.strerror}). Choose another --out.") from error
+        raise InputError(
+            f"Cannot write in {out} ({error.strerror}). Choose another {either('folder', '--out')}."
+        ) from error
     finally:
         rmtree(draft, ignore_errors=True)
 
@@ -202,7 +208,7 @@ def strict_json(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
-# %% ../../nbs/commands/outputs.ipynb #22e40f54
+# %% ../../nbs/commands/outputs.ipynb #3521ff92
 def _answer(rule: Rule, selection: Selection | None) -> dict[str, Any]:
     if selection is not None:
         return {
@@ -284,6 +290,7 @@ def summarize_run(rule: Rule, selection: Selection | None, warnings: list[str], 
         **_sites(rule),
         "subgroups": records_of(subgroup_frame(rule.subgroups)),
         "adjustment": _adjustment(rule, n_enrolled),
+        "trial": (design := design_of(rule)) and design.summary(),
         "parent": rule.parent and rule.parent.fingerprint,
         "settings": {**keywords, "rank_by": keywords["rank_by"] and repr(keywords["rank_by"])},
         "seed": rule.cut_off.seed,

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Work', 'RESULT_COLUMNS', 'code_version', 'run_tasks', 'all_results', 'page_name', 'compute_results', 'results_at',
-           'run_batch', 'read_batch', 'describe']
+           'way_to', 'run_batch', 'read_batch', 'describe']
 
 # %% ../../nbs/experiments/batch.ipynb #4545277a
 import json
@@ -242,7 +242,7 @@ def compute_results(
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=list(RESULT_COLUMNS))
     return table[list(RESULT_COLUMNS)].astype(dict.fromkeys(["n_selected", "n_events", "n_lost"], int)), failures
 
-# %% ../../nbs/experiments/batch.ipynb #f757be7f
+# %% ../../nbs/experiments/batch.ipynb #34f71277
 def results_at(
     horizon: float, study: Study, data: StudyData, jobs: int = 1, scheduler: str | None = None
 ) -> pd.DataFrame:
@@ -254,7 +254,7 @@ def results_at(
     return table[table.horizon == horizon].reset_index(drop=True)
 
 
-def _way_to(folder: Path, out: Path) -> str:
+def way_to(folder: Path, out: Path) -> str:
     """The path by which a notebook in `out` finds `folder`. A relative one lets the two be moved together."""
     try:
         return os.path.relpath(folder.resolve(), out.resolve())
@@ -276,12 +276,13 @@ def run_batch(path: Path, out: Path, jobs: int = 1, scheduler: str | None = None
     study = fit_to_data(study, data.X)
     table, failures = compute_results(study, data, out / "replicates", jobs, scheduler)
 
-    record = {"study": asdict(study), "data": data.key, "remarks": data.remarks, "version": code_version()}
+    record = {"study": asdict(study), "data": data.key, "remarks": data.remarks, "warnings": data.warnings}
+    record["version"] = code_version()
     description = json.dumps(record, indent=1, default=str)
     moved = _set_aside(out, description, study)
     write_text(out / "study.json", description)
     write_text(out / "results.csv", table.to_csv(index=False, float_format="%.12g"))
-    folder = "." if isinstance(study.data, str) else _way_to(path.parent, out)
+    folder = "." if isinstance(study.data, str) else way_to(path.parent, out)
     for model, horizon in product(study.models, study.horizons):
         if (page := page_name(model, horizon)) not in failures:
             try:

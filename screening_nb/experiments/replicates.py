@@ -192,7 +192,7 @@ class Replicate:
             "kaplan_meier": rate_by(chosen, horizon)[0] if self.truth is None else np.nan,
         }
 
-# %% ../../nbs/experiments/replicates.ipynb #f6d6abd2
+# %% ../../nbs/experiments/replicates.ipynb #f2be1124
 def _at_horizon(replicate: Replicate, arms: list[Arm], horizon: float) -> Iterator[dict[str, Any]]:
     study, cohort = replicate.study, replicate.X.iloc[replicate.test]
     base = Settings(check_horizon(horizon, replicate.outcomes), study.alpha, delta=study.delta)
@@ -204,7 +204,8 @@ def _at_horizon(replicate: Replicate, arms: list[Arm], horizon: float) -> Iterat
         settings, model = replace(base, **arm.options), arm.models.survival
         if settings.shifts and settings.gamma == "tune":
             settings = replace(settings, gamma=tuned(arm.models.pilot, settings.estimator))
-        cut_off = calibrate_cut_off(settings, arm.calibration, arm.models.pilot, replicate.seed, exact=True)
+        exact = arm.settings != "default"  # a user's conformal rule pools its steps
+        cut_off = calibrate_cut_off(settings, arm.calibration, arm.models.pilot, replicate.seed, exact=exact)
         selected = replicate.covered.copy() if arm.settings == "default" else np.ones(len(cohort), dtype=bool)
         if selected.any():
             selected[selected] = decide(cut_off, model, cohort[selected], scores(model)[selected]).selected
@@ -298,15 +299,17 @@ def summarize(results: pd.DataFrame, alpha: float) -> pd.DataFrame:
     groups = with_measures(results, alpha).groupby(_KEYS, dropna=False, sort=False)
     return pd.DataFrame([row(group) for _, group in groups]).sort_values(_KEYS[:3], kind="stable", ignore_index=True)
 
-# %% ../../nbs/experiments/replicates.ipynb #2b9f3ded
+# %% ../../nbs/experiments/replicates.ipynb #cdc80eae
 def format_summary(summary: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """The paper's kind of table, as text."""
 
     def column(name: str, digits: int, limit: Any = np.inf, error: Any = None) -> list[str]:
-        means, errors = summary[name], summary[f"{name}_se"].fillna(0)
-        over = means - 2 * (errors if error is None else error) > limit
+        means, errors = summary[name], summary[f"{name}_se"]  # one replicate has no error, and is never marked
+        over = (means - 2 * (errors if error is None else error) > limit) & errors.notna()
         return [
-            "-" if np.isnan(mean) else f"{mean:.{digits}f} ({2 * se:.{digits}f}){' !' * flag}"
+            "-"
+            if np.isnan(mean)
+            else f"{mean:.{digits}f}{'' if np.isnan(se) else f' ({2 * se:.{digits}f})'}{' !' * flag}"
             for mean, se, flag in zip(means, errors, over, strict=True)
         ]
 

@@ -5,15 +5,17 @@
 # %% auto #0
 __all__ = ['plot_experiment', 'definitions', 'explain']
 
-# %% ../../nbs/experiments/results.ipynb #bcf5950f
+# %% ../../nbs/experiments/results.ipynb #8ae6c737
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..core.errors import listing
 from .replicates import format_summary, summarize, with_measures
 from .study_file import EXPERIMENTS, Study
-from ..reports.html import box, facts, fold, picture, table, tag
+from ..reports.html import box, bullets, facts, fold, picture, table, tag
 
 # %% ../../nbs/experiments/results.ipynb #e2a7362e
 _ROWS = {"yield": "Yield", "fdp": "FDP", "event_rate": "Event rate,\ngiven a selection", "any": "P(any selection)"}
@@ -195,11 +197,11 @@ def explain(table: pd.DataFrame, results: pd.DataFrame, experiment: str) -> str:
         [tag("h2", "The columns"), tag("p", how_to_read), facts(columns), tag("h2", "The methods"), facts(methods)]
     )
 
-# %% ../../nbs/experiments/results.ipynb #ed389e9f
+# %% ../../nbs/experiments/results.ipynb #69e19e34
 _PROMISE_NOTHING = ("pointwise", "model", "oracle")
-_BRIEF = ("Yield", "Event rate", "Event rate, Kaplan-Meier", "P(risk > alpha)", "P(any)")
+_BRIEF = ("Yield", "FDP", "FDP, Kaplan-Meier", "Event rate", "Event rate, Kaplan-Meier", "P(risk > alpha)", "P(any)")
 
-# %% ../../nbs/experiments/results.ipynb #c4f8de2d
+# %% ../../nbs/experiments/results.ipynb #8fd560ea
 def in_order(results: pd.DataFrame) -> pd.DataFrame:
     """The default method first, then our others, then those that promise nothing."""
     keys = {"nothing": results.family.isin(_PROMISE_NOTHING), "other": results.settings != "default"}
@@ -217,47 +219,76 @@ def brief_table(results: pd.DataFrame, alpha: float) -> pd.DataFrame:
     return format_summary(summarize(results, alpha), alpha).filter(_BRIEF)
 
 
-def conclusion(results: pd.DataFrame, study: Study) -> list[str]:
-    """A few sentences on our methods that promise anything."""
-    promising = ours(results[~results.family.isin(_PROMISE_NOTHING)])
-    summary = summarize(promising, study.alpha)
-    marked = format_summary(summary, study.alpha).reset_index(drop=True)
-    is_real = "FDP" not in marked
-    judged = (
-        marked["FDP, Kaplan-Meier"]
-        if is_real
-        else marked["P(risk > alpha)"].where(summary.delta.notna(), marked["FDP"])
-    )
-    broke = judged.str.endswith("!").groupby(summary.method, sort=False).any()
-    yields = summary.groupby("method")["yield"].mean()[broke.index[~broke]]
+def _standings(summary: pd.DataFrame, alpha: float, judged: str, estimates: pd.Series, limit: Any) -> pd.Series:
+    """For each method, by the table's column `judged`: 2 if it is marked anywhere, 1 if only over the limit, else 0."""
+    marked = format_summary(summary, alpha)[judged].str.endswith("!").to_numpy()
+    return pd.Series(np.where(marked, 2, estimates > limit)).groupby(summary.method, sort=False).max()
 
-    kept = (
-        "had a mean rate that was not clearly over the limit"
-        if is_real
-        else "kept the promise, within the error of the simulation"
-    )
-    sentences = [f"{listing(yields.index, 20)} {kept}." if len(yields) else f"No method {kept}."]
-    if broke.any():
-        sentences.append(f"{listing(broke.index[broke], 20)} did not.")
-    if len(yields) and yields.max() > 0:
-        sentences.append(
-            f"Of those that did, {yields.idxmax()!r} selected most: {yields.max() / study.n_test:.0%} of the test "
-            "patients on average."
-        )
-    elif len(yields):
-        sentences.append("None of those that did selected anyone.")
-    if "ltt" in yields and yields.max() > yields["ltt"]:
-        sentences.append(f"The default, 'ltt', selected {yields['ltt'] / study.n_test:.0%}.")
+
+def _verdicts(standings: pd.Series, what: str) -> list[str]:
+    verdicts = ["kept {}", "came out over {}, though within the error of the simulation", "did not keep {}"]
+    methods = (standings.index[standings == level] for level in range(3))
     return [
-        *sentences,
-        f"With {study.replicates:,} replicates a small excess would not show." * (study.replicates < 100),
+        f"{listing(names, 20)} {verdict.format(what)}."
+        for names, verdict in zip(methods, verdicts, strict=True)
+        if len(names)
     ]
 
-# %% ../../nbs/experiments/results.ipynb #6b1d074c
-def conclusion_box(results: pd.DataFrame, study: Study) -> str:
-    """The conclusion, as HTML."""
+
+def _widest(summary: pd.DataFrame, kept: pd.Index, n_test: int) -> str:
+    yields = summary.groupby("method")["yield"].mean()[kept]
+    if not len(yields) or yields.max() == 0:
+        return "Those that kept it selected nobody." * bool(len(yields))
+    default = (
+        f" The default, 'ltt', selected {yields['ltt'] / n_test:.0%}."
+        if yields.get("ltt", np.inf) < yields.max()
+        else ""
+    )
+    return (
+        f"Of those that kept it, {yields.idxmax()!r} selected most: {yields.max() / n_test:.0%} of the {n_test:,} test "
+        f"patients, on average over the table's rows.{default}"
+    )
+
+
+def conclusion(results: pd.DataFrame, study: Study) -> list[str]:
+    """A few sentences on our methods that promise anything, from the columns of the brief table."""
+    if study.replicates == 1:
+        return ["One replicate cannot show whether any method keeps its limit.", "Run twenty or more."]
+    summary, alpha = summarize(ours(results[~results.family.isin(_PROMISE_NOTHING)]), study.alpha), study.alpha
+    sure, on_average = (summary[rows].reset_index(drop=True) for rows in (summary.delta.notna(), summary.delta.isna()))
+    is_real, sentences = summary.exceeds.isna().all(), []
+    if len(sure) and is_real:
+        standings = _standings(sure, alpha, "Event rate, Kaplan-Meier", sure.event_rate_km, alpha)
+        sentences += _verdicts(standings, "the limit on average")
+    elif len(sure):
+        standings = _standings(sure, alpha, "P(risk > alpha)", sure.exceeds, sure.delta)
+        sentences += _verdicts(standings, "the promise")
+        rates = _standings(sure, alpha, "Event rate", sure.event_rate, alpha)
+        if len(seldom := rates.index[(rates == 2) & (standings < 2)]):
+            sentences.append(f"{listing(seldom, 20)} seldom selected anyone, and then at a rate over the limit.")
+    if len(sure):
+        sentences.append(_widest(sure, standings.index[standings == 0], study.n_test))
+    if len(on_average):
+        judged = ("FDP, Kaplan-Meier", on_average.fdp_km) if is_real else ("FDP", on_average.fdp)
+        sentences += _verdicts(_standings(on_average, alpha, *judged, alpha), "the limit on the mean FDP")
+        sentences.append("That promise of conformal selection is weaker, so it is not ranked with the others.")
+    few = f"With {study.replicates:,} replicates a small excess would not show." * (study.replicates < 100)
+    return list(filter(None, [*sentences, few]))
+
+
+def conclusion_box(results: pd.DataFrame, study: Study, warnings: Sequence[str] = ()) -> str:
+    """The conclusion, as HTML. Any warnings about the data come before it."""
     first, *rest = conclusion(results, study)
-    return box("div", tag("p", first, "headline"), tag("p", " ".join(rest).strip()), kind="decision")
+    doubts = box(
+        "div", tag("h3", "Warnings about the data: the figures below may mislead"), bullets(warnings), kind="caution"
+    )
+    answer = box(
+        "div",
+        tag("p", first, "headline"),
+        tag("p", " ".join(rest)),
+        kind="decision doubted" if warnings else "decision",
+    )
+    return doubts + answer if warnings else answer
 
 
 def pictures(results: pd.DataFrame, study: Study) -> str:

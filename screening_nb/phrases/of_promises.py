@@ -9,14 +9,14 @@ __all__ = ['kind_not_shown', 'kind_not_checked', 'another_part', 'nobody_covered
            'competing_events_added', 'competing_events_absent', 'uncovered_could_turn', 'rows_could_turn',
            'another_size', 'too_good', 'too_long_or_short', 'unexpected_rate']
 
-# %% ../../nbs/phrases/of_promises.ipynb #2b0c34b6
+# %% ../../nbs/phrases/of_promises.ipynb #c0d37650
 import shlex
 from collections.abc import Sequence
 
-from ..core.errors import agreeing, counted, listing
+from ..core.errors import agreeing, counted, either, listing, option
 from ..core.findings import how_to_trust
 
-# %% ../../nbs/phrases/of_promises.ipynb #4ade9301
+# %% ../../nbs/phrases/of_promises.ipynb #587355df
 def kind_not_shown(column: str, wanted: str, label: str) -> str:
     return (
         f"The rule is for patients whose {wanted}, and nothing shows which of these are. Pass the column {column!r} "
@@ -62,8 +62,8 @@ def own_patients(sign: str, count: int = 0, n_patients: int = 0) -> str:
 def population_not_given(column: str) -> str:
     return (
         "The earlier rule was reweighted to another population, and this one is not: its guarantee is only for "
-        "patients like those who set its cut-off. To keep that population, give it again (population= in Python, "
-        f"--population on the command line). If these patients are of it, say so ({how_to_trust(column)})."
+        "patients like those who set its cut-off. To keep that population, give it again "
+        f"({option('population')}). If these patients are of it, say so ({how_to_trust(column)})."
     )
 
 
@@ -73,11 +73,11 @@ def not_reweighted(column: str) -> str:
         "patients like these alone."
     )
 
-# %% ../../nbs/phrases/of_promises.ipynb #be8539b6
+# %% ../../nbs/phrases/of_promises.ipynb #3e146a87
 def sites_not_given(column: str) -> str:
     return (
         "The rule was made for other hospitals, but these patients' sites are not given, so this is for their own "
-        f"hospitals alone. To speak for others, give the sites (site= in Python, --site {shlex.quote(column)})."
+        f"hospitals alone. To speak for others, give the sites ({option('site', column)})."
     )
 
 
@@ -95,11 +95,11 @@ def sites_may_have_made_the_ranking(column: str) -> str:
         f"none of them had a part in it, say so ({how_to_trust(column)}), and it holds for other hospitals too."
     )
 
-# %% ../../nbs/phrases/of_promises.ipynb #02d532d0
+# %% ../../nbs/phrases/of_promises.ipynb #a1486a83
 def weights_not_given(column: str) -> str:
     return (
         "The rule was made from a sample with weights, and these patients have none. If they are such a sample too, "
-        "their rate is wrong without them: give them (weight= in read_history, --weight on the command line). If they "
+        f"their rate is wrong without them: give them ({option('weight')}). If they "
         f"are all, or a random part, of a population, say so ({how_to_trust(column)})."
     )
 
@@ -111,7 +111,7 @@ def weights_not_used() -> str:
 def visits_not_given(column: str) -> str:
     return (
         "The rule dated its events by the last clear visit, and this follow-up gives none, so the two rates differ in "
-        "meaning. Give it (last_clear= in read_history, --last-clear on the command line). If these times are exact, "
+        f"meaning. Give it ({either('last_clear= in read_history', '--last-clear')}). If these times are exact, "
         f"say so ({how_to_trust(column)})."
     )
 
@@ -143,16 +143,16 @@ def competing_events_added() -> str:
 def competing_events_absent() -> str:
     return (
         "The rule was made with competing events, but this follow-up has none. If they were recorded as censoring, "
-        "mark them: (time, event, competing) in Python, --competing-value or --competing-time on the command line."
+        f"mark them, with {either('(time, event, competing)', '--competing-value or --competing-time')}."
     )
 
-# %% ../../nbs/phrases/of_promises.ipynb #887bbc3c
+# %% ../../nbs/phrases/of_promises.ipynb #e204a6b3
 def _state_the_unit(column: str, unit: str | None) -> str:
     if unit is None:
         return f"Check that time is in the unit of the development data. If it is, say so ({how_to_trust(column)})."
     return (
-        f"Check that time is in {unit}. State its unit, and it is converted (time_unit= in Python, --time-unit on the "
-        f"command line); or, if all is right, say so ({how_to_trust(column)})."
+        f"Check that time is in {unit}. State its unit, and it is converted ({option('time_unit')}); "
+        f"or, if all is right, say so ({how_to_trust(column)})."
     )
 
 
@@ -167,10 +167,10 @@ def uncovered_could_turn(n_rows: int, columns: Sequence[str]) -> str:
 def rows_could_turn(n_late: int, n_dropped: int) -> str:
     causes = [f"{counted(n_late, 'row')} for a late entry"] * bool(n_late)
     causes += [f"{counted(n_dropped, 'row')} without an outcome"] * bool(n_dropped)
-    remedies = ["Leave out entry= (--entry): every enrolled patient counts."] * bool(n_late)
+    remedies = [f"Leave out {option('entry')}: every enrolled patient counts."] * bool(n_late)
     remedies += [
-        "Give each event its time, and read the trial with follow_up_only=True in Python: patients with no outcome yet "
-        "are then pending."
+        f"Give each event its time{either(', and read the trial with follow_up_only=True', '')}: patients with no "
+        "outcome yet are then pending."
     ] * bool(n_dropped)
     return (
         f"The boundary counts everyone enrolled, but the reader set aside or dropped {' and '.join(causes)}, which can "

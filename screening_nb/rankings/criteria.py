@@ -382,7 +382,7 @@ def _conditions(clause: Clause, X: Any, text: str) -> list[Condition]:
         raise InputError(f"The criterion {text!r} does not fit the history. {error}") from None
     return [Condition(str(values.name), clause.relation, operands)]
 
-# %% ../../nbs/rankings/criteria.ipynb #85dfc5f8
+# %% ../../nbs/rankings/criteria.ipynb #47b47d39
 def _all_met(parts: Sequence[Condition], X: Any) -> Floats:
     """1 for meeting all the conditions, 0 for surely failing them in some column, and else NaN."""
     columns = dict.fromkeys(part.column for part in parts)
@@ -437,12 +437,14 @@ class Checklist(Scorer):
         """The patients whose decision depends on a blank, or on where in an interval a value lies."""
         return np.isnan(self.values(X)) & (threshold <= 1)
 
-    def statement(self, threshold: float, labels: Mapping[str, str] | None = None, outcome: str = "") -> str:
+    def statement(self, threshold: float, labels: Mapping[str, str] | None = None) -> str:
         """The rule in words, with columns under their `labels`."""
         if threshold > 1:
             return "No patient is eligible."
         sentences = [f"A patient is eligible if all of these hold: {'; '.join(self.table(labels)['criterion'])}."]
-        sentences += self.passing_sentences(labels)
+        for kept in self.passing:
+            name = (labels or {}).get(kept.column, kept.column)
+            sentences.append(f"The labels of {name} that pass are {listing(kept.operands, _MOST_LISTED)}.")
         unless = "" if self.any_blank_withholds or len(self.columns) == 1 else ", unless another rules them out"
         return " ".join([*sentences, f"A patient with a blank in any of the criteria gets no decision{unless}."])
 
@@ -458,13 +460,9 @@ class Checklist(Scorer):
         """The criteria, whether they passed or not."""
         return list(self.criteria)
 
-    def passing_sentences(self, labels: Mapping[str, str] | None = None) -> list[str]:
-        """For each column with excluded labels, those that pass."""
-        return [
-            f"The labels of {(labels or {}).get(kept.column, kept.column)} that pass are "
-            f"{listing(kept.operands, _MOST_LISTED)}."
-            for kept in self.passing
-        ]
+    def passing_labels(self) -> tuple[Condition, ...]:
+        """For each column in which it excludes some labels, those that pass."""
+        return self.passing
 
     def table(self, labels: Mapping[str, str] | None = None, threshold: float | None = None) -> pd.DataFrame:
         """The criteria, as the program reads them."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Points', 'Item', 'points_words', 'Card', 'candidate_items', 'card_goal', 'learn_card']
 
-# %% ../../nbs/rankings/points.ipynb #d4ae646f
+# %% ../../nbs/rankings/points.ipynb #db18794d
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -28,7 +28,16 @@ from screening_nb.core.encoding import (
     to_numbers,
 )
 from ..core.errors import check_count
-from .scorer import ORDERS, Condition, Scorer, each_worded, extremes, joined, telling_values
+from screening_nb.rankings.scorer import (
+    ORDERS,
+    Condition,
+    PointsBand,
+    Scorer,
+    each_worded,
+    extremes,
+    joined,
+    telling_values,
+)
 
 # %% ../../nbs/rankings/points.ipynb #8b36ff31
 _BLANKS = {"yes": 1.0, "no": 0.0, "open": np.nan, "withheld": np.nan}
@@ -99,7 +108,7 @@ def _telling_patients(items: list[Item]) -> pd.DataFrame:
     blank = [None] if all(item.blank in ("yes", "no") for item in items) else []
     return pd.DataFrame({items[0].condition.column: telling_values([item.condition for item in items]) + blank})
 
-# %% ../../nbs/rankings/points.ipynb #6bab524b
+# %% ../../nbs/rankings/points.ipynb #e427392d
 @dataclass(frozen=True)
 class Card(Scorer):
     """A points card."""
@@ -110,6 +119,7 @@ class Card(Scorer):
 
     learned = "card"
     figure = "total"
+    adds_points = True
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -173,11 +183,18 @@ class Card(Scorer):
         at_best = self.oriented(self._totals(X, highest=self.highest_first))
         return (self.oriented(self.values(X)) < threshold) & (at_best >= threshold)
 
-    def limit_words(self, threshold: float) -> str:
-        """The totals that are eligible, such as "at most 3"."""
-        return f"{'at least' if self.highest_first else 'at most'} {plain_number(self.cut_off(threshold))}"
+    def bands(self, column: str) -> list[PointsBand]:
+        """Bands that give every recorded value of a column its points, once."""
+        items = self.items_on(column)
+        return _ranges(items) if any(item.condition.relation in ORDERS for item in items) else _lists(items)
 
-    def statement(self, threshold: float, labels: Mapping[str, str] | None = None, outcome: str = "") -> str:
+    def allows_no_item(self, threshold: float) -> bool:
+        """Whether only a total of 0 is eligible, so that the card is a list of exclusions."""
+        if self.highest_first or not self.items:
+            return False
+        return bool(0 <= self.cut_off(threshold) < min(item.points for item in self.items))
+
+    def statement(self, threshold: float, labels: Mapping[str, str] | None = None) -> str:
         """The rule in words, with columns under their `labels`."""
         if threshold == np.inf:
             return "No patient is eligible."
@@ -224,10 +241,10 @@ class Card(Scorer):
             return f"at least the minimum of {limit}", f"below the minimum of {limit}"
         return f"within the limit of {limit}", f"above the limit of {limit}"
 
-    def reasons(self, X: Any, values: Floats, threshold: float, labels: Mapping[str, str], outcome: str) -> Any:
+    def reasons(self, X: Any, values: Floats, threshold: float, labels: Mapping[str, str]) -> Any:
         """The total beside its limit, and the items that scored."""
         if threshold == np.inf:
-            return super().reasons(X, values, threshold, labels, outcome)
+            return super().reasons(X, values, threshold, labels)
         scored, unknown = [], []
         for item in self.items:
             answers, phrase = item.answers(X), item.condition.beside_values(X, labels)
@@ -250,7 +267,7 @@ class Card(Scorer):
         worst, best = own.values(X), own._totals(X, highest=self.highest_first)
         return np.nan_to_num(self.cut_off(worst)), np.nan_to_num(self.cut_off(best))
 
-    def record(self, threshold: float, fields: Sequence[str], outcome: str) -> Record:
+    def record(self, threshold: float, fields: Sequence[str]) -> Record:
         """The oriented total that is needed."""
         passes, fails = self._verdicts(threshold)
         return {"isCard": True, "needed": threshold, "passes": passes, "fails": fails}
@@ -279,39 +296,10 @@ def without_idle_items(card: Card, threshold: float) -> tuple[Card, float]:
             return without_idle_items(shorter, limit)
     return card, threshold
 
-# %% ../../nbs/rankings/points.ipynb #f7d0c1c2
+# %% ../../nbs/rankings/points.ipynb #0cb8aa2f
 ANY_OTHER = "any other"
 
 
-@dataclass(frozen=True)
-class PointsBand:
-    """Values of one covariate that score alike."""
-
-    values: str
-    points: int
-
-
-def bands_of(card: Card, column: str) -> list[PointsBand]:
-    """Bands that give every recorded value of `column` its points, once."""
-    items = card.items_on(column)
-    return _ranges(items) if any(item.condition.relation in ORDERS for item in items) else _lists(items)
-
-
-def blank_points(card: Card, column: str) -> int | None:
-    """What a blank scores, or None if it can leave the patient without a decision."""
-    items = card.items_on(column)
-    if any(item.blank not in ("yes", "no") for item in items):
-        return None
-    return sum(item.points for item in items if item.blank == "yes")
-
-
-def allows_no_item(card: Card, threshold: float) -> bool:
-    """Whether only a total of 0 is eligible, so that the card is a list of exclusions."""
-    if card.highest_first or not card.items:
-        return False
-    return bool(0 <= card.cut_off(threshold) < min(item.points for item in card.items))
-
-# %% ../../nbs/rankings/points.ipynb #cb459c4a
 def _points_of(items: list[Item], values: list[object]) -> list[int]:
     patients = pd.DataFrame({items[0].condition.column: values})
     return [int(total) for total in np.sum([item.points * item.answers(patients) for item in items], axis=0)]

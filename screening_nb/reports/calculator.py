@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['ratio_record', 'write_calculator']
 
-# %% ../../nbs/reports/calculator.ipynb #9ad12e03
+# %% ../../nbs/reports/calculator.ipynb #b1e1398d
 import json
 import sys
 from base64 import b64encode
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from hashlib import sha256
 from html import escape
@@ -18,7 +18,7 @@ from importlib.metadata import version
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -30,32 +30,32 @@ from ..calibration.rule import PROMISING, Rule
 from ..checks.columns import SINGLE_PRECISION
 from ..checks.coverage import Labels, Requirement, Span, value_key
 from ..core.curves import Floats, Record
-from ..core.encoding import label_key, limit_of, plain_number
-from ..core.errors import InputError
+from ..core.encoding import label_key, limit_of
+from ..core.errors import InputError, either
 from ..core.files import write_text
-from ..rankings.model import _has_a_script as runs_in_a_browser
-from ..rankings.model import column_record, model_record
-from ..rankings.points import Card, blank_points
-from ..rankings.scorer import Condition, Scale, all_hold, telling_values
+from ..rankings.model import column_record
+from ..rankings.scorer import NOBODY, all_hold, telling_values
 from ..reading.cells import EITHER_WAY, LIMIT_SIGN, MISSING, TO_PLAIN
-from .html import box, lines, note, tag
-from screening_nb.reports.reasons import (
+from screening_nb.reports.by_hand import (
     FLAG,
-    NOBODY,
-    band_words,
-    card_instruction,
-    counted_up,
-    criteria_of,
-    criterion_words,
-    is_flag,
-    points_words,
-    stated_bands,
-    total_range,
-    usual_range,
-    usual_values,
+    OF_THE_POPULATION,
+    Field,
+    blank_words,
+    contributions,
+    covered_words,
+    doubted_words,
+    fields_of,
+    lines_of,
+    sheet_of,
+    steps_of,
+    threshold_of,
 )
-from .wording import outcome_words, own_risk_statement, promise_of
-from ..screener import Screener
+from .html import box, bullets, lines, note, tag
+from .report import check_page_path, rule_of
+from .wording import outcome_words, own_risk_statement, promise_of, whom_words
+
+if TYPE_CHECKING:
+    from screening_nb.screener import Screener
 from ..storage.rule_file import disclosures, rule_fingerprint
 
 # %% ../../nbs/reports/calculator.ipynb #7890cdf1
@@ -71,12 +71,11 @@ def ratio_record(reweighting: Reweighting, fields: Sequence[str]) -> Record:
     fitted = {"coefficients": ratio.coefficients.tolist(), "intercept": ratio.intercept}
     return {"terms": terms, **fitted, "largest": reweighting.largest_ratio}
 
-# %% ../../nbs/reports/calculator.ipynb #4991ecb9
-_OF_THE_POPULATION = ("filter", "constant")  # the origins of a requirement that lists every value that it admits
+# %% ../../nbs/reports/calculator.ipynb #37a13f21
 _LAST_CASED_LETTER = 0x1FFFF  # Unicode has no capitals or spaces past its second plane
 
-# %% ../../nbs/reports/calculator.ipynb #5ad581b5
-def write_calculator(screener: Screener, path: str | PathLike[str]) -> None:
+# %% ../../nbs/reports/calculator.ipynb #5c8a28ef
+def write_calculator(screener: "Screener", path: str | PathLike[str]) -> None:
     """Write a web page on which a site decides about one patient, with no Python and no network.
 
     Parameters
@@ -97,32 +96,20 @@ def write_calculator(screener: Screener, path: str | PathLike[str]) -> None:
     >>> screener = sn.Screener(1825, rank_by=sn.Score("age"), survival_model="cox", censoring_model="km")
     >>> sn.write_calculator(screener.fit_calibrate(X, y), "calculator.html")
     """
-    if not isinstance(screener, Screener):
-        raise InputError(
-            f"write_calculator takes a Screener first, not a {type(screener).__name__}: "
-            "write_calculator(screener, 'calculator.html')."
-        )
-    if (
-        not isinstance(path, str | PathLike)
-        or Path(path).is_dir()
-        or Path(path).suffix.lower() not in (".html", ".htm")
-    ):
-        raise InputError(
-            f"The calculator is a web page, so {path} cannot hold it. Give a file name that ends in .html."
-        )
-    render_calculator(screener.calibrated_rule(), path)
+    render_calculator(rule_of(screener, "write_calculator"), check_page_path(path, "calculator"))
 
-# %% ../../nbs/reports/calculator.ipynb #a37f0183
+# %% ../../nbs/reports/calculator.ipynb #5106e816
 def why_no_calculator(rule: Rule) -> str | None:
     """Why a page cannot decide as this rule does, or None if it can."""
     if rule.cut_off.threshold is None:
         return "There is no calculator for a method that screens a cohort as a whole. Calibrate by method 'ltt'."
-    if rule.ranking is None and len(rule.reweightings) <= 1:
-        if runs_in_a_browser(rule.model):
+    if rule.scorer.predicts_risk and len(rule.reweightings) <= 1:
+        if rule.scorer.runs_in_a_browser:
             return None
         return (
             "There is no calculator for this model's score, which needs Python to compute. Use the default model or, "
-            "for a rule that a site can apply by hand, calibrate a points card: --points 6, or rank_by=Points(6)."
+            "for a rule that a site can apply by hand, calibrate a points card "
+            + either("(rank_by=Points(6)).", "(--points 6).")
         )
     if rule.reweightings:
         return (
@@ -139,69 +126,8 @@ def render_calculator(rule: Rule, path: str | PathLike[str]) -> None:
         raise InputError(reason)
     write_text(Path(path), _page(rule))
 
-# %% ../../nbs/reports/calculator.ipynb #25e31cdc
-@dataclass(frozen=True)
-class _Field:
-    """One column, as the page asks for it."""
-
-    name: str
-    decides: bool  # False if it only says whether the patient is covered
-    holds_numbers: bool
-    requirements: tuple[Requirement, ...]
-    conditions: tuple[Condition, ...]
-    stages: tuple[str, ...]  # the labels of an ordered score
-    usual: tuple[float, float] | None
-    is_flag: bool
-
-    @property
-    def lists(self) -> list[Labels]:
-        return [one.values for one in self.requirements if isinstance(one.values, Labels)]
-
-    @property
-    def spans(self) -> list[Span]:
-        return [one.values for one in self.requirements if isinstance(one.values, Span)]
-
-    @property
-    def options(self) -> list[str]:
-        """The labels that the rule file spells out, each under one spelling."""
-        listed = [label for labels in self.lists for label in labels.common]
-        named = [str(operand) for condition in self.conditions for operand in condition.operands]
-        spellings: dict[str, str] = {}
-        for label in self.stages or (*listed, *named):
-            spellings.setdefault(label_key(label), label)
-        return counted_up(label for key, label in spellings.items() if key)
-
-    @property
-    def is_menu(self) -> bool:
-        """Whether the options hold every label that is covered."""
-        closed = bool(self.stages) or any(not labels.rare for labels in self.lists)
-        return not self.holds_numbers and closed and bool(self.options)
-
-
-def _fields(rule: Rule) -> list[_Field]:
-    ranking, coverage = rule.ranking, rule.coverage
-    deciding, blanks_open = (ranking.columns, ranking.blanks_open) if ranking else (rule.covariates.needed, ())
-    own = [replace(one, may_be_blank=True) if one.name in blanks_open else one for one in coverage.covariates]
-    demanding = [one for one in (*coverage.context, *own) if one.values is not None or not one.may_be_blank]
-    demanding.sort(key=lambda one: one.origin == "followed")  # a slip of the pen is named first
-    conditions = [part for line in criteria_of(rule) for part in line]
-    conditions += [item.condition for item in ranking.items] if isinstance(ranking, Card) else []
-
-    fields = []
-    for name in dict.fromkeys([*deciding, *(one.name for one in demanding)]):
-        requirements = tuple(one for one in demanding if one.name == name)
-        decides = name in deciding
-        stages = ranking.labels if isinstance(ranking, Scale) and decides else ()
-        measured = decides or any(one.origin not in _OF_THE_POPULATION for one in requirements)
-        holds_numbers = measured and not stages and name not in rule.covariates.labelled
-        asked = tuple(part for part in conditions if part.column == name)
-        flag = holds_numbers and any(is_flag(one.values) for one in requirements)
-        usual = usual_range(rule, name)
-        fields.append(_Field(name, decides, holds_numbers, requirements, asked, stages, usual, flag))
-    return fields
-
-# %% ../../nbs/reports/calculator.ipynb #a3d95505
-def _starts(field: _Field) -> Floats:
+# %% ../../nbs/reports/calculator.ipynb #6e3786a8
+def _starts(field: Field) -> Floats:
     """The lowest number of each cell."""
     edges = [0.0, *(float(operand) for condition in field.conditions for operand in condition.operands)]
     for span in field.spans:
@@ -215,7 +141,7 @@ def _fault(requirement: Requirement, value: Any) -> str:
     """Why a value is not covered, as the end of a sentence that has named it."""
     if requirement.origin == "followed":
         return "and the development data did not follow such patients for long enough"
-    if requirement.origin in _OF_THE_POPULATION:
+    if requirement.origin in OF_THE_POPULATION:
         return "but the rule was not made for such patients"
     if isinstance(requirement.values, Span) and not pd.isna(value):
         span = requirement.values
@@ -225,36 +151,25 @@ def _fault(requirement: Requirement, value: Any) -> str:
     return "which the development data do not cover"
 
 
-def _contributions(rule: Rule, field: _Field, X: pd.DataFrame) -> tuple[Floats, Floats]:
-    """The worst and the best that each value of one column adds to the oriented total."""
-    ranking = rule.ranking
-    if isinstance(ranking, Card):
-        lowest, highest = total_range(replace(ranking, items=tuple(ranking.items_on(field.name))), X)
-        worst, best = (lowest, highest) if ranking.highest_first else (-highest, -lowest)
-        return np.nan_to_num(worst), np.nan_to_num(best)  # a blank that leaves no total is a fault
-    answers = np.reshape([condition.answers(X) for condition in field.conditions], (-1, len(X)))
-    return (answers == 1).all(axis=0) - 1.0, (answers != 0).all(axis=0) - 1.0
-
-
-def _answers(rule: Rule, field: _Field, X: pd.DataFrame) -> dict[int, Floats]:
+def _answers(rule: Rule, field: Field, X: pd.DataFrame) -> dict[int, Floats]:
     """For each line that asks about the column, 1, 0 or NaN for each value."""
     answers = {}
-    for place, line in enumerate(criteria_of(rule)):
+    for place, line in enumerate(line for line, _ in lines_of(rule)):
         if parts := [part for part in line if part.column == field.name]:
             answers[place] = all_hold(parts, X)
     return answers
 
 
-def _cells(rule: Rule, field: _Field, values: Any, *, check_lists: bool = True) -> list[Record]:
+def _cells(rule: Rule, field: Field, values: Any, *, check_lists: bool = True) -> list[Record]:
     """What the rule makes of each of these values of one column."""
-    column = pd.Series(values, dtype=float if field.holds_numbers else object, name=field.name)
+    column = field.table(values)[field.name]
     faults: dict[int, str] = {}
     for requirement in field.requirements:
         if check_lists or not isinstance(requirement.values, Labels):
             for row in requirement.faults(column):
                 faults.setdefault(row, _fault(requirement, column[row]))
 
-    worst, best = _contributions(rule, field, column.to_frame())
+    worst, best = contributions(rule, field, values)
     answers = _answers(rule, field, column.to_frame())
     cells = []
     for row in range(len(column)):
@@ -264,7 +179,7 @@ def _cells(rule: Rule, field: _Field, values: Any, *, check_lists: bool = True) 
     return cells
 
 
-def _steps(rule: Rule, field: _Field) -> list[Record]:
+def _steps(rule: Rule, field: Field) -> list[Record]:
     """The cells of a number. One that looks like a code also has the cell that it gets `ifTrue`."""
     trusting = tuple(
         replace(one, values=replace(one.values, suspect_codes=())) if isinstance(one.values, Span) else one
@@ -282,7 +197,7 @@ def _steps(rule: Rule, field: _Field) -> list[Record]:
     return [{"from": starts[place], "cell": cells[place]} for place in changes]
 
 
-def _ranges(rule: Rule, field: _Field) -> list[Record]:
+def _ranges(rule: Rule, field: Field) -> list[Record]:
     """The cells of a number whether it is covered or not, each with its two ends. An interval spans several."""
     unchecked = replace(field, requirements=())
     starts = _starts(unchecked)
@@ -291,23 +206,23 @@ def _ranges(rule: Rule, field: _Field) -> list[Record]:
     return [{"from": start, "to": end, **cell} for start, end, cell in zip(starts, ends, cells, strict=True)]
 
 
-def _limits(rule: Rule, field: _Field) -> list[tuple[str, float]] | None:
+def _limits(rule: Rule, field: Field) -> list[tuple[str, float]] | None:
     """The values at a limit that the field takes, or None if it takes any."""
     own = [one for one in field.requirements if one.origin == "covariate"]
-    known = known_limits(rule, own[0]) if own and rule.ranking is None else None
+    known = known_limits(rule, own[0]) if own and rule.scorer.predicts_risk else None
     return None if known is None else [(limit.sign, limit.number) for limit in filter(None, map(limit_of, known))]
 
 
-def _trials(rule: Rule, field: _Field) -> list[Any]:
+def _trials(rule: Rule, field: Field) -> list[Any]:
     """Values to put in a blank's place, to see whether it matters."""
     if not field.holds_numbers:
         return field.options
     codes = [float(code) for labels in field.lists for code in labels.common]
     cut_offs = [one for part in field.conditions for one in telling_values([part])]
-    return [*codes, *map(float, cut_offs), *usual_values(rule, field.name)]
+    return [*codes, *map(float, cut_offs), *field.quantiles]
 
 
-def _field_record(rule: Rule, field: _Field) -> Record:
+def _field_record(rule: Rule, field: Field) -> Record:
     lists = [
         {
             "common": [value_key(label, one.values.numeric) for label in one.values.common],
@@ -318,7 +233,7 @@ def _field_record(rule: Rule, field: _Field) -> Record:
         if isinstance(one.values, Labels)
     ]
     (blank,) = _cells(rule, field, [np.nan])
-    record: Record = {"label": rule.wording.label(field.name), "blank": blank, "lists": lists}
+    record: Record = {"label": field.label, "blank": blank, "lists": lists}
     record |= {"decides": field.decides, "trials": _trials(rule, field)}
     if field.holds_numbers:
         intervals = {"ranges": _ranges(rule, field), "limits": _limits(rule, field)}
@@ -329,7 +244,7 @@ def _field_record(rule: Rule, field: _Field) -> Record:
     (other,) = _cells(rule, field, [f"none of {field.options}"], check_lists=False)
     return record | {"options": options, "other": other}
 
-# %% ../../nbs/reports/calculator.ipynb #b6790010
+# %% ../../nbs/reports/calculator.ipynb #3f41d6d3
 @cache
 def _folds() -> dict[str, str]:
     """The letters for which a label's key is not their lower case: spaces, the German sharp s, and so on."""
@@ -337,48 +252,16 @@ def _folds() -> dict[str, str]:
     return {one: label_key(one) for one in letters if one.isspace() or one.casefold() != one.lower()}
 
 
-def _model_verdicts(rule: Rule, names: list[str], threshold: float) -> Record:
-    assert rule.model is not None
-    is_low = rule.settings.target == "low_risk"
-    return {
-        "model": model_record(rule.model, np.array([rule.settings.horizon]), names),
-        "sign": 1 if is_low else -1,
-        "needed": threshold,
-        "cutOff": 1 - float(rule.scorer.cut_off(np.array(threshold))),
-        "riskOf": f"The predicted risk of {outcome_words(rule)} is",
-        "passes": "within the cut-off" if is_low else "at least the cut-off",
-        "fails": "above the cut-off" if is_low else "below the cut-off",
-    }
-
-
-def _verdicts(rule: Rule, names: list[str]) -> Record:
-    """What a patient needs, and the words for passing and failing."""
-    ranking, threshold = rule.ranking, rule.cut_off.threshold
-    assert threshold is not None
-    if threshold == np.inf:
-        return {"needed": None, "fails": NOBODY}
-    if ranking is None:
-        return _model_verdicts(rule, names, threshold)
-    if not isinstance(ranking, Card):
-        passes = "The score meets the cut-off." if isinstance(ranking, Scale) else "Every criterion is met."
-        return {"needed": 0, "passes": passes, "fails": "Not met"}
-
-    limit = plain_number(ranking.cut_off(threshold))
-    words = (
-        ("at least the minimum", "below the minimum")
-        if ranking.highest_first
-        else ("within the limit", "above the limit")
-    )
-    return {"isCard": True, "needed": threshold, "passes": f"{words[0]} of {limit}", "fails": f"{words[1]} of {limit}"}
-
-
-def _rule_record(rule: Rule, fields: list[_Field]) -> Record:
+def _rule_record(rule: Rule, fields: list[Field]) -> Record:
     """All that the page's script knows."""
     names, reweighting = [field.name for field in fields], next(iter(rule.reweightings), None)
     criteria = [
-        {"place": place, "text": criterion_words(rule, line), "fields": [names.index(one.column) for one in line]}
-        for place, line in enumerate(criteria_of(rule))
+        {"place": place, "text": text, "fields": [names.index(one.column) for one in line]}
+        for place, (line, text) in enumerate(lines_of(rule))
     ]
+    verdicts = (
+        {"needed": None, "fails": NOBODY} if rule.selects_nobody else rule.scorer.record(threshold_of(rule), names)
+    )
     spellings = {
         "folds": _folds(),
         "missing": MISSING,
@@ -392,38 +275,30 @@ def _rule_record(rule: Rule, fields: list[_Field]) -> Record:
         "lines": criteria,
         "says": {"1": "Met", "0": "Not met", "null": "Not known"},
         "needsOne": not rule.coverage.may_be_empty,
-        "ratio": ratio_record(reweighting, names) if reweighting and rule.ranking is None else None,
+        "ratio": ratio_record(reweighting, names) if reweighting and rule.scorer.predicts_risk else None,
         **spellings,
-        **_verdicts(rule, names),
+        **verdicts,
     }
 
-# %% ../../nbs/reports/calculator.ipynb #7c1dfae1
-def _hint(field: _Field) -> str:
-    """Which values a field takes."""
-    if not field.holds_numbers:
-        return "Choose a value, or type another." if field.options and not field.is_menu else ""
-    if field.is_flag:
-        return ""
-    if field.lists:
-        codes = [
-            code for code in field.lists[0].common if not any(one.refuses(pd.Series([code]))[0] for one in field.lists)
-        ]
-        return f"Usual values: {', '.join(counted_up(codes))}." if codes else ""
-    if field.spans:
-        low, high = max(span.low for span in field.spans), min(span.high for span in field.spans)
-        usual = "" if field.usual is None else "Usually {} to {}. ".format(*map(plain_number, field.usual))
-        return f"{usual}No decision outside {plain_number(low)} to {plain_number(high)}."
-    return ""
+# %% ../../nbs/reports/calculator.ipynb #fbbaffd9
+def _hint(rule: Rule, field: Field) -> str:
+    """What a field takes. The screen leaves out what its control shows."""
+    covered, doubted = covered_words(field), doubted_words(field)
+    sentences = [
+        tag("span", f"Covered: {covered}. ", "choices" if field.is_menu or field.is_flag else ""),
+        tag("span", f"Confirm: {doubted}. ") if doubted else "",
+        tag("span", f"If missing: {blank_words(rule, field)}."),
+    ]
+    return "".join(sentences)
 
 
-def _control(field: _Field, place: int) -> str:
+def _control(field: Field, place: int) -> str:
     described = f'aria-describedby="hint-{place} note-{place}"'
     shared = f'id="field-{place}" name="{escape(field.name)}" autocomplete="off" {described}'
     menu = FLAG if field.is_flag else {label: label for label in field.options}
     options = "".join(f'<option value="{escape(label)}">{escape(text)}</option>' for label, text in menu.items())
-    choices = tag("p", "; ".join(menu.values()), "hint choices")  # for paper
     if field.is_menu or field.is_flag:
-        return f'<select {shared}><option value="" aria-label="blank"></option>{options}</select>{choices}'
+        return f'<select {shared}><option value="" aria-label="blank"></option>{options}</select>'
     if field.holds_numbers:
         never_negative = any(span.low >= 0 and min(span.usual_codes, default=0) >= 0 for span in field.spans)
         never_negative |= any(
@@ -433,17 +308,16 @@ def _control(field: _Field, place: int) -> str:
         return f'<input {shared} type="text" inputmode="{keypad}" spellcheck="false">'
 
     suggestions = f'<datalist id="options-{place}">{options}</datalist>'
-    return f'<input {shared} type="text" list="options-{place}" spellcheck="false">{suggestions}{choices}'
+    return f'<input {shared} type="text" list="options-{place}" spellcheck="false">{suggestions}'
 
 
-def _form(rule: Rule, fields: list[_Field]) -> str:
+def _form(rule: Rule, fields: list[Field]) -> str:
     groups: dict[str, list[str]] = {}
     for place, field in enumerate(fields):
-        optional = not field.decides and all(one.may_be_blank for one in field.requirements)
         pieces = [
-            f'<label for="field-{place}">{escape(rule.wording.label(field.name))}</label>',
+            f'<label for="field-{place}">{escape(field.label)}</label>',
             _control(field, place),
-            f'<p class="hint" id="hint-{place}">{"Optional. " * optional}{escape(_hint(field))}</p>',
+            f'<p class="hint" id="hint-{place}">{_hint(rule, field)}</p>',
             f'<p class="reading" id="note-{place}"></p>',
             f'<button id="true-{place}" type="button" hidden>This is the true value</button>' * field.holds_numbers,
         ]
@@ -454,43 +328,27 @@ def _form(rule: Rule, fields: list[_Field]) -> str:
     return "".join(sections) + (note(unlisted) if any(field.is_menu for field in fields) else "")
 
 
-def _card_rows(rule: Rule, card: Card) -> list[str]:
-    """The protocol's bands. A card's columns are the page's first fields."""
-    rows = []
-    for place, column in enumerate(card.columns):
-        bands = list(map(band_words, stated_bands(rule, card, column)))
-        if (points := blank_points(card, column)) is not None:
-            bands.append(f"{points_words(points)} if blank")
-        rows.append(tag("td", rule.wording.label(column)) + tag("td", lines(bands)) + f'<td id="points-{place}"></td>')
-    return rows
-
-
 def _worksheet(rule: Rule) -> str:
     """The rule's lines or bands, with a place for each one's result and, on paper, for the decision."""
-    ranking, threshold = rule.ranking, rule.cut_off.threshold
-    if ranking is None or threshold is None or threshold == np.inf:
+    if (sheet := sheet_of(rule, with_points=True)) is None:
         return ""
-    if isinstance(ranking, Card):
-        how, head, rows = card_instruction(ranking, threshold), ["Covariate", "Points"], _card_rows(rule, ranking)
-        foot = '<tfoot><tr><th colspan="2">Total</th><td id="total"></td></tr></tfoot>'
-    else:
-        how, head, foot = "A patient is eligible if every line is met.", ["Criterion"], ""
-        texts = (criterion_words(rule, line) for line in criteria_of(rule))
-        rows = [tag("td", text) + f'<td id="line-{place}"></td>' for place, text in enumerate(texts)]
+    rows = [tag("td", text) + f'<td id="line-{place}"></td>' for place, text in enumerate(sheet.criteria)]
+    for place, (label, bands) in enumerate(sheet.bands):  # a card's columns are the page's first fields
+        rows.append(tag("td", label) + tag("td", lines(bands)) + f'<td id="points-{place}"></td>')
+    header = box("thead", box("tr", *(tag("th", name) for name in [*(sheet.head or ["Criterion"]), "This patient"])))
+    foot = '<tfoot><tr><th colspan="2">Total</th><td id="total"></td></tr></tfoot>' if sheet.bands else ""
+    table = box("table", header, box("tbody", *(box("tr", row) for row in rows)), foot) if rows else ""
+    ticks = (tag("span", f"☐ {text}") for text in ("Eligible", "Not eligible", "No decision"))
+    pieces = [tag("h2", "The rule"), bullets(steps_of(rule), "note choices"), tag("p", sheet.instruction), table]
+    return "".join([*pieces, box("div", *ticks, kind="paper ticks")])
 
-    header = box("thead", box("tr", *(tag("th", name) for name in [*head, "This patient"])))
-    table = box("table", header, box("tbody", *(box("tr", row) for row in rows)), foot)
-    blanks = tag(
-        "p",
-        "If a value is missing or not covered, and no line says what that means, there is no decision.",
-        "note choices",
-    )
-    ticks = box(
-        "div", *(tag("span", f"☐ {text}") for text in ("Eligible", "Not eligible", "No decision")), kind="paper ticks"
-    )
-    return tag("h2", "The rule") + tag("p", how) + table + blanks + ticks
 
-# %% ../../nbs/reports/calculator.ipynb #04e7e800
+_NEEDS_THE_SCREEN = (
+    "This rule cannot be worked out by hand. Use this sheet to gather the values, and type them into the calculator "
+    "for the decision."
+)
+
+# %% ../../nbs/reports/calculator.ipynb #565ab99f
 def _caution(rule: Rule) -> str:
     """Why the rule has no guarantee, or "" if it has one."""
     if rule.cut_off.threshold == np.inf:
@@ -515,7 +373,7 @@ def _small_print(rule: Rule) -> str:
 
         if doubted := dict.fromkeys(rule.wording.label(str(one.column)) for one in rule.overruled):
             sentences.append(f"The software's doubts about {', '.join(doubted)} were overruled.")
-    if rule.ranking is None:
+    if rule.scorer.predicts_risk:
         sentences += [
             "This page holds a model fitted to patient data, and no patient's record.",
             *disclosures(rule),
@@ -540,10 +398,11 @@ def _page(rule: Rule) -> str:
         f"default-src 'none'; script-src {_admitted(script)}; style-src {_admitted(style)}; base-uri 'none'; "
         "form-action 'none'"
     )
-    fields, caution = _fields(rule), _caution(rule)
+    fields, caution, worksheet = fields_of(rule), _caution(rule), _worksheet(rule)
     record = json.dumps(_rule_record(rule, fields), allow_nan=False).replace("<", r"\u003c")
     risk = "low" if rule.settings.target == "low_risk" else "high"
-    title = f"Eligibility: {risk} risk of {outcome_words(rule)}"
+    whom = whom_words(rule)
+    title = f"Eligibility{f' of {whom}' if whom else ''}: {risk} risk of {outcome_words(rule)}"
     body = [
         tag("p", caution, "caution") if caution else "",
         tag("h1", title),
@@ -552,7 +411,7 @@ def _page(rule: Rule) -> str:
         _form(rule, fields),
         '<div id="decision" data-decision="withheld" role="status"><strong id="headline">No decision</strong>',
         '<p id="reason">This page needs JavaScript. Open it in a web browser, and not in a preview.</p></div>',
-        _worksheet(rule),
+        worksheet or tag("p", _NEEDS_THE_SCREEN * (not rule.selects_nobody), "paper unfilled"),
         '<button id="print" type="button">Print</button><button id="clear" type="button">Next patient</button>',
         box("div", tag("span", "Completed by"), tag("span", "Signature"), kind="paper"),
         box("footer", _small_print(rule), tag("p", "Nothing typed here is sent or stored.", "note screen")),
@@ -565,5 +424,5 @@ def _page(rule: Rule) -> str:
         box("style", style),
     ]
     data = f'<script type="application/json" id="rule">{record}</script><script>{script}</script>'
-    page = box("body", box("main", *body), data, kind="by-hand" * bool(_worksheet(rule)))
+    page = box("body", box("main", *body), data, kind="by-hand" * bool(worksheet))
     return f'<!doctype html>\n<html lang="en">{box("head", *head)}{page}</html>\n'

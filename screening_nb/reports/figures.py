@@ -6,10 +6,11 @@
 __all__ = ['BLUE', 'ORANGE', 'GREY', 'SELECTED', 'OTHERS', 'new_axes', 'page_axes', 'finish_axes', 'label', 'rate_words',
            'counted_outcome', 'draw_risk_yield', 'draw_tipping', 'draw_calibration', 'named_courses', 'draw_courses',
            'draw_follow_up', 'plot_risk_yield', 'plot_survival', 'calibration_courses', 'plot_pvalues',
-           'plot_validation', 'plot_monitoring', 'plot_comparison']
+           'plot_validation', 'plot_monitoring', 'plot_power', 'plot_conclusion', 'plot_comparison']
 
-# %% ../../nbs/reports/figures.ipynb #fd7261c7
+# %% ../../nbs/reports/figures.ipynb #bb4f36cf
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
@@ -17,15 +18,18 @@ import numpy as np
 import pandas as pd
 
 from ..algorithms.conformal import bh_line
+from ..algorithms.single_arm import Trial
 from ..calibration.audit import Audit, Tipping
 from ..calibration.descriptives import FEWEST, STEPS, Course, RiskGroup, round_times
 from ..calibration.rule import Rule
 from ..calibration.search import Adjustment, Certification
+from ..calibration.trial_design import alarm_chances_at
 from ..core.curves import Bools, Floats
 from ..core.errors import InputError
 from ..core.outcomes import Outcomes, as_outcomes
 from ..estimators.incidence import incidence_interval, number_at_risk
 from .wording import outcome_words, percent
+from ..validation.conclusion import Conclusion
 from ..validation.monitoring import TrialStatus
 from ..validation.verdict import Validation
 
@@ -457,7 +461,36 @@ def plot_monitoring(status: TrialStatus, ax: Any = None) -> Any:
     finish_axes(ax)
     return ax
 
-# %% ../../nbs/reports/figures.ipynb #4f2c6f68
+# %% ../../nbs/reports/figures.ipynb #1adf2dc6
+def plot_power(trial: Trial, rule: Rule, ax: Any = None) -> Any:
+    """The chance of success, and of an alarm on the way, at each true rate."""
+    ax, gap = new_axes(ax), trial.null - trial.expected
+    rates = np.linspace(max(trial.expected - gap, 0), min(trial.null + gap / 3, 1), 81)
+    ax.plot(rates, trial.power_at(rates), color=BLUE, label=f"Success, with {trial.n_enrolled:,}")
+    if trial.n_before not in (None, trial.n_enrolled):
+        before = trial.power_at(rates, trial.n_before)
+        ax.plot(rates, before, color=GREY, ls="-.", label=f"Success, with {trial.n_before:,}")
+    if trial.alarm_chance is not None:
+        alarms = alarm_chances_at(rates[::4], trial.n_enrolled, rule)
+        ax.plot(rates[::4], alarms, color=ORANGE, ls=":", label="An alarm on the way")
+    ax.plot(trial.expected, trial.power, "o", color=BLUE, label=f"Expected, {trial.expected:.1%}")
+    ax.axvline(trial.null, color="black", ls="--", lw=1, label=f"To rule out, {percent(trial.null)}")
+    ax.set(xlabel="True rate among the enrolled", ylabel="Chance", xlim=rates[[0, -1]], ylim=(0, 1.02))
+    finish_axes(ax, ax.xaxis, ax.yaxis)
+    return ax
+
+
+def plot_conclusion(result: Conclusion, ax: Any = None) -> Any:
+    """The cumulative incidence among the enrolled, against the rate to rule out."""
+    rule, ax = result.rule.about(0), new_axes(ax)
+    if result.course is None:
+        _stamp(ax, "Cannot tell: no curve is shown" if result.success is None else "Too few patients for a curve")
+    else:
+        against_null = replace(rule.cut_off, settings=rule.settings.alone(rule.promise.horizon, result.trial.null))
+        draw_courses(ax, replace(rule, cut_off=against_null), {"Enrolled": result.course}, rising=True)
+    return ax
+
+
 def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     """The share eligible in each row of a comparison's table, with the rate among them."""
     is_new, ax = ax is None, new_axes(ax)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['worded']
 
-# %% ../../nbs/reports/follow_up_messages.ipynb #94fb59fa
+# %% ../../nbs/reports/follow_up_messages.ipynb #b26dbdda
 from dataclasses import replace
 from math import ceil
 from typing import TypeVar
@@ -15,8 +15,15 @@ import numpy as np
 from ..calibration.rule import Rule
 from ..core.errors import agreeing, counted, listing
 from ..estimators.sampling import LEAST_SITES
+from .figures import counted_outcome, plot_monitoring, plot_validation, rate_words
 from .messages import over_the_limit
-from .wording import among, outcome_words, percent, rule_statement, unwanted_outcome, whom_words
+from screening_nb.reports.wording import (
+    among,
+    claim_words,
+    percent,
+    rule_statement,
+    whom_words,
+)
 from ..validation.monitoring import TrialStatus
 from ..validation.verdict import Validation, is_uncertified, narrowings
 
@@ -25,31 +32,11 @@ _Result = TypeVar("_Result", Validation, TrialStatus)
 _FEASIBLE = 3  # times as many patients; a larger study is no advice
 _SLIGHT_OVERLAP = 0.25  # of the patients; a few hundred others cannot show that it is less
 
-# %% ../../nbs/reports/follow_up_messages.ipynb #1cdb8777
-def counted_outcome(rule: Rule) -> str:
-    """What is counted, to follow a number of patients: "with death within 3 months"."""
-    return f"{'with' if rule.settings.target == 'low_risk' else 'without'} {outcome_words(rule)}"
-
-
-def claim_words(rule: Rule, place: int) -> str:
-    """One of a rule's promises, such as "at most 25% of the eligible with age < 40 experience death within 5 years"."""
-    own = rule.about(place)
-    promise, whom = own.promise, "the eligible"
-    if promise.among is not None:
-        whom += f" with {promise.among}"
-    if promise.riskiest is not None:
-        whom = f"the riskiest {percent(promise.riskiest)} of {whom}"
-    return f"at most {percent(promise.alpha)} of {whom} {unwanted_outcome(own.settings, own.wording)}"
-
-
-def _rate_name(rule: Rule) -> str:
-    return f"{'rate of' if rule.settings.target == 'low_risk' else 'share without'} {outcome_words(rule)}"
-
-
+# %% ../../nbs/reports/follow_up_messages.ipynb #82e66fda
 def _verdict_headline(result: Validation) -> str:
     settings = result.rule.settings
     eligible = whom_words(result.rule, result.whom) or "patients"
-    rate, limit = f"the {_rate_name(result.rule)} among eligible {eligible}", percent(settings.alpha)
+    rate, limit = f"the {rate_words(result.rule)} among eligible {eligible}", percent(settings.alpha)
     if result.verdict != "undecided":
         side = "at most" if result.verdict == "confirmed" else "above"
         return (
@@ -297,7 +284,7 @@ def tested_statement(rule: Rule) -> str:
         return among(whom_words(rule), rule.scorer.statement(1.0, rule.wording.labels))
     return rule_statement(rule)
 
-# %% ../../nbs/reports/follow_up_messages.ipynb #77afbe43
+# %% ../../nbs/reports/follow_up_messages.ipynb #ffb84b8f
 def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
     rule, limit = result.rule, percent(result.rule.settings.alpha)
     if isinstance(result, TrialStatus) and result.alarm is None:
@@ -324,7 +311,7 @@ def _key_figures(result: Validation | TrialStatus) -> dict[str, str]:
         verdicts = {f"That {claim_words(rule, place)}": one.verdict for place, one in enumerate(result.each)}
         return {**figures, **verdicts, "The rule": tested_statement(rule)}
     if not np.isnan(result.rate):
-        figures[f"Their {_rate_name(rule)}"] = f"{result.rate:.1%}"
+        figures[f"Their {rate_words(rule)}"] = f"{result.rate:.1%}"
         limits = f"{result.lower:.1%} and {result.upper:.1%}"
         figures["One-sided confidence limits"] = "in doubt" if result.obstacle else limits
     return {**figures, "Highest acceptable rate": limit, "The rule": tested_statement(rule)}
@@ -346,4 +333,8 @@ def worded(result: _Result) -> _Result:
         explanation = " ".join([explanation, *narrowings(result.findings)]).strip()
     if any(text not in explanation for text in result.warnings):
         explanation = f"{explanation} Read the warnings before acting on this.".strip()
-    return replace(result, headline=headline, explanation=explanation, caveats=caveats, figures=_key_figures(result))
+    draw = plot_validation if isinstance(result, Validation) else plot_monitoring
+    figures_shown = _key_figures(result)
+    return replace(
+        result, headline=headline, explanation=explanation, caveats=caveats, figures=figures_shown, draw=draw
+    )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Files', 'result_answer', 'method_section', 'validation_page', 'boundary_tables', 'monitoring_page']
 
-# %% ../../nbs/reports/follow_up_pages.ipynb #14a887ab
+# %% ../../nbs/reports/follow_up_pages.ipynb #9fbd7bbe
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 from typing import TypeAlias
@@ -44,7 +44,7 @@ from screening_nb.reports.sections import (
     rate_cells,
     run_record,
 )
-from .wording import outcome_words, percent, whom_words
+from .wording import claim_words, outcome_words, percent, whom_words
 from ..storage.rule_file import rule_fingerprint
 from ..validation.monitoring import TrialStatus
 from ..validation.verdict import FollowUpResult, Validation
@@ -69,7 +69,7 @@ def method_section(result: FollowUpResult, method: str, files: Files) -> str:
     record = {"The rule": tested_statement(rule), "Its fingerprint": rule_fingerprint(rule), "Method": method}
     return section("Rule and method", facts(record | run_record(rule, files)), note(NO_DEVICE))
 
-# %% ../../nbs/reports/follow_up_pages.ipynb #8fad5494
+# %% ../../nbs/reports/follow_up_pages.ipynb #2f12a15e
 def _figure(value: float | None, form: str = ".1%") -> str:
     return "-" if value is None or np.isnan(value) else f"{value:{form}}"
 
@@ -92,8 +92,8 @@ def _validation_figures(result: Validation) -> list[str]:
         f"{result.n_selected:,} ({result.share:.0%})",
         _figure(result.rate),
         _figure(None if np.isnan(result.rate) else result.upper),
-        _figure(overall and float(unwanted(np.array(overall.value), result.rule.settings.target))),
-        _figure(portrait.competing_rate and portrait.competing_rate.value),
+        _figure(float(unwanted(np.array(overall.value), result.rule.settings.target)) if overall else None),
+        _figure(portrait.competing_rate.value if portrait.competing_rate else None),
         _figure(portrait.median_follow_up, ",.4g"),
     ]
 
@@ -102,15 +102,15 @@ def _development_figures(result: Validation) -> list[str]:
     audit, portrait = result.rule.audit, result.rule.portrait
     if audit is None:
         return []
-    chosen, competing = audit.chosen, portrait and portrait.selected.competing_rate
+    chosen, competing = audit.chosen, portrait.selected.competing_rate if portrait else None
     return [
         f"{audit.n_patients:,}",
         "0" if chosen is None else f"{audit.count[chosen]:,.0f} ({audit.share[chosen]:.0%})",
         _figure(None if chosen is None else np.clip(audit.risk[chosen], 0, 1)),
         _figure(None if chosen is None else audit.upper[chosen]),
         _figure(audit.unscreened),
-        _figure(competing and competing.value),
-        _figure(portrait and portrait.median_follow_up, ",.4g"),
+        _figure(competing.value if competing else None),
+        _figure(portrait.median_follow_up if portrait else None, ",.4g"),
     ]
 
 
@@ -135,7 +135,7 @@ def _rates(result: Validation) -> str:
         caption += " Unlike the verdict's rate, these curves do not allow for who was censored."
     return section("Event rates", table, key, chart(lambda ax: plot_validation(result, ax), caption, 3.9))
 
-# %% ../../nbs/reports/follow_up_pages.ipynb #c4cf0940
+# %% ../../nbs/reports/follow_up_pages.ipynb #d482f4bd
 def _predicted_and_ratio(groups: Sequence[RiskGroup]) -> tuple[str, str]:
     """The mean predicted risk, and the observed rate over it."""
     if not groups:
@@ -148,7 +148,7 @@ def _predicted_and_ratio(groups: Sequence[RiskGroup]) -> tuple[str, str]:
 def _performance(result: Validation) -> str:
     rule, now, before = result.rule, result.portrait, result.rule.portrait
     earlier = before.risk_groups if before else ()
-    rows = [("AUC at the horizon", _interval(now.auc, ".2f"), _interval(before and before.ranking_auc, ".2f"))]
+    rows = [("AUC at the horizon", _interval(now.auc, ".2f"), _interval(before.ranking_auc if before else None, ".2f"))]
     if now.predicted_rate and (seen := now.overall_rate):
         ratio = Estimate(*(value / now.predicted_rate for value in (seen.value, seen.lower, seen.upper)))
         predicted_before, ratio_before = _predicted_and_ratio(earlier)
@@ -158,7 +158,7 @@ def _performance(result: Validation) -> str:
         "The area under the curve (AUC) is the chance that the rule's score put a patient with the event at higher "
         "risk than one without; 0.5 is a coin toss. In brackets are 95% confidence intervals.",
         "There are too few patients with the event, or without it, for an AUC here." if now.auc is None else "",
-        "This rule predicts no risk, so it has no calibration curve." if rule.ranking else "",
+        "This rule predicts no risk, so it has no calibration curve." * (not rule.scores_are_risks),
         "The rule file holds no development figures for these." if before is None else "",
     )
     caption = (
@@ -168,7 +168,7 @@ def _performance(result: Validation) -> str:
     figure = chart(lambda ax: draw_calibration(ax, rule, now.risk_groups, earlier), caption) if now.risk_groups else ""
     return section("Discrimination and calibration", _side_by_side(rows), key, figure)
 
-# %% ../../nbs/reports/follow_up_pages.ipynb #2437575f
+# %% ../../nbs/reports/follow_up_pages.ipynb #f2a30f57
 def _sites(result: Validation) -> str:
     if result.sites is None:
         return ""
@@ -213,6 +213,18 @@ def _verdict(result: Validation) -> str:
     return result_answer(result, kind, figures)
 
 
+def _promises(result: Validation) -> str:
+    if len(result.each) == 1:
+        return ""
+    rows = []
+    for place, one in enumerate(result.each):
+        limits, claim = one.limits, claim_words(result.rule, place)
+        rate = "-" if np.isnan(limits.rate) else _interval(Estimate(limits.rate, limits.lower, limits.upper), ".1%")
+        rows.append(Row([claim[0].upper() + claim[1:], f"{one.n:,}", rate, one.verdict]))
+    key = note("The rule is confirmed only if all are. The sections below are about the first.")
+    return section("Each promise", journal_table(["Promise", "Patients", "Rate (limits)", "Verdict"], rows), key)
+
+
 def validation_page(result: Validation, files: Files) -> str:
     """The verdict and its sections, as HTML."""
     rule, settings, whom = result.rule, result.rule.settings, whom_words(result.rule)
@@ -224,6 +236,7 @@ def validation_page(result: Validation, files: Files) -> str:
         "refuted if the lower limit is above that."
     )
     sections = [
+        _promises(result),
         _rates(result),
         section("Subgroups", declared_table(result.subgroup_rows, rule)) if result.subgroup_rows else "",
         _sites(result),
@@ -261,39 +274,47 @@ def boundary_tables(boundary: pd.DataFrame, alpha: float, *, plain: bool = False
     chances_table = table(["True rate", "Chance of an alarm", "Raised at patient"], chances)
     return joined(counts, tag("h3", "How likely an alarm is, and how soon"), chances_table, key)
 
-# %% ../../nbs/reports/follow_up_pages.ipynb #91f51f14
-def _counts(status: TrialStatus) -> Iterator[str]:
+# %% ../../nbs/reports/follow_up_pages.ipynb #5da9d79c
+def _counts(status: TrialStatus, of_which: str) -> Iterator[str]:
     caption = (
         "The alarm is raised if the count touches the boundary anywhere. The count among earlier patients can still "
         "rise, as pending outcomes become known."
     )
-    yield section("The count so far", chart(lambda ax: plot_monitoring(status, ax), caption))
+    yield section(f"The count so far{of_which}", chart(lambda ax: plot_monitoring(status, ax), caption))
     for counts in (status.sites, status.subgroups):
         if counts is not None:
             rows = [Row([name, f"{n:,}", f"{n_events:,}"]) for name, n, n_events in counts.itertuples()]
             head = [counts.index.name.capitalize(), "Enrolled", f"Patients {counted_outcome(status.rule)}"]
             key = note("The boundary is for all together.")
-            yield section(f"By {counts.index.name}", journal_table(head, rows), key)
+            yield section(f"By {counts.index.name}{of_which}", journal_table(head, rows), key)
 
 
 def monitoring_page(status: TrialStatus, files: Files) -> str:
     """The answer and its sections, as HTML."""
-    rule, alpha, whom = status.rule, status.rule.settings.alpha, whom_words(status.rule)
-    figures, sections = [], []
-    if status.alarm is not None:
+    rule, whom, figures, sections = status.rule, whom_words(status.rule), [], list[str]()
+    if status.alarm is not None and status.several:
+        figures = [(value, name.lower()) for name, value in status.figures.items()]
+    elif status.alarm is not None:
         figures = [
             (f"{status.n_enrolled:,}", f"enrolled, of {status.n_planned:,} planned"),
             (f"{status.n_events:,}", counted_outcome(rule)),
             (f"{status.n_pending:,}", "pending: still short of the horizon"),
             (f"{status.n_lost:,}", "lost or overdue: short of it, though a later patient is not"),
         ]
-        sections = list(_counts(status))
-    boundary = pd.DataFrame({"n_enrolled": np.arange(1, len(status.boundary) + 1), "events": status.boundary})
+    for one in status.each:
+        of_which = f": {outcome_words(one.rule)}" if status.several else ""
+        if status.alarm is not None and one.alarm is not None:
+            sections += _counts(one, of_which)
+        boundary = pd.DataFrame({"n_enrolled": np.arange(1, len(one.boundary) + 1), "events": one.boundary})
+        sections.append(section(f"The boundary{of_which}", boundary_tables(boundary, one.rule.settings.alpha)))
+
+    rates = " and ".join(percent(one.rule.settings.alpha) for one in status.each)
     method = (
         "An exact Pocock-type boundary (Ivanova, Qaqish and Schell, Biometrics 2005) for a rate of "
-        f"{percent(alpha)}, {counted(status.n_planned)} and a {percent(status.false_alarm)} chance of a false alarm."
+        f"{rates}, {counted(status.n_planned)} and a {percent(status.false_alarm)} chance of a false alarm"
+        f"{', shared equally' if status.several else ''}."
     )
-    sections += [section("The boundary", boundary_tables(boundary, alpha)), method_section(status, method, files)]
+    sections.append(method_section(status, method, files))
     title = f"Is the trial within its limit for {outcome_words(rule)}{f', set for {whom}' if whom else ''}?"
     answer = result_answer(status, "doubted" if status.is_bad_news else "", figures)
     return page("Monitoring report", title, answer, sections)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['asset', 'render', 'joined', 'box', 'tag', 'titled', 'note', 'bullets', 'facts', 'tiles', 'section', 'links', 'page',
            'fold', 'table', 'Row', 'journal_table', 'bar', 'interval_bar', 'picture', 'show', 'NotebookError',
-           'run_template', 'write_page', 'write_notebook']
+           'template_parameters', 'run_template', 'write_page', 'write_notebook']
 
 # %% ../../nbs/reports/html.ipynb #20c81d66
 import os
@@ -210,7 +210,7 @@ def show(*pieces: str) -> None:
 class NotebookError(RuntimeError):
     """A template notebook did not run to its end, or a report could not be drawn."""
 
-# %% ../../nbs/reports/html.ipynb #bef3abcf
+# %% ../../nbs/reports/html.ipynb #d1591db7
 def _kernel_manager(sockets: str, folder: Path) -> Any:
     from jupyter_client.kernelspec import KernelSpecManager
     from jupyter_client.manager import AsyncKernelManager
@@ -226,12 +226,19 @@ def _kernel_manager(sockets: str, folder: Path) -> Any:
     return OwnInterpreter
 
 
+def template_parameters(name: str) -> list[str]:
+    """The names of a template's parameters."""
+    import papermill
+
+    return list(papermill.inspect_notebook(str(files("screening_nb.templates") / f"{name}.ipynb")))
+
+
 def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
     """Run a template in `folder`, and return the executed notebook."""
     import papermill
 
     template = str(files("screening_nb.templates") / f"{name}.ipynb")
-    if unknown := set(parameters) - set(papermill.inspect_notebook(template)):  # papermill would only warn
+    if unknown := set(parameters) - set(template_parameters(name)):  # papermill would only warn
         raise NotebookError(f"The template {name} has no parameter {listing(unknown)}.")
     try:
         with TemporaryDirectory() as sockets:
@@ -242,17 +249,7 @@ def run_template(name: str, parameters: Mapping[str, Any], folder: Path) -> Any:
     except (RuntimeError, OSError) as error:
         raise NotebookError(f"The kernel of the {name} notebook failed: {error}") from error
 
-# %% ../../nbs/reports/html.ipynb #b710c6d2
-def parameters_in(namespace: Mapping[str, Any]) -> dict[str, Any]:
-    """The experiment notebook's parameters among its variables, with any other that papermill was given."""
-    import papermill
-
-    declared = papermill.inspect_notebook(str(files("screening_nb.templates") / "experiment.ipynb"))
-    injected = next((cell for cell in namespace.get("In", ()) if cell.startswith("# Parameters")), "")
-    names = [*declared, *re.findall(r"^(\w+) = ", injected, re.MULTILINE)]  # papermill only warns of a misspelt one
-    return {name: namespace[name] for name in names}
-
-
+# %% ../../nbs/reports/html.ipynb #877ece61
 def copy_template(name: str, path: Path) -> None:
     """Copy a template notebook out of the package."""
     if path.exists() or path.suffix != ".ipynb":

@@ -5,21 +5,28 @@
 # %% auto #0
 __all__ = ['write_protocol', 'render_protocol']
 
-# %% ../../nbs/reports/protocol.ipynb #62378712
+# %% ../../nbs/reports/protocol.ipynb #484078bd
 from importlib.metadata import version
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..algorithms.boundary import boundary_table, check_plan
+from ..algorithms.boundary import check_plan
 from ..calibration.rule import Rule
-from ..checks.coverage import Requirement
-from ..core.errors import InputError, counted
-from ..rankings.criteria import Checklist
-from ..rankings.points import Card, allows_no_item, blank_points
+from ..core.errors import counted
+from .answer import promise_rows
+from screening_nb.reports.by_hand import (
+    blank_words,
+    covered_words,
+    doubted_words,
+    fields_of,
+    lines_of,
+    sheet_of,
+    steps_of,
+)
 from .calculator import why_no_calculator
-from .figures import rate_words
-from .follow_up_messages import counted_outcome
+from .figures import counted_outcome, rate_words
 from .follow_up_pages import boundary_tables
 from .html import Row, box, bullets, lines, plain_table, tag, write_html
 from screening_nb.reports.messages import (
@@ -27,44 +34,42 @@ from screening_nb.reports.messages import (
     justification_words,
     method_words,
     origin_words,
+    over_the_limit,
     population_words,
     void_causes,
 )
-from screening_nb.reports.reasons import (
-    band_words,
-    card_instruction,
-    criteria_of,
-    criterion_words,
-    stated_bands,
-    values_words,
-)
-from .report import check_page_path
+from .report import check_page_path, rule_of
 from .sections import CITATION, PLAN_CHANCE, stated_plan
+from .trial_messages import statistics_paragraphs
 from screening_nb.reports.wording import (
-    duration,
+    among,
+    idle_words,
     outcome_words,
     own_risk_statement,
     percent,
     rule_statement,
     tipping_words,
+    whom_words,
 )
-from ..screener import Screener
+
+if TYPE_CHECKING:
+    from screening_nb.screener import Screener
 from ..storage.rule_file import rule_fingerprint
 
-# %% ../../nbs/reports/protocol.ipynb #d0a7b6e7
+# %% ../../nbs/reports/protocol.ipynb #897bbb39
 _STYLE = """
 body { font: 11pt/1.4 Calibri, Arial, sans-serif; color: #000; background: #fff; overflow-wrap: break-word; }
 h1 { font-size: 17pt; } h2 { font-size: 13pt; } h3 { font-size: 11pt; }
 h2, h3 { page-break-after: avoid; }
 table { margin: 8pt 0; } tr { page-break-inside: avoid; }
 @media screen { main { max-width: 46em; margin: 0 auto; padding: 0 8px 3em; } }
-@media screen and (max-width: 30em) { td { overflow-wrap: anywhere; } table { font-size: 10pt; } }
+@media screen and (max-width: 30em) { table { font-size: 9pt; } td, th { padding: 2pt !important; } }
 @page { margin: 20mm; }
 """
 
-# %% ../../nbs/reports/protocol.ipynb #425a03a7
+# %% ../../nbs/reports/protocol.ipynb #52ff1e9d
 def write_protocol(
-    screener: Screener, path: str | PathLike[str], *, n_enrolled: int | None = None, false_alarm: float = 0.05
+    screener: "Screener", path: str | PathLike[str], *, n_enrolled: int | None = None, false_alarm: float = 0.05
 ) -> None:
     """Write a rule's text for a protocol, as one page that pastes into a word processor.
 
@@ -76,7 +81,7 @@ def write_protocol(
         A file name that ends in .html. An earlier file of that name is replaced.
     n_enrolled : int, optional
         The trial's planned size, for the screening numbers and the stopping boundary. As in `Screener.monitor`, the
-        default is the screener's own `n_enrolled`, or else 120.
+        default is the screener's own `n_enrolled`, or else 120. A designed trial has its size already.
     false_alarm : float
         The most that the chance of ever crossing the boundary may be, if the true rate is `alpha`.
 
@@ -87,12 +92,7 @@ def write_protocol(
     >>> screener = sn.Screener(730, 0.2, survival_model="cox", censoring_model="km").fit_calibrate(X, y)
     >>> sn.write_protocol(screener, "protocol.html", n_enrolled=120)
     """
-    if not isinstance(screener, Screener):
-        raise InputError(
-            f"write_protocol takes a Screener first, not a {type(screener).__name__}: "
-            "write_protocol(screener, 'protocol.html')."
-        )
-    render_protocol(screener.calibrated_rule(), path, n_enrolled, false_alarm)
+    render_protocol(rule_of(screener, "write_protocol"), path, n_enrolled, false_alarm)
 
 
 def render_protocol(
@@ -103,14 +103,16 @@ def render_protocol(
         check_page_path(path),
         check_plan(rule.planned_size(n_enrolled), false_alarm),
     )
-    side = "low" if rule.settings.target == "low_risk" else "high"
-    title = f"Eligibility by {side} risk of {outcome_words(rule)}"
+    rule.require_designed_size(n_enrolled)
+    side, whom = "low" if rule.settings.target == "low_risk" else "high", whom_words(rule)
+    title = f"Eligibility{f' of {whom}' if whom else ''} by {side} risk of {outcome_words(rule)}"
     enrols = _admits_anyone(rule)
     sections = {
         "Eligibility criterion": _criterion(rule),
         "Missing and out-of-range values": _values(rule) if enrols else "",
         "Outcome": _outcome(rule),
         "Statistical justification": _justification(rule),
+        "Statistical considerations": _statistics(rule, false_alarm) if enrols else "",
         "Expected screening numbers": _screening(rule, n_enrolled) if enrols else "",
         "Stopping boundary": _boundary(rule, n_enrolled, false_alarm) if enrols else "",
         "Assumptions": bullets(assumptions(rule), ""),
@@ -147,20 +149,10 @@ def _notice(rule: Rule) -> str:
     listed = box("p", tag("strong", "Warnings to resolve before this text is used:")) + bullets(warnings, "")
     return "".join(said) + (listed if warnings else "")
 
-# %% ../../nbs/reports/protocol.ipynb #f2ca9485
-def _card(rule: Rule, card: Card, threshold: float) -> str:
-    bands = {rule.wording.label(column): stated_bands(rule, card, column) for column in card.columns}
-    if allows_no_item(card, threshold):
-        rows = [Row([name, lines(band.values for band in own if band.points)]) for name, own in bands.items()]
-        table = plain_table(["Covariate", "Value"], rows)
-        return _paragraphs("A patient is eligible if none of these applies:") + table
-    rows = [Row([name, lines(map(band_words, own))]) for name, own in bands.items()]
-    return _paragraphs(card_instruction(card, threshold)) + plain_table(["Covariate", "Points"], rows)
-
-
+# %% ../../nbs/reports/protocol.ipynb #3f5fb600
 def _by_a_model(rule: Rule) -> str:
     statement = rule_statement(rule)
-    if rule.ranking is not None or not _admits_anyone(rule):
+    if not _admits_anyone(rule):
         return _paragraphs(statement)
     tool = "the software named below" if why_no_calculator(rule) else "the study's eligibility calculator"
     by_whom = f"The prediction cannot be made by hand: it needs {tool}, which holds the exact cut-off."
@@ -168,68 +160,47 @@ def _by_a_model(rule: Rule) -> str:
 
 
 def _criterion(rule: Rule) -> str:
-    ranking, threshold = rule.ranking, rule.cut_off.threshold
-    if criteria := criteria_of(rule):
-        lead = "A patient is eligible if all of these hold:"
-        if not _admits_anyone(rule):
-            lead = "These criteria were tested, and did not pass:"
-        text = _paragraphs(lead) + bullets((criterion_words(rule, one) for one in criteria), "")
-        for kept in ranking.passing if isinstance(ranking, Checklist) else ():
-            passing = ", ".join(f"“{label}”" for label in kept.operands)
-            text += _paragraphs(f"The values of {rule.wording.label(kept.column)} that pass are {passing}.")
-    elif isinstance(ranking, Card) and ranking.items and threshold is not None and _admits_anyone(rule):
-        text = _card(rule, ranking, threshold)
+    if (sheet := sheet_of(rule)) is not None:
+        rows = [Row([label, lines(bands)]) for label, bands in sheet.bands]
+        text = _paragraphs(among(whom_words(rule), sheet.instruction))
+        text += plain_table(sheet.head, rows) if rows else bullets(sheet.criteria, "") * bool(sheet.criteria)
+        text += _paragraphs(idle_words(rule) * bool(rows or sheet.criteria))
+    elif criteria := [words for _, words in lines_of(rule)]:
+        text = _paragraphs("These criteria were tested, and did not pass:") + bullets(criteria, "")
     else:
         text = _by_a_model(rule)
+    for kept in rule.scorer.passing_labels():
+        passing = ", ".join(f"“{label}”" for label in kept.operands)
+        text += _paragraphs(f"The values of {rule.wording.label(kept.column)} that pass are {passing}.")
     return text + _paragraphs(population_words(rule))
 
-# %% ../../nbs/reports/protocol.ipynb #54ac0da8
-def _if_missing(rule: Rule, column: str, requirement: Requirement | None) -> str:
-    ranking, threshold = rule.ranking, rule.cut_off.threshold
-    if ranking is not None and column in ranking.blanks_open:
-        return "no decision, unless the other values settle it"
-    if requirement is not None and not requirement.may_be_blank:
-        return "no decision"
-    if ranking is None or column not in ranking.columns:
-        return "allowed"
-    if not isinstance(ranking, Card) or threshold is None or (points := blank_points(ranking, column)) is None:
-        return "no decision"
-    if allows_no_item(ranking, threshold):
-        return "not eligible" if points else "does not exclude"
-    return counted(points, "point")
-
-
+# %% ../../nbs/reports/protocol.ipynb #84eb49d3
 def _values(rule: Rule) -> str:
-    coverage, ranking = rule.coverage, rule.ranking
-    context = (one for one in coverage.context if one.origin != "followed" and (one.values or not one.may_be_blank))
-    requirements = {one.name: one for one in (*coverage.covariates, *context)}
-    columns = dict.fromkeys([*(ranking.columns if ranking else ()), *requirements])
-    rows = []
-    for column in columns:
-        label, requirement = rule.wording.label(column), requirements.get(column)
-        rows.append(Row([label, values_words(rule, requirement), _if_missing(rule, column, requirement)]))
-
+    fields = fields_of(rule)
+    rows = [Row([one.label, covered_words(one), doubted_words(one) or "-", blank_words(rule, one)]) for one in fields]
+    table = plain_table(["Covariate", "Covered", "Confirm", "If missing"], rows) if rows else ""
     meaning = (
-        "A patient with a value that is not listed, or a measurement far outside its usual range, gets no decision, "
-        "and may not be enrolled under this criterion. Check the entry and its unit, and screen again. The calculator "
-        "or the software applies the exact limits, which catch errors and are no clinical ones."
+        "A patient with no decision may not be enrolled under this criterion. The limits below catch errors, and are "
+        "no clinical ones."
     )
-    unnamed = [column for column in columns if column not in rule.wording.labels]
+    unnamed = [one.name for one in fields if one.name not in rule.wording.labels]
     to_name = _left_open(f"the clinical name, and any unit, of {', '.join(unnamed)}") if unnamed else ""
-    others = ""
-    if coverage.followed_columns:
-        names = " or ".join(map(rule.wording.label, coverage.followed_columns))
-        others = f"Some values of {names} also get no decision, since no such patient was followed to the horizon. "
-    if rule.reweighting is not None:
-        others += "The software may also give no decision for a patient who is like nobody in the development data."
-    table = plain_table(["Covariate", "Values", "If missing"], rows) if rows else ""
-    return _paragraphs(meaning) + table + to_name + _paragraphs(others.strip())
+    others = "The software may also give no decision for a patient who is like nobody in the development data."
+    return (
+        _paragraphs(meaning)
+        + bullets(steps_of(rule), "")
+        + table
+        + to_name
+        + _paragraphs(others * bool(rule.reweightings))
+    )
 
-# %% ../../nbs/reports/protocol.ipynb #70e3b5e5
+# %% ../../nbs/reports/protocol.ipynb #27275f1d
 def _outcome(rule: Rule) -> str:
-    wording, horizon = rule.wording, duration(rule.settings.horizon, rule.wording)
+    wording, horizon = rule.wording, rule.wording.duration(rule.settings.horizon)
+    further = [wording.event_by(later, outcome) for outcome, later in list(rule.settings.limits)[1:]]
     sentences = [
         f"The outcome is {outcome_words(rule)}. An event exactly at the horizon ({horizon}) counts.",
+        f"The rule also limits {'; and '.join(further)}." if further else "",
         origin_words(rule),
         "A patient who first has a competing event counts as not having the event." * rule.promise.competing,
     ]
@@ -286,10 +257,16 @@ def _justification(rule: Rule) -> str:
     justification, method = justification_words(rule, certification=False), method_words(rule, name_file=False)
     if rule.adjustment is not None:
         method += " The cut-offs were chosen among nested criteria built around a draft, and the test allows for that."
-    claim = _paragraphs(justification, "" if voided else own_risk_statement(rule))
-    return claim + _estimates(rule) + _paragraphs(method, _site_words(rule), drop_out)
+    claim = _paragraphs(justification, over_the_limit(rule.subgroups), "" if voided else own_risk_statement(rule))
+    promises = plain_table(*promise_rows(rule)) if rule.further and not voided and _admits_anyone(rule) else ""
+    return claim + _estimates(rule) + promises + _paragraphs(method, _site_words(rule), drop_out)
 
-# %% ../../nbs/reports/protocol.ipynb #c977eca8
+# %% ../../nbs/reports/protocol.ipynb #53cd1735
+def _statistics(rule: Rule, false_alarm: float) -> str:
+    paragraphs = statistics_paragraphs(rule, false_alarm).items()
+    return "".join(tag("h3", title) + _paragraphs(text) for title, text in paragraphs)
+
+
 def _screening(rule: Rule, n_enrolled: int) -> str:
     settings, audit = rule.settings, rule.audit
     chosen = [] if audit is None else list(stated_plan(rule, n_enrolled).query("chosen").itertuples())
@@ -311,20 +288,22 @@ def _screening(rule: Rule, n_enrolled: int) -> str:
 
 
 def _boundary(rule: Rule, n_enrolled: int, false_alarm: float) -> str:
-    alpha = rule.settings.alpha
-    stopping = (
-        f"Patients {counted_outcome(rule)} are counted in the order of enrolment. If the count among the first "
-        "so many enrolled reaches the number in the table, an alarm is raised, and the cases, the criterion and the "
-        "treatment are reviewed. Patients whose outcome is not yet known add nothing to the count."
-    )
-    design = (
-        f"This is an exact Pocock-type boundary for {counted(n_enrolled)}. If the true {rate_words(rule)} is "
-        f"{percent(alpha)}, the chance of ever raising the alarm is at most {percent(false_alarm)}, however often the "
-        "data are looked at."
-    )
-    return _paragraphs(stopping, design) + boundary_tables(
-        boundary_table(alpha, n_enrolled, false_alarm), alpha, plain=True
-    )
+    boundaries, pieces = rule.boundaries(n_enrolled, false_alarm), []
+    for place, boundary in boundaries.items():
+        own, alpha = rule.about(place), rule.promises[place].alpha
+        stopping = (
+            f"Patients {counted_outcome(own)} are counted in the order of enrolment. If the count among the first "
+            "so many enrolled reaches the number in the table, an alarm is raised, and the cases, the criterion and "
+            "the treatment are reviewed. Patients whose outcome is not yet known add nothing to the count."
+        )
+        design = (
+            f"This is an exact Pocock-type boundary for {counted(n_enrolled)}. If the true {rate_words(own)} is "
+            f"{percent(alpha)}, the chance of ever raising the alarm is at most "
+            f"{100 * false_alarm / len(boundaries):.3g}%, however often the data are looked at."
+        )
+        pieces += [_paragraphs(stopping, design), boundary_tables(boundary, alpha, plain=True)]
+    together = f"With every rate at its limit, the chance of any alarm is at most {percent(false_alarm)}."
+    return "".join(pieces) + _paragraphs(together * (len(boundaries) > 1))
 
 
 def _credits(rule: Rule) -> str:

@@ -42,7 +42,6 @@ from ..core.encoding import named_table
 from ..core.errors import counted, option
 from ..core.findings import Finding
 from ..core.outcomes import Outcomes
-from ..rankings.criteria import Checklist
 from ..reading.declarations import with_full_remarks
 from screening_nb.reports.figures import (
     calibration_courses,
@@ -72,7 +71,7 @@ from screening_nb.reports.html import (
     tiles,
 )
 from .messages import compare_advice, over_the_limit
-from .wording import duration, outcome_words, percent, tipping_words, with_labels
+from .wording import outcome_words, percent, tipping_words, with_labels
 from ..storage.rule_file import rule_fingerprint
 
 if TYPE_CHECKING:
@@ -146,7 +145,7 @@ def _p_values(selection: "Selection | None") -> str:
     caption = "The new patients' conformal p-values. Patients pass up to the last p-value under the line."
     return chart(lambda ax: plot_pvalues(selection, ax), caption)
 
-# %% ../../nbs/reports/sections.ipynb #476c645c
+# %% ../../nbs/reports/sections.ipynb #bfbb449a
 PLAN_CHANCE = 0.9  # that the enrolled patients' own luck keeps a count under its maximum
 _TESTED_ALONE = ("ltt", "pointwise")  # the methods whose bound is not the simultaneous band
 _MOST_PLAN_ROWS = 12
@@ -189,7 +188,7 @@ def _plan(contents: Contents) -> str:
     plan = stated_plan(rule, n_enrolled)
     if plan.empty:
         return ""
-    if len(plan) > _MOST_PLAN_ROWS and rule.ranking is None:
+    if len(plan) > _MOST_PLAN_ROWS and rule.scorer.predicts_risk:
         plan = plan[plan["chosen"] | (plan.index == 0) | (plan["share"].mul(20).round() % 2 == 0)]
     rows = []
     for step in plan.itertuples():
@@ -205,16 +204,15 @@ def _plan(contents: Contents) -> str:
     table = journal_table(["Share eligible", rule.scorer.axis(rule.wording.labels), *maximums], rows, "together")
     return joined(tag("h3", f"A plan for enrolling {counted(n_enrolled)}"), table, _plan_key(contents, plan))
 
-# %% ../../nbs/reports/sections.ipynb #f390b0ec
+# %% ../../nbs/reports/sections.ipynb #c8d7d102
 def _criteria(rule: Rule, certification: Certification) -> str:
     def cells(group: Group, with_limit: bool) -> list[str]:
         if group.rate is None or group.share == 0:
             return ["nobody", "-"]
         return [f"{group.share:.0%}", f"{group.rate:.1%}" + f" ({group.upper:.1%})" * with_limit]
 
-    ranking, names, as_written = rule.ranking, {}, rule.adjustment is None
-    if isinstance(ranking, Checklist):
-        names = dict(zip(ranking.table()["criterion"], ranking.table(rule.wording.labels)["criterion"], strict=True))
+    as_written, tables = rule.adjustment is None, (rule.scorer.table(), rule.scorer.table(rule.wording.labels))
+    names = dict(zip(*(table["criterion"] for table in tables if table is not None), strict=True))
     rows = [Row(["All the criteria", *cells(certification.selected, True)], "marked")]
     for step in certification.exploration().itertuples():
         without = cells(certification.without[step.criterion], as_written)
@@ -268,7 +266,7 @@ def tradeoff_section(contents: Contents) -> str:
     exploration = "" if certification is None else _criteria(contents.rule, certification)
     return section("Risk and yield", *pieces, exploration, _survival(contents))
 
-# %% ../../nbs/reports/sections.ipynb #24a45dd7
+# %% ../../nbs/reports/sections.ipynb #af0e68ad
 BASELINE_KEY = f"Median (quartiles), or number (%). Cells that would describe under {FEWEST} patients are not given."
 
 
@@ -335,7 +333,7 @@ def _selected_list(selection: "Selection | None") -> str:
     if selection is None or not (n_selected := selection.n_selected):
         return ""
     scores = selection.to_frame()["score"][selection.selected].head(MOST_LISTED).items()
-    if selection.rule.ranking is None:
+    if selection.rule.scores_are_risks:
         head, rows = "Predicted risk", [Row([name, f"{1 - score:.1%}"]) for name, score in scores]
     else:
         head, rows = "Score", [Row([name, f"{score:.10g}"]) for name, score in scores]
@@ -434,7 +432,7 @@ def _sites(rule: Rule, portrait: Portrait) -> str:
     )
     return joined(tag("h3", "Sites"), tag("p", lead, "lead-in"), forest_table(["Site", "Eligible"], rows, alpha), key)
 
-# %% ../../nbs/reports/sections.ipynb #b2b9d9d7
+# %% ../../nbs/reports/sections.ipynb #0e855948
 _MOST_DRIVERS = 8
 
 
@@ -456,10 +454,25 @@ def _drivers(rule: Rule, portrait: Portrait) -> str:
     return joined(tag("h3", "What drives the score"), table, method)
 
 
+def _bands(rule: Rule) -> str:
+    if not rule.bands:
+        return ""
+    alpha = rule.settings.alpha
+    rows = [Row([band.name.capitalize(), f"{band.n:,}", *rate_cells(band.rate, alpha)]) for band in rule.bands]
+    order = "the survival model's, since criteria give none" if rule.certification else "the rule's own"
+    key = note(
+        f"The eligible calibration patients, safest first, with their {rate_words(rule)} and its 95% confidence "
+        f"interval. The order is {order}, from held-out scores. The limit is for all of them together, so the last "
+        "band is often over it.",
+        f"To cap it, add a promise on the riskiest ({option('also')}).",
+    )
+    return joined(tag("h3", "From the safest to the riskiest"), forest_table(["Band", "Patients"], rows, alpha), key)
+
+
 def profile_section(contents: Contents) -> str:
     """Who is selected."""
     rule, portrait = contents.rule, contents.rule.portrait
-    pieces = [_baselines(contents), _selected_list(contents.selection)]
+    pieces = [_bands(rule), _baselines(contents), _selected_list(contents.selection)]
     if portrait is None:
         missing = f"The baseline table, the drivers and the subgroups are missing: {contents.lacking}"
         return section("Who is eligible", *pieces, note(missing))
@@ -480,7 +493,7 @@ def profile_section(contents: Contents) -> str:
     tables = (table(rule, portrait) for table in (_drivers, _subgroups, _sites))
     return section("Who is eligible", note(*remarks), *pieces, *tables)
 
-# %% ../../nbs/reports/sections.ipynb #e67cf780
+# %% ../../nbs/reports/sections.ipynb #1a7890d6
 def _model(contents: Contents) -> list[str]:
     rule, portrait = contents.rule, contents.rule.portrait
     if portrait is None:
@@ -488,7 +501,7 @@ def _model(contents: Contents) -> list[str]:
     pieces = [note("There are too few patients with the event, or without it, to measure discrimination.")]
     if portrait.model_auc is not None:
         aucs = {
-            "the rule's own score": None if rule.ranking is None else portrait.ranking_auc,
+            "the rule's own score": None if rule.scores_are_risks else portrait.ranking_auc,
             f"the {rule.design.survival_model} model": portrait.model_auc,
         }
         figures = (
@@ -522,7 +535,7 @@ def _follow_up(rule: Rule, audit: Audit) -> list[str]:
         worth = f"the sample is worth {counted(rule.source.weighted_size)} for a share"
         counts["Sampling weights"] = f"used in every rate and share but the two above; {worth}"
     if portrait is not None and portrait.median_follow_up is not None:
-        counts["Median follow-up"] = "about " + duration(portrait.median_follow_up, rule.wording).removeprefix("time ")
+        counts["Median follow-up"] = "about " + rule.wording.duration(portrait.median_follow_up).removeprefix("time ")
     counts["Largest censoring weight"] = f"{weights.cap:.2f} ({weights.share_capped:.1%} of weights were capped at it)"
     counts["Effective size of these weights"] = counted(weights.effective_size)
     if audit.chosen is not None:
@@ -592,7 +605,7 @@ def quality_section(contents: Contents) -> str:
     }
     return section("Model and follow-up", *(joined(tag("h3", title), *part) for title, part in parts.items() if part))
 
-# %% ../../nbs/reports/sections.ipynb #c9675bb5
+# %% ../../nbs/reports/sections.ipynb #c8fae0c7
 _LIBRARIES = ("screening-nb", "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival")
 NO_DEVICE = "This software is not a medical device."
 CITATION = (
@@ -638,7 +651,7 @@ def provenance_section(contents: Contents) -> str:
         "Methods": CITATION,
         "Fingerprint of the rule": rule_fingerprint(rule),
     }
-    if rule.ranking is None and threshold is not None and abs(threshold) <= 1:
+    if rule.scores_are_risks and threshold is not None and abs(threshold) <= 1:
         record["Threshold on predicted survival"] = f"{abs(threshold):.6f}"
     kept = [*rule.source.reading, *rule.source.notes] if rule.source else []
     pieces = [facts({name: value for name, value in record.items() if value})]

@@ -573,7 +573,7 @@ class SubgroupRow(Part):
     rate: Estimate | None
     is_over: bool
 
-# %% ../../nbs/storage/schema.ipynb #ea80ebec
+# %% ../../nbs/storage/schema.ipynb #964509c7
 class Asked(Part):
     horizon: Positive
     alpha: Share
@@ -690,6 +690,7 @@ class Parent(Part):
     sketches: list[Sketch]
     statement: str | None = None
     reweightings: list[Reweighting] = Field(default=[])
+    file_filters: list[str] = Field(default=[])
 
 
 class Endpoint(Part):

@@ -51,7 +51,7 @@ def p_value_of(outcomes: Outcomes, settings: Settings, null: float) -> float:
         return 1.0
     return float(ndtr(-_FURTHEST if excess(-_FURTHEST) <= 0 else brentq(excess, -_FURTHEST, _FURTHEST)))
 
-# %% ../../nbs/validation/conclusion.ipynb #a719220c
+# %% ../../nbs/validation/conclusion.ipynb #7eca4375
 _BY_CHANCE = 1e-3
 _SPARE_LOSSES = 0.05  # of the patients, over the design's share
 _LEEWAY = 0.1  # of the planned size
@@ -72,16 +72,16 @@ def _pending(patients: Patients, trial: Trial, horizon: float) -> tuple[int, str
     in_turn = short[rows][(short | (outcomes.time >= horizon))[rows]]  # an early event could be anyone's
     n_last = int(np.cumprod(in_turn[::-1]).sum())
     is_a_run = n_last > 0 and (in_turn.all() or in_turn.mean() ** n_last < _BY_CHANCE)
-    return n_last * is_a_run, "last"
+    return n_last if is_a_run else 0, "last"
 
 
 def _of_size(n_enrolled: int, trial: Trial) -> list[Finding]:
-    sizes = {"column": "size", "n_enrolled": n_enrolled, "n_planned": trial.n_enrolled}
+    sizes: dict[str, Any] = {"column": "size", "n_enrolled": n_enrolled, "n_planned": trial.n_enrolled}
     if n_enrolled < (1 - _LEEWAY) * trial.n_enrolled:
         return [found("voids", phrases.too_few_enrolled, **sizes)]
     return [found("warns", phrases.too_many_enrolled, **sizes)] if n_enrolled > (1 + _LEEWAY) * trial.n_enrolled else []
 
-# %% ../../nbs/validation/conclusion.ipynb #8372c858
+# %% ../../nbs/validation/conclusion.ipynb #05b55127
 def _not_admitted(meeting: Meeting, uncovered: Bools) -> Bools:
     """Whom the rule turns away, as far as the columns at hand can tell."""
     with suppress(InputError):  # a trial's table need not have the rule's columns, nor its analyst the user's model
@@ -92,7 +92,7 @@ def _not_admitted(meeting: Meeting, uncovered: Bools) -> Bools:
 def _of_eligibility(not_admitted: Bools) -> list[Finding]:
     if not not_admitted.any():
         return []
-    counts = {"n_patients": int(not_admitted.sum()), "n_enrolled": len(not_admitted)}
+    counts: dict[str, Any] = {"n_patients": int(not_admitted.sum()), "n_enrolled": len(not_admitted)}
     is_grave = not_admitted.mean() > _LEEWAY
     return [found("voids" if is_grave else "warns", phrases.ineligible_enrolled, column="eligibility", **counts)]
 
@@ -105,7 +105,7 @@ def _of_flag(outcomes: Outcomes, settings: Settings, trial: Trial) -> list[Findi
     fits_if_turned = abs(n_if_turned - expected) < expected - n_events or n_if_turned > expected
     if settings.target != "low_risk" or not (outcomes.event.mean() > 0.5 and is_too_good and fits_if_turned):
         return []
-    counts = {"n_events": n_events, "n_if_turned": n_if_turned, "expected": expected}
+    counts: dict[str, Any] = {"n_events": n_events, "n_if_turned": n_if_turned, "expected": expected}
     return [found("voids", phrases.flag_seems_reversed, column="event", **counts)]
 
 
@@ -123,7 +123,7 @@ def _of_rows_not_read(origin: Origin, outcomes: Outcomes, settings: Settings, tr
     could_turn = (
         upper_limit(outcomes, settings, trial.level) <= trial.null < upper_limit(at_worst, settings, trial.level)
     )
-    facts = {"n_rows": n_rows, "n_events": n_against, "could_turn": could_turn}
+    facts: dict[str, Any] = {"n_rows": n_rows, "n_events": n_against, "could_turn": could_turn}
     return [found("voids" if could_turn else "warns", phrases.rows_not_counted, **facts)]
 
 # %% ../../nbs/validation/conclusion.ipynb #cab52b7d
@@ -190,7 +190,7 @@ class Conclusion(FollowUpResult):
             **self.common_summary(),
         }
 
-# %% ../../nbs/validation/conclusion.ipynb #04ca56fc
+# %% ../../nbs/validation/conclusion.ipynb #d9edfae2
 def designed_trial(rule: Rule) -> Trial:
     """The rule's trial, which must have been designed."""
     if rule.trial is None:
@@ -213,7 +213,7 @@ def _estimates(outcomes: Outcomes, settings: Settings, trial: Trial) -> dict[str
 def conclude_trial(rule: Rule, y: Any, X: Any = None, **given: Any) -> Conclusion:
     """The final test of a rule's trial; `given` is for `meet`."""
     trial, settings = designed_trial(rule), rule.settings
-    meeting = meet(rule, "monitor", X, y, **given)
+    meeting = meet(rule, "conclude", X, y, **given)
     of_another_kind, uncovered, columns = set_aside(meeting)
     if of_another_kind.all():
         raise InputError(nobody_covered(len(of_another_kind), columns))
@@ -230,7 +230,7 @@ def conclude_trial(rule: Rule, y: Any, X: Any = None, **given: Any) -> Conclusio
     ]
     n_pending, sign = _pending(patients, trial, settings.horizon)
     if n_pending:
-        facts = {"n_patients": n_pending, "sign": sign, "allowed": trial.lost}
+        facts: dict[str, Any] = {"n_patients": n_pending, "sign": sign, "allowed": trial.lost}
         findings.append(found("voids", phrases.outcomes_pending, column="lost", **facts))
     n_pending *= not meeting.trusts("lost")
     standing, overruled = meeting.weigh(findings)

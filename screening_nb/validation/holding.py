@@ -34,8 +34,9 @@ from ..core.outcomes import check_last_clear
 from ..core.patients import Patients
 from ..phrases import of_promises as phrases
 
-# %% ../../nbs/validation/holding.ipynb #91b32fb2
-Step = Literal["validate", "recalibrate", "monitor", "evaluate"]
+# %% ../../nbs/validation/holding.ipynb #79749763
+Step = Literal["validate", "recalibrate", "monitor", "conclude", "evaluate"]
+_OF_A_TRIAL = ("monitor", "conclude")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class Meeting:
         standing = [replace(one, text=one.text + again) if one in trusted_before else one for one in standing]
         return sorted(standing, key=lambda one: not one.voids), [f"Overruled: {one.text}" for one in overruled]
 
-# %% ../../nbs/validation/holding.ipynb #c3cdf6c8
+# %% ../../nbs/validation/holding.ipynb #3cd28b33
 def _labels_in_file(meeting: Meeting, name: str) -> tuple[tuple[str, ...] | None, bool]:
     """What a column held when the patients were read, if that is known; and whether they were filtered on it."""
     origin = meeting.patients.origin
@@ -158,12 +159,12 @@ def _whom(meeting: Meeting) -> Meeting:
 
 
 def _population(meeting: Meeting) -> Meeting:
-    if not meeting.rule.promise.population or meeting.population is not None or meeting.step == "monitor":
+    if not meeting.rule.promise.population or meeting.population is not None or meeting.step in _OF_A_TRIAL:
         return meeting  # a trial's own patients are the population
     phrase = phrases.population_not_given if meeting.step == "recalibrate" else phrases.not_reweighted
     return meeting.with_findings(found("narrows", phrase, column="population"))
 
-# %% ../../nbs/validation/holding.ipynb #a34e1170
+# %% ../../nbs/validation/holding.ipynb #8f7d9f8b
 def shared_sites(rule: Rule, labels: Iterable[str]) -> int:
     """How many of these sites had a part in the rule."""
     hospitals = () if rule.source is None else rule.source.hospitals
@@ -193,14 +194,14 @@ def _sites(meeting: Meeting) -> Meeting:
         return meeting
     if patients.sites is None and (column := meeting.column(name)) is not None:
         meeting = replace(meeting, patients=with_sites(patients, column))
-    if meeting.patients.sites is None and name is not None and meeting.step != "monitor":
+    if meeting.patients.sites is None and name is not None and meeting.step not in _OF_A_TRIAL:
         return meeting.with_findings(found("narrows", phrases.sites_not_given, column=name or "site"))
     return _for_other_hospitals(meeting) if meeting.step == "recalibrate" else meeting
 
 
 def _weights(meeting: Meeting) -> Meeting:
     name, patients = meeting.rule.promise.weights, meeting.patients
-    if meeting.step == "monitor":
+    if meeting.step in _OF_A_TRIAL:
         unweighted = replace(meeting, patients=replace(patients, outcomes=replace(patients.outcomes, weight=None)))
         return (
             meeting
@@ -292,9 +293,9 @@ def _competing(meeting: Meeting) -> Meeting:
 def _unit(meeting: Meeting) -> Meeting:
     return replace(meeting, patients=in_unit(meeting.patients, meeting.rule.promise, meeting.time_unit))
 
-# %% ../../nbs/validation/holding.ipynb #9e004589
+# %% ../../nbs/validation/holding.ipynb #c561f742
 def _outcomes(meeting: Meeting) -> Meeting:
-    rule, is_running = meeting.rule, meeting.step == "monitor"
+    rule, is_running = meeting.rule, meeting.step in _OF_A_TRIAL
     if meeting.step not in ("validate", "recalibrate", "monitor"):
         return meeting
     trusted, wanted = (*rule.trusted, *meeting.trust), rule.covariates.needed
@@ -324,7 +325,7 @@ def _promised_subgroups(meeting: Meeting) -> Meeting:
         )
     return meeting
 
-# %% ../../nbs/validation/holding.ipynb #a23c1b4c
+# %% ../../nbs/validation/holding.ipynb #c0b4f226
 PARTS: dict[str, Callable[[Meeting], Meeting] | None] = {
     **dict.fromkeys(["horizon", "alpha", "target", "event_name", "time_origin"]),  # no later step can be given others
     **dict.fromkeys(["coverage", "basket"], _whom),
@@ -353,13 +354,13 @@ def meet(
     population: Any = None,
     outcomes: Any = None,
 ) -> Meeting:
-    """Later patients, held to every part of a rule's promise. Only a look at a trial may have None for `X`."""
+    """Later patients, held to every part of a rule's promise. Only a trial may have None for `X`."""
     assert {part.name for part in fields(Promise)} == PARTS.keys(), "a part of the promise would be forgotten"
-    X = check_covariates(X) if X is None and step != "monitor" else X  # which refuses it
+    X = check_covariates(X) if X is None and step not in _OF_A_TRIAL else X  # which refuses it
     wanted = (*(() if X is None else rule.covariates.names), *rule.coverage.context_columns)
     trusted = (*rule.trusted, *trust)  # what a flag's name means does not change with the patients
     patients = unpack(
-        X, y, rule.settings, site=site, weight=weight, wanted=wanted, trusted=trusted, running=step == "monitor"
+        X, y, rule.settings, site=site, weight=weight, wanted=wanted, trusted=trusted, running=step in _OF_A_TRIAL
     )
     meeting = Meeting(rule, step, patients, rule, tuple(trust), time_unit, population, (y, outcomes))
     for hold in dict.fromkeys(filter(None, PARTS.values())):

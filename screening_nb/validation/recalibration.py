@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['recalibrate_rule']
 
-# %% ../../nbs/validation/recalibration.ipynb #333e4a2c
+# %% ../../nbs/validation/recalibration.ipynb #53106650
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -27,7 +27,7 @@ from ..checks.matching import keep_columns, learn_covariates
 from ..checks.promise import Promise
 from ..core.curves import Ints
 from ..core.encoding import Encoded, label_key
-from ..core.errors import InputError, counted
+from ..core.errors import InputError, counted, either
 from ..core.outcomes import Outcomes
 from ..models.catalogue import MODELS, CurveModel
 from ..models.own_models import UserModel, users_object
@@ -141,7 +141,7 @@ def _testing(request: Request, parent: Rule, history: History) -> tuple[Trained,
         learned = Learned(parent.adjustment.chain, is_final=True, lowest=-_widest_place(parent.adjustment, X))
     return trained, Testing(joined(history, held_outs), X, learned=learned)
 
-# %% ../../nbs/validation/recalibration.ipynb #689c62ee
+# %% ../../nbs/validation/recalibration.ipynb #efefc60e
 def _narrowed(child: Rule, meeting: Meeting) -> Promise:
     before = meeting.rule.promise
     dividing = [name for name in meeting.trust if label_key(name) != label_key(before.basket)]
@@ -152,6 +152,13 @@ def _narrowed(child: Rule, meeting: Meeting) -> Promise:
         endpoint=child.promise.endpoint or before.endpoint,
         shown_unit=before.shown_unit or child.promise.shown_unit,
     )
+
+
+def _file_filters(child: Rule, parent: Rule) -> tuple[str, ...]:
+    """The filters of these patients, and of an earlier recalibration's, on columns that the first history lacked."""
+    known = set(map(label_key, (*parent.covariates.names, *parent.coverage.order, *parent.coverage.context_columns)))
+    new = [name for name in child.coverage.context_columns if label_key(name) not in known]
+    return (*(parent.parent.file_filters if parent.parent else ()), *new)
 
 
 def recalibrate_rule(meeting: Meeting, result: Validation, named: Parent) -> tuple[Trained, Rule]:
@@ -176,10 +183,12 @@ def recalibrate_rule(meeting: Meeting, result: Validation, named: Parent) -> tup
         ),
         audit=replace(child.audit, cross_fitted=False),  # the ranking never saw these patients
         source=replace(child.source, hospitals=tuple(sorted(hospitals))),
-        parent=replace(named, sketches=ancestors, reweightings=parent.reweightings),
+        parent=replace(
+            named, sketches=ancestors, reweightings=parent.reweightings, file_filters=_file_filters(child, parent)
+        ),
     )
 
-# %% ../../nbs/validation/recalibration.ipynb #b53b00df
+# %% ../../nbs/validation/recalibration.ipynb #fd61a096
 def with_next_step(result: Validation, X: Any, y: Any, **given: Any) -> Validation:
     """The result, saying what a new cut-off from these patients would select; `given` is for `meet`."""
     if result.verdict == "confirmed" or result.obstacle is not None or np.isnan(result.rate):
@@ -187,7 +196,7 @@ def with_next_step(result: Validation, X: Any, y: Any, **given: Any) -> Validati
     with suppress(InputError):
         child = recalibrate_rule(meet(result.rule, "recalibrate", X, y, **given), result, Parent(""))[1]
         assert child.audit is not None
-        audit, how = child.audit, "(recalibrate, in Python or as a command)"
+        audit, how = child.audit, f"({either('recalibrate()', 'screening-nb recalibrate')})"
         if audit.chosen is None:
             return replace(result, next_step=f"Setting the cut-off again on these patients {how} would select nobody.")
         if child.guaranteed:

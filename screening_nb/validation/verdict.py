@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['CohortPortrait', 'PromiseVerdict', 'Validation', 'judge', 'validate_rule']
 
-# %% ../../nbs/validation/verdict.ipynb #f934be90
-from collections.abc import Iterable
+# %% ../../nbs/validation/verdict.ipynb #e9ca4002
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field, replace
 from typing import Any
@@ -57,7 +57,7 @@ from screening_nb.validation.plausibility import (
 )
 from .rate_limits import RateLimits, had_unwanted, patients_to_decide, rate_limits
 
-# %% ../../nbs/validation/verdict.ipynb #9cb0bcd5
+# %% ../../nbs/validation/verdict.ipynb #585de64a
 def plain_number(value: float | None) -> float | None:
     """A number as JSON can hold it: None in place of NaN."""
     return None if value is None or not np.isfinite(value) else float(value)
@@ -81,6 +81,26 @@ class FollowUpResult:
     explanation: str = ""
     caveats: str = ""
     figures: dict[str, str] = field(default_factory=dict)  # for the card in Jupyter
+    draw: Callable[[Any, Any], Any] | None = None  # which comes with the words
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the result: the course of the patients against the limit, or a trial's count against its boundary.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+
+        Examples
+        --------
+        >>> screener.monitor(([800, 200, 750], [False, True, False])).plot().get_xlabel()
+        'Patients, in the order of enrolment'
+        """
+        assert self.draw is not None
+        return self.draw(self, ax)
 
     @property
     def message(self) -> str:

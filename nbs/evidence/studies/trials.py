@@ -83,7 +83,7 @@ def _shares(name: str, rows: Ints, alphas: Floats) -> list[float]:
     held_out = train_and_hold_out(request, history)[1].held_out
     scores = held_out.evidence(request.settings).scores
     cut_offs = (calibrate_cut_off(replace(request.settings, alpha=limit), held_out) for limit in alphas)
-    return [float(np.mean(scores >= cut_off.threshold)) for cut_off in cut_offs]
+    return [float(np.mean(scores >= np.float64(cut_off.threshold))) for cut_off in cut_offs]
 
 
 def _foretold(screener: Screener, name: str, others: Ints) -> dict[str, float]:
