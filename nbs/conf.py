@@ -36,24 +36,25 @@ strip_signature_backslash = True
 PATH = {
     "index": "start/install start/tutorial start/* "
     "contents/guide contents/method contents/evidence contents/reference contents/internals",
-    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/designing guide/assumptions "
-    "guide/samples guide/report guide/validating guide/* guide/at_a_site guide/from_r guide/own_model guide/batch "
-    "guide/limits",
+    "contents/guide": "guide/files guide/checks guide/choosing guide/protocol guide/designing guide/several_promises "
+    "guide/assumptions guide/samples guide/report guide/validating guide/trial guide/* guide/at_a_site guide/from_r "
+    "guide/own_model guide/batch guide/limits",
     "contents/method": "theory/overview simulation/running_example start/through_a_fit contents/censoring "
     "contents/bounding contents/threshold contents/conformal contents/models contents/protocol contents/assumptions "
     "contents/follow_up theory/*",
     "contents/censoring": "core/outcomes estimators/pseudo_outcomes theory/double_robustness",
     "contents/bounding": "estimators/risk estimators/bounds",
-    "contents/threshold": "algorithms/thresholds theory/fixed_sequence",
+    "contents/threshold": "algorithms/thresholds theory/fixed_sequence algorithms/several_promises "
+    "theory/intersection_union",
     "contents/conformal": "algorithms/conformal theory/false_discovery_rate",
     "contents/models": "models/cox models/trees models/ensemble calibration/held_out calibration/fitting "
     "theory/cross_fitting",
-    "contents/protocol": "rankings/scorer rankings/criteria rankings/points rankings/chain calibration/search "
-    "comparison algorithms/planning",
+    "contents/protocol": "rankings/scorer rankings/model rankings/criteria rankings/points rankings/chain "
+    "calibration/search comparison algorithms/planning",
     "contents/assumptions": "checks/promise checks/coverage checks/unfollowed checks/shift calibration/new_cohorts "
     "estimators/incidence calibration/population estimators/sampling calibration/subgroups",
     "contents/follow_up": "validation/holding validation/rate_limits validation/verdict validation/recalibration "
-    "algorithms/boundary validation/monitoring",
+    "algorithms/single_arm calibration/trial_design algorithms/boundary validation/monitoring validation/conclusion",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/designing evidence/assumptions "
     "evidence/transport evidence/validation evidence/* evidence/methods evidence/experiments evidence/benchmarks",
     "contents/reference": "api commands/cli storage/rule_file start/upgrading reference/glossary reference/paper "

@@ -35,7 +35,8 @@ TYPE_ALL = """patients => JSON.parse(patients).map(patient => {
     }
     document.body.dispatchEvent(new Event("input", {bubbles: true}));
     for (const field of document.querySelectorAll(".field")) {  // an unusual value is confirmed, and a code is not
-        if (/^(Read as \\S+ )?Unusually/.test(field.querySelector(".reading").textContent)) field.querySelector("button").click();
+        const isUnusual = /^(Read as \\S+ )?Unusually/.test(field.querySelector(".reading").textContent);
+        if (isUnusual) field.querySelector("button").click();
     }
     return document.getElementById("decision").dataset.decision;
 })"""

@@ -24,18 +24,30 @@ def papermill(**parameters):
 
 
 def test_a_users_history_is_analysed_at_the_alpha_given():
-    PAST.to_csv("history.csv", index=False)
+    PAST.assign(leak=PAST["time"], arm="A").to_csv("history.csv", index=False)
     own = {"experiment": "real", "data": "history.csv", "time": "time", "event": "event", "censoring_model": "km"}
-    run = papermill(model="cox", horizon=12, alpha=0.3, replicates=2, jobs=1, **own)
+    run = papermill(
+        model="cox", horizon=12, alpha=0.3, replicates=2, jobs=1, drop="leak arm", horizons="[12, 24]", **own
+    )
     assert run.returncode == 0, run.stderr
     outputs = [one for cell in nbformat.read("out.ipynb", 4).cells for one in cell.get("outputs", ())]
     page = "".join(one.get("data", {}).get("text/html", "") for one in outputs)
     assert "alpha = 0.3" in page and "selected most: 100%" in page  # with no screening the rate is 17%
-    assert "<img" in page and len(list(Path("replicates").iterdir())) == 2
+    assert "<img" in page and len(list(Path("replicates").iterdir())) == 2 and "Warnings about the data" not in page
+
+
+def test_a_page_shows_a_leak_first_and_judges_nothing_from_one_replicate():
+    PAST.assign(leak=PAST["time"]).to_csv("history.csv", index=False)
+    own = {"experiment": "real", "data": "history.csv", "time": "time", "event": "event", "censoring_model": "km"}
+    assert papermill(model="cox", horizon=12, replicates=1, jobs=1, **own).returncode == 0
+    page = Path("out.ipynb").read_text(encoding="utf-8")
+    assert page.index("Warnings about the data") < page.index(
+        "One replicate cannot show"
+    ) and " kept " not in page.replace("are kept", "")
 
 
 @pytest.mark.parametrize(
-    ("parameters", "cause"), [({"alpah": 0.2}, "unknown key 'alpah'"), ({"data": "a.csv"}, "-p time")]
+    ("parameters", "cause"), [({"alpah": 0.2}, "no parameter 'alpah'"), ({"data": "a.csv"}, "-p time")]
 )
 def test_a_bad_parameter_is_named(parameters, cause):
     run = papermill(**parameters)

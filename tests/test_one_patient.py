@@ -11,8 +11,8 @@ from released_0_2 import WITH_STRANGERS
 
 import screening_nb as sn
 from screening_nb.commands.outputs import explanation_csv
-from screening_nb.rankings.scorer import Condition
 from screening_nb.rankings.points import Card, Item
+from screening_nb.rankings.scorer import Condition
 from screening_nb.selection import apply_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")

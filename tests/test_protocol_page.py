@@ -11,8 +11,8 @@ import pytest
 from browser import opened, overflowing
 
 import screening_nb as sn
+from screening_nb.rankings.points import Card, Item
 from screening_nb.rankings.scorer import Condition
-from screening_nb.rankings.points import Card, Item, allows_no_item, bands_of, blank_points
 from screening_nb.reports.protocol import write_protocol
 from screening_nb.simulation.running_example import running_example
 from screening_nb.storage.rule_file import rule_fingerprint
@@ -79,8 +79,9 @@ def test_the_bands_give_the_cards_own_points(column):
     values = ["I", "II", "III", "IV"] if column == "stage" else [-9, -1.51, -1.5, -1, 0, 0.001, 2, 3, 10, 10.5]
     for _ in range(60):
         card = Card(sn.Points(), tuple(random_item(rng, column, ["yes", "no"]) for _ in range(rng.integers(1, 5))))
-        bands = [(band.values, band.points) for band in bands_of(card, column)]
-        by_hand = [*(points_by_hand(bands, value) for value in values), blank_points(card, column)]
+        bands = [(band.values, band.points) for band in card.bands(column)]
+        if_blank = sum(item.points for item in card.items if item.blank == "yes")
+        by_hand = [*(points_by_hand(bands, value) for value in values), if_blank]
         assert by_hand == card.values(pd.DataFrame({column: [*values, None]})).tolist()
 
 
@@ -97,7 +98,7 @@ def test_the_printed_card_decides_as_the_program_does(page, keywords, lists_excl
     criterion, rule = page(screener).split("<h2>")[1], screener.calibrated_rule()
     rows = re.findall("<tr><td[^>]*>(.*?)</td><td[^>]*>(.*?)</td>", criterion)
     assert [name for name, _ in rows] == list(rule.ranking.columns)
-    assert ("none of these" in criterion) == allows_no_item(rule.ranking, rule.cut_off.threshold) == lists_exclusions
+    assert ("none of these" in criterion) == rule.ranking.allows_no_item(rule.cut_off.threshold) == lists_exclusions
 
     totals = np.zeros(len(PAST.X))
     for name, cell in rows:

@@ -8,8 +8,8 @@ import pytest
 
 import screening_nb as sn
 from screening_nb.calibration.search import _shuffled
-from screening_nb.rankings.scorer import Condition
 from screening_nb.rankings.points import Card, Item, without_idle_items
+from screening_nb.rankings.scorer import Condition
 from screening_nb.simulation.running_example import running_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")

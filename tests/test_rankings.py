@@ -146,7 +146,7 @@ def test_ordered_codes_that_look_like_a_range_withhold_a_code_between_them():
         (sn.Score("albumin"), {}, "higher_is_safer=True"),
         (sn.Score("albumin"), {"target": "high_risk"}, "patients with higher values had fewer events"),
         (sn.Score("ecog", higher_is_safer=True), {}, "leave out higher_is_safer=True"),
-        (sn.Score("stage", order=STAGES[::-1]), {}, "everse"),
+        (sn.Score("stage", order=STAGES[::-1]), {}, "reverse the labels"),
         (sn.Score("albumin", higher_is_safer=True), {"alpha": 0.02}, None),
         (sn.Score("age"), {}, None),
     ],

@@ -85,7 +85,7 @@ def applied_coverage(rule: Rule) -> Coverage:
     )
     return replace(rule.coverage, covariates=conditions)
 
-# %% ../../nbs/calibration/application.ipynb #74f5f762
+# %% ../../nbs/calibration/application.ipynb #ced5b23c
 UNKNOWN_LIMIT = "a limit that the development data do not have, so the model needs a measured value"
 
 
@@ -104,9 +104,14 @@ def _not_covered(rule: Rule, X: Any) -> pd.Series:
 
 
 def covered_rows(rule: Rule, X: Any) -> tuple[Any, Ints]:
-    """A table as the rule reads it, and the rows that it covers whatever its cut-off."""
+    """A table as the rule reads it, and the rows that it covers whatever its cut-off. There must be some."""
     X, _ = match_columns(rule.covariates, as_read(rule, X)[0])
-    return X, np.flatnonzero(_not_covered(rule, X).isna())
+    if (reasons := _not_covered(rule, X)).notna().all():
+        raise InputError(
+            f"The rule covers none of these {counted(len(X))}. The first reason: {reasons.iloc[0]}. Check their units, "
+            "labels and filters."
+        )
+    return X, np.flatnonzero(reasons.isna())
 
 # %% ../../nbs/calibration/application.ipynb #52981062
 def _open_intervals(rule: Rule, X: Any) -> list[dict[str, str]]:

@@ -33,13 +33,14 @@ from screening_nb.reports.html import (
 from ..reports.report import comparison_page
 from ..screener import Screener
 
-# %% ../../nbs/experiments/analyses.ipynb #52f796dc
+# %% ../../nbs/experiments/analyses.ipynb #83b1f6da
 _OF_THE_BATCH = ("history", "model", "horizon", "one_of", "out", "overwrite")  # parameters that a study cannot set
 
 
 def _shared_parameters(content: dict[str, Any], path: Path, out: Path) -> dict[str, Any]:
     """Those of every run. A file is found from the study file's folder."""
     keys = [name for name in template_parameters("analysis") if name not in _OF_THE_BATCH]
+    content = {"null" if key is None else key: value for key, value in content.items()}  # which YAML reads as nothing
     own = ["experiment", "data", "models", "horizons"]
     check_keys(str(path), content, [*own, "replicates", *keys], own)
     given = {key: value for key, value in content.items() if key in keys}

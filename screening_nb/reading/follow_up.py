@@ -258,7 +258,7 @@ class FollowUp:
         coded = [name for role in _KINDS_OF_CODE[1:] for name in spelt.codes_in(table, role)]
         return list(dict.fromkeys([*roles, *coded]))
 
-# %% ../../nbs/reading/follow_up.ipynb #c49dd8a8
+# %% ../../nbs/reading/follow_up.ipynb #c3da2138
 _DECIMALS = 9  # to which a difference of times is rounded, so that 90.1 - 0.1 is not past a horizon of 90
 _SOME_WITHOUT_HOUR = 0.01  # of the day numbers; fewer whole ones are true midnights
 _PACKED_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])(\.0+)?"
@@ -293,10 +293,10 @@ def _without_words(table: Table, name: str) -> Table:
 
 def _plain_numbers(text: pd.Series) -> bool:
     """Whether the cells are numbers, and not dates written like 20200131."""
-    numbers = matches(text, r"[-+]?[\d.,' ]*\d([eE][-+]?\d+)?") & ~matches(text, r"(18|19|20|21)\d{6}")
+    numbers = matches(text, r"[-+]?[\d.,' ]*\d([eE][-+]?\d+)?") & ~matches(text, r"(18|19|20|21|99)\d{6}")
     return bool(numbers.sum() > text.count() / 2) and not holds_dates(text)
 
-# %% ../../nbs/reading/follow_up.ipynb #0f596a6e
+# %% ../../nbs/reading/follow_up.ipynb #49f95388
 @dataclass(frozen=True, eq=False)
 class Clock:
     """Reads a column as the time since each patient's start."""

@@ -48,13 +48,11 @@ def child_keywords(parent: Rule, trust: Sequence[str]) -> dict[str, Any]:
             keywords["survival_model"] = UserModel(users_object(parent.model))
     return keywords | {"random_state": parent.cut_off.seed, "n_jobs": None}
 
-# %% ../../nbs/validation/recalibration.ipynb #08a06e53
+# %% ../../nbs/validation/recalibration.ipynb #33723d9f
 def _tested_rows(meeting: Meeting, result: Validation) -> tuple[Any, Ints, list[str]]:
     """The table as the rule reads it, the rows that may set its cut-off, and a note on the others."""
     applied = as_applied(meeting)
     X, rows = covered_rows(applied, meeting.patients.X)
-    if not len(rows):
-        raise InputError(f"The rule covers none of these {counted(len(X))}. Check their units, labels and filters.")
     notes = [f"Left out: {counted(len(X) - len(rows))} whom the earlier rule does not cover."] * (len(rows) < len(X))
     eligible = result.selected[rows]
     if seem_enrolled(meeting.rule, eligible) and not eligible.all():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CohortPortrait', 'PromiseVerdict', 'Validation', 'judge', 'validate_rule']
 
-# %% ../../nbs/validation/verdict.ipynb #e9ca4002
+# %% ../../nbs/validation/verdict.ipynb #31b71a69
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field, replace
@@ -47,6 +47,7 @@ from ..core.outcomes import Outcomes
 from ..core.patients import Patients
 from ..estimators.risk import orient, unwanted
 from ..estimators.sampling import plain_rows
+from ..phrases.of_patients import enrolled_already
 from .holding import Meeting, meet, shared_sites
 from screening_nb.validation.plausibility import (
     flag_findings,
@@ -471,7 +472,7 @@ def _n_needed(rule: Rule, patients: Patients, selected: Bools, limits: RateLimit
             return None
     return patients_to_decide(limits, int(selected.sum()), rule.settings)
 
-# %% ../../nbs/validation/verdict.ipynb #c480e60e
+# %% ../../nbs/validation/verdict.ipynb #12d7270b
 def judge(meeting: Meeting) -> Validation:
     """A frozen rule's verdict on the patients whom it meets."""
     rule, patients = meeting.rule, meeting.patients
@@ -507,7 +508,9 @@ def judge(meeting: Meeting) -> Validation:
     )
     overlap, most_overlap = overlap_with(rule, replace(patients, X=screened.X), screened.in_context)
     verdict, obstacle = _decide([one.verdict for one in each], standing, overlap)
-    of_the_cohort = [finding for finding in screened.findings if finding.severity != "narrows"]
+    of_the_cohort = [  # the enrolled are not to be screened again, but they can test the rule
+        one for one in screened.findings if one.severity != "narrows" and one.code != enrolled_already.__name__
+    ]
     doubts = [*filter(None, [overlap]), *(one for one in standing if one.severity != "narrows"), *of_the_cohort]
 
     subgroups, lacking = _subgroups(rule, patients, selected)

@@ -52,7 +52,10 @@ _SCENARIOS: dict[str, tuple[list[Promise], dict[str, Any]]] = {
         [Promise(3, 0.15), Promise(2, 0.15, outcome="relapse")],
         {"model": None, "card": Points(4), "moved": Criteria("age <= 60", "nodes <= 5", adjust=True)},
     ),
-    "a subgroup of 8%": ([Promise(3, 0.15), Promise(3, 0.22, among="rare = 1")], {"model": None, "score": Score("age")}),
+    "a subgroup of 8%": (
+        [Promise(3, 0.15), Promise(3, 0.22, among="rare = 1")],
+        {"model": None, "score": Score("age")},
+    ),
 }
 
 
@@ -68,7 +71,9 @@ def _replicate(name: str, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
     for arm, rank_by in {"the first promise alone": None, **rules}.items():
         own, outcomes = (also, follow_ups) if arm in rules else ([], {})
         screener = Screener(first.horizon, first.alpha, also=own, rank_by=rank_by, **_COX)
-        selection = screener.fit_calibrate(X, y, outcomes={str(key): one for key, one in outcomes.items()}).select(later)
+        selection = screener.fit_calibrate(X, y, outcomes={str(key): one for key, one in outcomes.items()}).select(
+            later
+        )
         eligible, scores = later[selection.selected], selection.scores[selection.selected]
         worst = max(_true_rate(promise, eligible, scores) / promise.alpha for promise in (first, *also))
         yield {"scenario": name, "arm": arm, "share": selection.selected.mean(), "rate": worst, "fails": worst > 1}
