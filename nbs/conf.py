@@ -56,7 +56,8 @@ PATH = {
     "contents/follow_up": "validation/holding validation/rate_limits validation/verdict validation/recalibration "
     "algorithms/single_arm calibration/trial_design algorithms/boundary validation/monitoring validation/conclusion",
     "contents/evidence": "evidence/validity evidence/cohorts evidence/designing evidence/assumptions "
-    "evidence/transport evidence/validation evidence/* evidence/methods evidence/experiments evidence/benchmarks",
+    "evidence/promises evidence/transport evidence/validation evidence/trial evidence/* "
+    "evidence/methods evidence/experiments evidence/benchmarks",
     "contents/reference": "api commands/cli storage/rule_file start/upgrading reference/glossary reference/paper "
     "reference/bibliography",
     "contents/internals": "core/* phrases/* estimators/* algorithms/* models/* rankings/* simulation/* checks/* "

@@ -334,7 +334,7 @@ def test_no_guarantee_stands_at_the_top(show, simple):
 def test_bad_calls_name_the_remedy(tmp_path):
     model, card = (sn.Screener.load(STORED / f"{name}.zip") for name in ("boosting", "points"))
     for screener, name, words in [
-        (model, "a.html", "--points"),
+        (model, "a.html", "rank_by=Points"),
         (card, "a.pdf", r"\.html"),
         ("rule.zip", "a.html", "Screener"),
     ]:

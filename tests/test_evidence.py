@@ -64,12 +64,3 @@ def test_a_stopped_rerun_of_everything_resumes(tmp_path, monkeypatch):
     assert [task for task in done if task[1] != 9] == [("second", 1), ("second", 2)]
     assert pd.read_csv(results / "second.csv").square.tolist() == [0, 1, 4]
     assert pd.read_csv(results / "probes/second.csv").square.tolist() == [81]
-
-
-def test_the_study_of_rounding_starts_from_what_was_stored():
-    """Its exact steps give the conformal arm of the stored probes, to the patient."""
-    rounding = pd.read_csv(FOLDER / "results/rounding.csv").query("replicate == 0")
-    for table in ("defaults", "coarse"):
-        probe = stored_probe(table).query("arm == 'conformal'").iloc[0]
-        row = rounding[(rounding.table == table) & (rounding.case == probe.scenario)].iloc[0]
-        assert round(probe.share * row.n) in (row.n_then, row.n_now)  # the latter, once that table is rerun

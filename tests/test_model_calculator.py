@@ -147,9 +147,9 @@ def test_a_mark_that_could_set_off_thousands_is_queried_and_the_advice_works(sho
 def test_unusual_values_get_an_instruction(show, clinic):  # noqa: F811
     page = show(clinic.calibrated_rule())
     assert fill(page) == "eligible" and "unit" not in page.inner_text("#decision")
-    assert fill(page, hb="8.4") == "ineligible" and "Check the unit of: hb" in page.inner_text("#decision")
+    assert fill(page, hb="8.4") == "withheld" and "Check the unit of: hb" in page.inner_text("#decision")
     assert fill(page, hb="128") == "withheld" and "check the unit" in page.inner_text("#decision")
-    assert re.search(r"Usually 9(\.\d)? to 1[67]", page.inner_text("main"))
+    assert re.search(r"Confirm: under 9(\.\d)?; over 1[67]", page.inner_text("main"))
 
 
 def test_a_true_age_of_99_has_a_way_forward(show, clinic):  # noqa: F811
@@ -196,5 +196,5 @@ def test_the_empty_worksheet_has_the_protocols_bands(show, tmp_path):  # noqa: F
     page.goto((tmp_path / "protocol.html").as_uri())
     bands = re.findall(r"\d+ points? (?:if|otherwise).*", page.inner_text("table"))
     assert len(bands) > 3 and all(band in sheet for band in bands)
-    assert all(words in sheet for words in ("one band in each row", "Total", "☐ Eligible", "Usually", "I; II; III"))
+    assert all(words in sheet for words in ("one band in each row", "Total", "☐ Eligible", "Confirm", "I; II; III"))
     assert "Nothing has been entered" not in sheet

@@ -237,9 +237,9 @@ def test_filters_and_constants_are_recorded_as_the_cohort_spells_them(save):
         "ward": "B",
         "note": None,
     }
-    assert (past.n_read, past.n_filtered, past.time_name, past.event_name) == (4, 1, "time", "event")
+    assert (past.origin.n_read, past.origin.n_filtered, past.origin.endpoint.columns) == (4, 1, ("time", "event"))
     path = save({"Stage": [1.0, 4.0], "DOSE": ["1.50", None], "age": [50, 60]})
-    new = read_cohort(path, columns=["age"], context=[*past.origin.filters, *past.origin.constants])
+    new = read_cohort(path, columns=["age"], context={**past.origin.filters, **past.origin.constants})
     assert new.X.fillna("").to_dict("list") == {"age": [50, 60], "stage": ["1", "4"], "dose": ["1.5", ""]}
     new = read_cohort(path, columns=["age"], where=["stage=1", "stage=2"])
     assert (len(new.X), new.n_read, new.n_filtered) == (1, 2, 1)

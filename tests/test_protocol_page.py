@@ -147,9 +147,9 @@ def test_what_it_says_of_blanks_and_ranges_is_what_select_does(page):
     X = PAST.X.assign(albumin=PAST.X.albumin.mask(np.arange(900) % 8 == 0))
     screener = calibrated(X=X)
     text = plain(page(screener))
-    low, high = map(float, re.search(r"albumin usually ([\d.]+) to ([\d.]+) allowed", text).groups())
+    low, high = map(float, re.search(r"albumin [\d.]+ to [\d.]+ under ([\d.]+); over ([\d.]+) allowed", text).groups())
     assert 0.95 < X.albumin.dropna().between(low, high).mean() < 1
-    assert "ecog 0; 1; 2 no decision" in text
+    assert "ecog 0; 1; 2 - no decision" in text
     patients = X.iloc[[1] * 6].reset_index(drop=True)
     patients = patients.assign(albumin=[low, high, np.nan, low / 10, 10 * high, 4], ecog=[1] * 5 + [np.nan])
     assert screener.select(patients).withheld.index.tolist() == [3, 4, 5]

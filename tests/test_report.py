@@ -93,10 +93,13 @@ def test_the_page_in_a_browser(case, tmp_path):
         page.click(".appendix > summary")
         text, headline = page.inner_text("main"), page.inner_text(".headline")
         assert page.inner_text("h1") == f"Who is at low risk of {words['event_name']} within 730 days?"
+        more = ["What more development data would give"] * (case == "nobody")
         assert page.locator("h2").all_inner_texts() == page.locator("nav a").all_inner_texts()
-        assert sorted(page.locator("h2").all_inner_texts()) == sorted(HEADINGS)
+        assert sorted(page.locator("h2").all_inner_texts()) == sorted([*HEADINGS, *more])
         assert column in text and page.locator("script").count() == 0 and TIPPING in text
-        assert page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth > 0)") == [True] * (
+            5 + len(more)
+        )
         if case == "selection":
             assert headline == selection.headline and f"<script>alert(2)</script>\t{selection.withheld.iloc[0]}" in text
         elif case == "nobody":

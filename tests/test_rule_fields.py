@@ -184,7 +184,7 @@ def test_no_field_of_a_class_is_lost_unawares():
     reshaped = {"Checklist.spec", "Scale.spec", "Card.spec", "Item.condition", "DensityRatio.coefficients"}
     reshaped |= {f"Audit.{key}" for key in converters.schema.Curve.model_fields}
     reshaped |= {f"Promise.{one.name}" for one in fields(sn.Promise) if one.name not in ASKED}  # as the first promise's
-    assert lost - reshaped == {"Ensemble.left_out", "Ensemble.in_sample", "Probe.X"}
+    assert lost - reshaped == {"Ensemble.left_out", "Ensemble.in_sample", "Probe.X", "Sketch.hashes"}
     for cls in (rule_record.Rule, rule_record.CutOff, sn.Promise, rule_record.Source, rule_record.Coverage, Finding):
         unread = [one.name for one in fields(cls) if cls is sn.Promise or cls not in converters.CONVERTERS]
         assert [one for one in unread if f"{one}=" not in inspect.getsource(rule_record)] == (

@@ -150,7 +150,7 @@ def test_selecting_nobody_is_a_result_with_advice_that_works(method):
 def test_advice_names_a_calibration_size_when_data_are_the_problem():
     screener, cohort = known(Population(flat=0.1), 1000)
     screener.calibrate(cohort[:20], (np.arange(20) + 2.5, np.arange(20) > 0))  # twenty patients, no event by month 3
-    assert "calibration patients might suffice" in screener.select(cohort[:20]).message
+    assert "past patients would have a chance of" in screener.select(cohort[:20]).message
 
 
 def test_warnings_about_shift_and_weights(history, others, cohort):

@@ -197,5 +197,5 @@ def test_a_rule_without_sites_says_so():
 
 
 def test_an_undeclared_site_gets_a_note():
-    assert any("--site hospital" in note for note in made(site=None).select(X).notes)
-    assert not any("--site" in note for note in made().select(X).notes)
+    assert any("site='hospital'" in note for note in made(site=None).select(X).notes)
+    assert not any("site=" in note for note in made().select(X).notes)

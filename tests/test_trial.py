@@ -175,7 +175,7 @@ def test_a_rule_that_selects_nobody_gets_a_range_in_place_of_a_trial(tmp_path):
     assert table["share_high"][0] == 0 and table["chance"][3] > max(0.9, table["chance"][2])
     assert "80% range" in nobody.select(X).message
     sn.write_report(nobody, tmp_path / "report.html")
-    assert "What a larger history would give" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "What more development data would give" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_commands_give_pythons_answers(screener, planned, tmp_path, monkeypatch):

@@ -29,7 +29,6 @@ from studies.cohorts import SPLITS, cohort_tasks, draft_tasks, run_cohort, run_d
 from studies.methods import CELLS, design_tasks, run_block, run_design, summarize_validity, validity_tasks
 from studies.promises import HISTORIES, promise_tasks, run_endpoints, run_promises
 from studies.questions import VERDICT_DESIGNS, question_tasks, run_questions, run_verdicts, verdict_tasks
-from studies.rounding import rounding_tasks, run_rounding
 from studies.samples import run_samples, sample_tasks
 from studies.scenarios import (
     ASSUMPTIONS,
@@ -132,8 +131,7 @@ def stored_studies() -> dict[str, Callable[[], StoredStudy]]:
         "final_tests": lambda: StoredStudy(run_final_tests, final_test_tasks(), (0.2, 0.1, "25%, evenly", 50)),
         "histories": lambda: StoredStudy(run_histories, history_tasks(), ("rott2", 0)),
     }
-    rounding = StoredStudy(run_rounding, rounding_tasks(), ("defaults", "300 patients", 0))
-    return studies | stored_experiments() | {"rounding": lambda: rounding}  # last, since it reads the others
+    return studies | stored_experiments()
 
 
 def _write(table: pd.DataFrame, name: str) -> None:

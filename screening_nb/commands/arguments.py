@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['DEMOS', 'make_parser']
 
-# %% ../../nbs/commands/arguments.ipynb #1feed39a
+# %% ../../nbs/commands/arguments.ipynb #57ed5a40
 from argparse import Action, ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..models.catalogue import MODELS
-
+# Spelt out, so that --help need not load the models or the cohorts.
+_MODELS = ("ensemble", "additive", "forest", "cox", "boosting", "km")
 DEMOS = ("gbsg2", "flchain", "veterans", "rotterdam", "support")
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
@@ -88,7 +88,7 @@ def _add_formats(parser: ArgumentParser) -> None:
     add("--separator", help="of a text file (default: detected)")
     add("--decimal", help="the decimal mark (default: detected)")
 
-# %% ../../nbs/commands/arguments.ipynb #6f40ed58
+# %% ../../nbs/commands/arguments.ipynb #12aac5ce
 def _add_population(add: Any) -> None:
     add("--population", type=Path, metavar="FILE", help="make the promise for patients like those in this file")
 
@@ -128,8 +128,8 @@ def _add_method(parser: ArgumentParser, *, compares: bool) -> None:
     group = parser.add_argument_group("the method")
     add = group.add_argument
     add("--method", default="ltt", choices=("ltt", "uniform", "pointwise", "conformal", "model"), help="default ltt")
-    add("--model", default="ensemble", choices=MODELS, help="the survival model (default ensemble)")
-    add("--censoring-model", choices=MODELS, help="default: as --model")
+    add("--model", default="ensemble", choices=_MODELS, help="the survival model (default ensemble)")
+    add("--censoring-model", choices=_MODELS, help="default: as --model")
     use = group.add_mutually_exclusive_group().add_argument
     use("--cross-fit", type=int, metavar="K", help="cross-fit with K folds (default: as suits the model)")
     use("--split", action="store_true", help="fit on 35%% of the history and calibrate on the rest")

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['report_title', 'promise_rows', 'cautions', 'answer_section', 'assumptions_section', 'flow_section']
 
-# %% ../../nbs/reports/answer.ipynb #6ecff26a
+# %% ../../nbs/reports/answer.ipynb #b4389e31
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -85,9 +86,10 @@ def _recalibration(rule: Rule) -> str:
     before = titled("Before.", parent.statement) if parent.statement else ""
     return joined(titled("This rule is recalibrated.", kept), before)
 
-# %% ../../nbs/reports/answer.ipynb #fda2d49c
+# %% ../../nbs/reports/answer.ipynb #4be77afb
 def _message(contents: Contents) -> str:
     message = calibration_message(contents.rule) if contents.selection is None else contents.selection.message
+    message = re.sub(r"(history_table\(\)|the report) gives other", "the table below gives other", message)
     return message.replace("see the reasons in `withheld`", "the flow of patients gives the reasons")
 
 
@@ -118,7 +120,7 @@ def _decision(contents: Contents) -> str:
     pieces += [titled(lead + colon, promised.strip()), tag("p", own_risk_statement(rule))]
     return box("div", *pieces, kind="decision" if rule.guaranteed else "decision doubted")
 
-# %% ../../nbs/reports/answer.ipynb #92f6c451
+# %% ../../nbs/reports/answer.ipynb #2bbe2a57
 def _draft(rule: Rule) -> str:
     if rule.adjustment is None:
         return ""
@@ -137,7 +139,7 @@ def promise_rows(rule: Rule) -> tuple[list[str], list[Row]]:
         rate = "-" if np.isnan(one.rate) else f"{one.rate:.1%} ({one.upper:.1%})"
         claim = claim_words(rule, place)
         rows.append(Row([claim[0].upper() + claim[1:], f"{one.n:,}", rate, "yes" if one.binds else "no"]))
-    return ["Promise", "Patients", "Rate (upper limit)", "Binds"], rows
+    return ["Requirement", "Patients", "Rate (upper limit)", "Binds"], rows
 
 
 def _promises(contents: Contents) -> str:
@@ -177,7 +179,7 @@ def _key_figures(contents: Contents) -> str:
         figures.append((f"{competing.value:.1%}", f"of the eligible have a competing event first ({interval})"))
     return tiles(figures)
 
-# %% ../../nbs/reports/answer.ipynb #93951105
+# %% ../../nbs/reports/answer.ipynb #d8cfa94e
 def _held_out_check(contents: Contents) -> str:
     rule, selection, dated = contents.rule, contents.selection, contents.dated_follow_up
     if selection is None or dated is None or not selection.n_selected:
@@ -191,7 +193,7 @@ def _held_out_check(contents: Contents) -> str:
         f"{selection.n_selected:,} eligible, the rate of {outcome_words(rule)} {found.format(**checked)}."
     )
     if rule.further:
-        text += " This checks the first promise alone."
+        text += " This checks the first limit alone."
     elif rule.cut_off.threshold is not None:
         result = worded(validate_rule(rule, selection.cohort, contents.follow_up))
         text += f" {result.headline}" + " So do not rely on this rule until you know why." * result.is_bad_news

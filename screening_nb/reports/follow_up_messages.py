@@ -32,7 +32,7 @@ _Result = TypeVar("_Result", Validation, TrialStatus)
 _FEASIBLE = 3  # times as many patients; a larger study is no advice
 _SLIGHT_OVERLAP = 0.25  # of the patients; a few hundred others cannot show that it is less
 
-# %% ../../nbs/reports/follow_up_messages.ipynb #82e66fda
+# %% ../../nbs/reports/follow_up_messages.ipynb #21a5448c
 def _verdict_headline(result: Validation) -> str:
     settings = result.rule.settings
     eligible = whom_words(result.rule, result.whom) or "patients"
@@ -56,7 +56,7 @@ def _joint_headline(result: Validation) -> str:
     rule, n_promises = result.rule, len(result.each)
     eligible, confidence = whom_words(rule, result.whom) or "patients", percent(1 - rule.settings.delta)
     if result.verdict == "confirmed":
-        return f"Confirmed: with {confidence} confidence, all {n_promises} promises hold among eligible {eligible}."
+        return f"Confirmed: with {confidence} confidence, all {n_promises} limits hold among eligible {eligible}."
     if result.verdict == "refuted":
         broken = [claim_words(rule, place) for place, one in enumerate(result.each) if one.verdict == "refuted"]
         return (
@@ -67,7 +67,7 @@ def _joint_headline(result: Validation) -> str:
         return _verdict_headline(result)
     n_confirmed = sum(one.verdict == "confirmed" for one in result.each)
     return (
-        f"Undecided: these data confirm {n_confirmed or 'none'} of the {n_promises} promises among eligible "
+        f"Undecided: these data confirm {n_confirmed or 'none'} of the {n_promises} limits among eligible "
         f"{eligible}, and refute none."
     )
 
@@ -135,7 +135,7 @@ def _what_next(result: Validation) -> str:
     sites = ", from more sites in proportion," if result.limits.for_other_sites else ""
     return f"At this rate, about {needed} in all{sites} would {aim} it. {result.next_step}".strip()
 
-# %% ../../nbs/reports/follow_up_messages.ipynb #a1e41a24
+# %% ../../nbs/reports/follow_up_messages.ipynb #26cbeafa
 def _scope(result: Validation) -> str:
     limits = result.limits
     if result.sites is None or limits.effective_sites is None:
@@ -173,7 +173,9 @@ def _verdict_caveats(result: Validation) -> str:
     if result.n_lost and settings.dropout_ratio > 1:
         sentences.append(f"The upper limit allows for the rule's drop-out ratio of {settings.dropout_ratio:g}.")
     if len(result.each) > 1:
-        sentences.append("Any promise could refute the rule, so their lower limits share the chance of being wrong.")
+        sentences.append(
+            "Any of them could refute the rule, so the lower confidence limits share the chance of being wrong."
+        )
     if result.is_weighted:
         sentences.append(f"The rate is weighted to the population, of which {result.share:.0%} are eligible.")
     if result.portrait.competing_rate is not None:
@@ -195,7 +197,7 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append("The rule itself came with no guarantee.")
     return " ".join(sentences)
 
-# %% ../../nbs/reports/follow_up_messages.ipynb #9362ab3b
+# %% ../../nbs/reports/follow_up_messages.ipynb #7689322e
 def _status_headline(status: TrialStatus) -> str:
     outcome, at, whom = counted_outcome(status.rule), status.alarm_at, whom_words(status.rule, status.whom)
     include, of_whom = agreeing(at or status.n_enrolled, "includes", "include"), f"among {whom}, " if whom else ""
@@ -274,7 +276,7 @@ def _status_caveats(status: TrialStatus) -> str:
     if status.n_enrolled:
         chance = f"The patients were taken to have enrolled in {status.order}. {chance}"
     if len(status.rule.watched) < len(status.rule.promises):
-        chance += " A promise about a part of the eligible has no boundary: validate tests it."
+        chance += " A limit for a part of the eligible has no boundary: validate tests it."
     return chance if status.alarm else f"{chance} The absence of an alarm does not confirm the rule."
 
 # %% ../../nbs/reports/follow_up_messages.ipynb #71733ad4

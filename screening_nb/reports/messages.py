@@ -67,7 +67,7 @@ def _caveat() -> str:
 def _joined(*sentences: str) -> str:
     return " ".join(sentence for sentence in sentences if sentence)
 
-# %% ../../nbs/reports/messages.ipynb #83ced86e
+# %% ../../nbs/reports/messages.ipynb #a08e63d4
 def compare_advice() -> str:
     """How to try several things, and keep the guarantee."""
     how = either("sn.compare", "screening-nb compare")
@@ -115,7 +115,7 @@ def history_advice(rule: Rule) -> str:
             "selecting anyone"
         )
     return (
-        f"a history of {row['n']:,.0f} patients has a chance of {chance(row['chance'])} of selecting anyone, and would "
+        f"{row['n']:,.0f} past patients would have a chance of {chance(row['chance'])} of selecting anyone, and would "
         f"admit {share_range(row['share_low'], row['share_high'])} (80% range; "
         f"{either('history_table()', 'the report')} gives other sizes)"
     )

@@ -432,7 +432,7 @@ def _sites(rule: Rule, portrait: Portrait) -> str:
     )
     return joined(tag("h3", "Sites"), tag("p", lead, "lead-in"), forest_table(["Site", "Eligible"], rows, alpha), key)
 
-# %% ../../nbs/reports/sections.ipynb #0e855948
+# %% ../../nbs/reports/sections.ipynb #0958793f
 _MOST_DRIVERS = 8
 
 
@@ -464,7 +464,7 @@ def _bands(rule: Rule) -> str:
         f"The eligible calibration patients, safest first, with their {rate_words(rule)} and its 95% confidence "
         f"interval. The order is {order}, from held-out scores. The limit is for all of them together, so the last "
         "band is often over it.",
-        f"To cap it, add a promise on the riskiest ({option('also')}).",
+        f"To cap it, add a limit for the riskiest ({option('also')}).",
     )
     return joined(tag("h3", "From the safest to the riskiest"), forest_table(["Band", "Patients"], rows, alpha), key)
 

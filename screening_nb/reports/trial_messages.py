@@ -23,7 +23,7 @@ from .wording import percent, whom_words
 from ..validation.conclusion import Conclusion
 from ..validation.verdict import narrowings
 
-# %% ../../nbs/reports/trial_messages.ipynb #8886c1d8
+# %% ../../nbs/reports/trial_messages.ipynb #a8dca029
 def _success(rule: Rule, trial: Trial) -> str:
     about, followed = ("about ", f"with {percent(trial.lost)} lost, ") if trial.lost else ("", "")
     return f"{followed}at most {about}{counted(trial.most_events)} {counted_outcome(rule)}"
@@ -65,7 +65,7 @@ def _joined(*sentences: str) -> str:
 
 
 def _first_promise(rule: Rule) -> str:
-    return "Of the rule's several promises, the trial tests only the first." * bool(rule.further)
+    return "Of the rule's several limits, the trial tests only the first." * bool(rule.further)
 
 # %% ../../nbs/reports/trial_messages.ipynb #fe336a3e
 @dataclass(frozen=True, repr=False)

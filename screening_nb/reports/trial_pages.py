@@ -44,7 +44,7 @@ def _trial_section(design: TrialDesign) -> str:
         picture(design.plot(page_axes(3.4)).figure, f"{caption} {design.explanation}", beside=True),
     )
 
-# %% ../../nbs/reports/trial_pages.ipynb #29b218b8
+# %% ../../nbs/reports/trial_pages.ipynb #453dc79b
 def report_histories(rule: Rule) -> pd.DataFrame:
     """The history table that a report shows."""
     alpha = rule.promise.alpha
@@ -58,7 +58,7 @@ def plot_histories(table: pd.DataFrame, ax: Any = None) -> Any:
         ax.plot(rows["n"], rows["share"], "o", ls=line, color=colour, clip_on=False, label=f"Limit {percent(alpha)}")
         ax.fill_between(rows["n"], rows["share_low"], rows["share_high"], color=colour, alpha=0.17, lw=0)
     top = max(1.05 * table["share_high"].max(), 0.1)
-    ax.set(xscale="log", xlabel="Patients in the history", ylabel="Share eligible", ylim=(0, top))
+    ax.set(xscale="log", xlabel="Patients in the development data", ylabel="Share eligible", ylim=(0, top))
     ax.set_xticks(sizes := table["n"].unique(), [f"{size:,}" for size in sizes])
     ax.minorticks_off()
     finish_axes(ax, ax.yaxis)
@@ -72,19 +72,19 @@ def _history_section(rule: Rule) -> str:
         for alpha, n, of_anyone, share, low, high in table.itertuples(index=False)
     ]
     caption = (
-        f"What a history of each size might select, judged from the present {history_size(rule):,} patients: the "
-        "median, and the 80% range."
+        f"What development data of each size might select, judged from the present {history_size(rule):,} "
+        "patients: the median, and the 80% range."
     )
     return section(
-        "What a larger history would give",
+        "What more development data would give",
         picture(plot_histories(table, page_axes(3)).figure, caption, beside=True),
         journal_table(["Limit", "Patients", "Chance of selecting anyone", "Share eligible", "80% range"], rows),
         note(
             "This is planning advice, with no guarantee. It is for Learn-then-Test, and for patients who are like the "
             "present ones and followed as long.",
-            "It keeps the present ranking. A larger history often learns a better one, so it tends to run low."
+            "It keeps the present ranking. More patients often give a better one, so it tends to run low."
             * rule.is_learned,
-            "It is for the first promise alone, and the others can only lower it." * bool(rule.settings.also),
+            "It is for the first limit alone, and the others can only lower it." * bool(rule.settings.also),
         ),
     )
 

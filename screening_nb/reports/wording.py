@@ -88,7 +88,7 @@ def standing_of(rule: Rule) -> str:
     provided = f" if {' and '.join(conditions)}" if conditions else ""
     return f"{design} this is proved for large samples{provided}; at usual sizes it rests on simulation."
 
-# %% ../../nbs/reports/wording.ipynb #d0dc50dd
+# %% ../../nbs/reports/wording.ipynb #2996aad0
 def _claim(settings: Settings, wording: Wording) -> str:
     """What the method guarantees."""
     outcome = unwanted_outcome(settings, wording)
@@ -137,7 +137,7 @@ def binding_words(rule: Rule) -> str:
     if not binding:
         return ""
     if rule.cut_off.threshold != np.inf:
-        return f"The rule is no wider because of the promise that {', and the one that '.join(dict(binding))}."
+        return f"The rule is no wider because of the requirement that {', and the one that '.join(dict(binding))}."
     sentences = []
     for claim, check in binding:
         others = f"about {check.share_without:.0%} of patients" if check.share_without else "nobody either"
@@ -145,10 +145,10 @@ def binding_words(rule: Rule) -> str:
         if check.rate is not None:
             figures = f"{check.rate:.1%} of {counted(check.n)} did, with an upper confidence limit of {check.upper:.1%}"
         sentences.append(
-            f"The promise that {claim} blocks: at the most hopeful cut-off, {figures}. Without it, the others would "
-            f"admit {others}."
+            f"The requirement that {claim} blocks: at the most hopeful cut-off, {figures}. Without it, the others "
+            f"would admit {others}."
         )
-    return " ".join([*sentences, "A promise that is dropped or loosened after seeing this is outside the guarantee."])
+    return " ".join([*sentences, "A limit that is dropped or loosened after seeing this is outside the guarantee."])
 
 
 def promise_of(rule: Rule, *, standing: bool = True) -> str:
