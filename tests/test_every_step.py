@@ -280,8 +280,11 @@ def test_a_declaration_survives_or_its_loss_is_an_error(journey, tmp_path, monke
 
 
 @pytest.mark.parametrize("retimed", [np.ceil, lambda time: time + 1, lambda time: time.round(1)], ids=range(3))
-def test_a_rule_knows_its_own_patients_when_their_times_are_shifted_or_rounded(retimed):
+@pytest.mark.parametrize("is_coarse", [False, True])
+def test_a_rule_knows_its_own_patients_when_their_times_are_shifted_or_rounded(retimed, is_coarse):
     table = Given("sex cancer").table(people(2000, 0))
+    if is_coarse:
+        table = table.assign(marker=table["marker"].round()).drop(columns="patient_id")
     screener = sn.Screener(12, 0.15, **CHEAP).fit_calibrate(*Given().read(table))
     X, y = Given().read(table.assign(time=retimed(table["time"])))
     assert screener.validate(X, y).obstacle is not None

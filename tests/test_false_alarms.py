@@ -8,9 +8,10 @@ from conftest import sampled
 
 import screening_nb as sn
 from screening_nb.calibration.application import screen_cohort
+from screening_nb.checks.clocks import left_out_findings
 from screening_nb.checks.coverage import learn_coverage
 from screening_nb.checks.history import check_history, stretch_findings
-from screening_nb.checks.leaks import event_time_findings, recorded_later
+from screening_nb.checks.leaks import recorded_later
 from screening_nb.checks.repeats import id_columns, site_columns
 from screening_nb.checks.unfollowed import NEVER, thinly_followed
 from screening_nb.core.outcomes import Outcomes, as_outcomes
@@ -116,7 +117,7 @@ def test_no_covariate_is_named_like_a_later_record_or_taken_for_the_clock():
         X, outcomes = load(name)
         X = X.rename(columns=lambda column: column.removeprefix("num_").removeprefix("fac_"))
         assert not any(map(recorded_later, X)), name
-        assert event_time_findings(X.loc[:, ~X.columns.duplicated()], outcomes) == [], name
+        assert left_out_findings(X.loc[:, ~X.columns.duplicated()], outcomes) == [], name
 
 
 @pytest.mark.slow

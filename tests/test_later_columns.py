@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from reader import read_history
 
+import screening_nb as sn
 from screening_nb.checks.clocks import left_out_findings
 from screening_nb.checks.history import check_history
 from screening_nb.checks.leaks import recorded_later
@@ -239,3 +240,20 @@ def test_values_that_are_no_sites(values):
 def test_yes_and_no_are_no_sites_but_1_and_2_are():
     for pair, sites in (([0, 1], []), (["0", "1"], []), (["Y", "N"], []), ([1, 2], ["HOSP"])):
         assert site_columns(pd.DataFrame({"HOSP": pair * 50})) == sites
+
+
+@pytest.mark.parametrize("as_dates", [False, True])
+def test_the_reader_examines_the_start_and_the_event_time_that_it_was_given(as_dates):
+    def said(table, **follow_up):
+        X, y = sn.read_history(table.assign(age=np.arange(len(table)) % 47), covariates="age", **follow_up)
+        with pytest.warns(sn.ScreeningWarning):
+            return sn.Screener(90, 0.3, survival_model="km", censoring_model="km").fit_calibrate(X, y).describe()
+
+    def on_the_calendar(days):
+        return pd.Timestamp("2024-01-01") + pd.to_timedelta(np.round(days), "D") if as_dates else np.round(days) + 9000
+
+    began, ended = on_the_calendar(-OPEN), on_the_calendar(np.ceil(CLOSED.time) - OPEN)
+    recent = pd.DataFrame({"began": began, "ended": ended, "died": CLOSED.event})[CLOSED.event | (OPEN >= 365)]
+    assert "'began'" in said(recent, start="began", time="ended", event="died")
+    stale = pd.DataFrame({"days": DAYS, "v1": EVENT_DAY, "died": DIED})
+    assert "'v1'" in said(stale, time="days", event_time="v1", event="died")

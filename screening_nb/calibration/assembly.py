@@ -142,7 +142,7 @@ def _new_population(
     described = profile(_measured(history, matched), held_out.population.survival)
     return _Target(held_out, described, reweighting, 1 - len(matched) / len(X_new), tuple(findings))
 
-# %% ../../nbs/calibration/assembly.ipynb #baaee9ea
+# %% ../../nbs/calibration/assembly.ipynb #80e0d681
 def _sketches(trained: Trained, history: History, needed: tuple[str, ...]) -> tuple[Sketch, ...]:
     """Of all who had a part in the rule. Later patients may have only the `needed` columns."""
     groups = [history] if history.basket is None else []
@@ -167,6 +167,12 @@ def _with_further_support(rule: Rule, held_out: HeldOut) -> Rule:
         rates = (round(float(SelectedSets(group, np.ones(1)).risk[0].clip(0, 1)), 4) for group in groups)
         further.append(replace(shown, rates=tuple(rates)))
         findings += said_of(promise.counts, follow_up_findings(own, alone, threshold), findings)
+    if rule.selects_nobody and rule.scorer.predicts_risk:  # a promise that blocks has set the order too
+        checks = (
+            replace(one, share_without=held_out.share_without(settings, place))
+            for place, one in enumerate(rule.cut_off.checks)
+        )
+        rule = replace(rule, cut_off=replace(rule.cut_off, checks=tuple(checks)))
     return replace(rule, further=tuple(further), findings=tuple(dict.fromkeys(findings)))
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['contradict', 'Among', 'JointHeldOut', 'requiring', 'one_model', 'Band', 'bands_of']
 
-# %% ../../nbs/calibration/further_promises.ipynb #627c85ee
+# %% ../../nbs/calibration/further_promises.ipynb #22496ff5
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,14 +15,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..algorithms.several_promises import Hypothesis, JointEvidence
+from ..algorithms.several_promises import Hypothesis, JointEvidence, JointTest, limits_of
 from .descriptives import Estimate
 from .held_out import HeldOut, Scoring
 from .settings import Settings
 from .subgroups import group_rate
+from ..checks.promise import Promise
 from ..core.curves import Bools, Floats, Ints
 from ..core.patients import Counted
-from ..estimators.risk import Evidence, thresholds_at
+from ..estimators.risk import Evidence, quantile_thresholds, thresholds_at
 from ..models.catalogue import CurveModel
 from ..models.worst_ratio import WorstRatio, worst_ratio_score
 from ..rankings.scorer import Condition, telling_values
@@ -38,7 +39,7 @@ def contradict(conditions: Sequence[Condition]) -> bool:
             return True
     return False
 
-# %% ../../nbs/calibration/further_promises.ipynb #d60fbd33
+# %% ../../nbs/calibration/further_promises.ipynb #31fa4ce6
 @dataclass(frozen=True, eq=False)
 class Among:
     """The subgroup of a promise."""
@@ -97,6 +98,25 @@ class JointHeldOut(HeldOut):
                 limit = replace(limit, evidence=own, shuts_out=partial(self._shuts_out, among))
             limits.append(limit)
         return JointEvidence(**vars(first), also=tuple(limits)) if limits else first
+
+    def share_without(self, settings: Settings, place: int) -> float:
+        """What the model would admit for all promises but one, in an order that is made for the others alone."""
+        promises = dict(enumerate([Promise(settings.horizon, settings.alpha), *settings.also]))
+        del promises[place]
+        limits = {
+            key: alpha for key, alpha in settings.limits.items() if key in {one.counts for one in promises.values()}
+        }
+        survivals = [
+            self.others[key].scoring(settings.alone(key[1], alpha))
+            if key in self.others
+            else HeldOut.scoring(self, settings)
+            for key, alpha in limits.items()
+        ]
+        scores = worst_ratio_score([one.tested for one in survivals], list(limits.values()))
+        hypotheses = limits_of(self.ranked(scores).evidence(settings), settings.alpha)
+        return JointTest([hypotheses], quantile_thresholds(scores), settings.bound, settings.own_delta).share_for(
+            list(promises)
+        )
 
     @classmethod
     def of(cls, first: HeldOut, others: Mapping[Counted, HeldOut], among: Mapping[str, Among]) -> Self:

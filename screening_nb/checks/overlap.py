@@ -19,8 +19,8 @@ from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import holds_numbers, label_key, named_table
 from ..core.patients import Patients
 
-# %% ../../nbs/checks/overlap.ipynb #718feb24
-Key = Literal["values", "outcome", "id"]  # the covariates alone, or with one of the other two
+# %% ../../nbs/checks/overlap.ipynb #5b8b8e6b
+Key = Literal["values", "outcome", "id", "flag"]  # the covariates alone, or with one of the others
 
 
 def _hashed_numbers(numbers: Floats) -> Any:
@@ -59,12 +59,12 @@ def _row_hashes(patients: Patients, columns: tuple[str, ...], key: Key) -> Any:
         hashes = pd.util.hash_array(ids.astype(str).to_numpy(object), categorize=False)
     else:
         ending = np.where(outcomes.event, outcomes.time, -1 - outcomes.time)
-        hashes = _hashed_numbers(ending if key == "outcome" else np.zeros(len(ending)))
+        hashes = _hashed_numbers({"outcome": ending, "flag": 1.0 * outcomes.event}.get(key, np.zeros(len(ending))))
     for name in columns:
         hashes = pd.util.hash_array(hashes) ^ _hashed(table[name])
     return hashes
 
-# %% ../../nbs/checks/overlap.ipynb #cc5cb937
+# %% ../../nbs/checks/overlap.ipynb #a43aa3c4
 _STANDARD_ERRORS = 3  # added to the count of doubles, which is itself an estimate
 _FLIPPED = 0.1
 _LEVEL, _LEVEL_IF_MOST = 1e-6, 1e-4  # of the test, which cannot be overruled; and where most seem to be the same
@@ -75,6 +75,11 @@ def chance_of_a_twin(counts: Ints) -> float:
     """A limit on the chance that a new patient repeats a row that occurs once, from the `counts` of all rows."""
     doubles = np.sum(counts == 2)
     return float(2 * (doubles + _STANDARD_ERRORS * np.sqrt(doubles) + 1) / counts.sum())
+
+
+def _sum_of(hashes: Any) -> str:
+    """Digits that are the same for the same rows, in any order."""
+    return f"{int(pd.util.hash_array(hashes).sum()):016x}"
 
 
 @dataclass(frozen=True)
@@ -109,6 +114,8 @@ class Sketch:
         """Whether some of these patients are in the sketch; None if they lack its columns."""
         if (hashes := _row_hashes(patients, self.columns, self.key)) is None:
             return None
+        if self.key == "flag":
+            return Overlap(True) if _sum_of(hashes) == self.digits else None
         rows, bits = np.unique(hashes), self.bits
         m, hits = len(rows), int(bits[rows % np.uint64(len(bits))].sum())
         twins = min(self.twin * len(hashes) / m, 1)
@@ -141,9 +148,10 @@ def overlap(sketches: Sequence[Sketch], patients: Patients) -> Overlap:
     by_values = [one for one in finest if one.key == "values"]  # changed follow-up or ids cannot hide from these
     return Overlap(most=max((answers[one].most for one in by_values or finest), default=1.0))
 
-# %% ../../nbs/checks/overlap.ipynb #71f54742
+# %% ../../nbs/checks/overlap.ipynb #672e0e93
 _MOST_COLUMNS = 12  # enough to tell patients apart
 _MOSTLY_APART, _ALL_APART = 0.7, 0.98  # shares of the patients whose covariates occur once
+_FEWEST_KINDS = 12  # of rows; with fewer, another cohort could have as many of each by chance
 _CROWDING = 2  # later patients may be a selected group, and crowd where twins are likeliest
 
 
@@ -171,6 +179,8 @@ def sketches_of(groups: Sequence[Patients], columns: tuple[str, ...]) -> tuple[S
     apart, sketches = np.sum(counts == 1) / len(values), []
     if apart >= _MOSTLY_APART:
         sketches.append(_sketch(columns, "values", values, _CROWDING * chance_of_a_twin(counts)))
+    elif len(np.unique(flags := hashed("flag"))) >= _FEWEST_KINDS:
+        sketches.append(Sketch(columns, _sum_of(flags), 1.0, 0.0, "flag"))
     if apart < _ALL_APART:
         endings = hashed("outcome")
         sketches.append(

@@ -550,7 +550,7 @@ def _definition(
         sentences.append(f"Patients who came under observation after the start ({follow_up.entry!r}) are set aside.")
     return " ".join(sentences)
 
-# %% ../../nbs/reading/follow_up.ipynb #71ebfa94
+# %% ../../nbs/reading/follow_up.ipynb #69d2e1e2
 @dataclass(frozen=True, eq=False)
 class Followed:
     """The follow-up that a table records. Each Series has all the table's rows."""
@@ -572,10 +572,11 @@ class Followed:
         """The time of each row that is not kept and may have had the event; 0 if that is not known."""
         return tuple(self.times[~self.kept & (self.events != 0)].fillna(0).tolist())
 
-    def on_the_clock(self, table: Table, names: Iterable[str]) -> pd.DataFrame:
-        """Those of the columns `names` that could be times, as times since the start, for the rows that are kept."""
-        quiet, columns = table.quiet(), {}
-        for name in names:
+    def to_examine(self, table: Table, left_out: Iterable[str]) -> pd.DataFrame:
+        """The kept rows of the columns `left_out`, the start and the times of the event, counted from the start."""
+        quiet, columns = table.quiet(), {} if self.clock.start is None else {self.clock.start: self.clock.zero}
+        for name in (*left_out, *self.endpoint.event_times):
+            columns[name] = table.cells[name]  # if it holds no times
             for clock in (self.clock, Clock()):  # beside dates, a number may be a count of days
                 with suppress(InputError):
                     columns[name] = clock.since_start(quiet, name, "drop")

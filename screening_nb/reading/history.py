@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['standing_findings', 'read_history']
 
-# %% ../../nbs/reading/history.ipynb #21eb0ccb
+# %% ../../nbs/reading/history.ipynb #b26debb0
 import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -17,9 +17,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..checks.clocks import left_out_findings
 from ..checks.columns import columns_named_in
 from ..checks.history import check_history, dropped_rows_findings, pooled_unit_findings
-from ..checks.leaks import event_time_findings
 from ..checks.repeats import site_columns
 from ..core.encoding import label_key
 from ..core.errors import InputError, ScreeningWarning, listing, option
@@ -251,7 +251,7 @@ def _read_enrolment(patients: Table, name: str) -> pd.Series:
     moments = read_moments(patients, name, "enrolled_on") if patients.cells[name].count() else patients.cells[name]
     return _filled(moments.rename(name), "enrolled_on", "Fill it in.")
 
-# %% ../../nbs/reading/history.ipynb #1748c320
+# %% ../../nbs/reading/history.ipynb #9974364e
 _LARGEST_TRIAL = 20_000  # patients; a larger table is not monitored, and need not carry its order of enrolment
 
 
@@ -324,7 +324,7 @@ def _history_of(
     findings = [
         *followed.findings,
         *repeated_id_findings(patients, as_in_file, outcomes, left_out),
-        *event_time_findings(followed.on_the_clock(table, left_out), outcomes),
+        *left_out_findings(followed.to_examine(table, left_out), outcomes, followed.endpoint),
         *unmatched_findings(joined, outcomes, patients.cells.index),
         *_dropped_findings(table, as_in_file, followed),
         *_outcome_filter_findings(whole, table, chosen_by),

@@ -56,14 +56,15 @@ if TYPE_CHECKING:
     from screening_nb.screener import Screener
 from ..storage.rule_file import rule_fingerprint
 
-# %% ../../nbs/reports/protocol.ipynb #a49f7b6f
+# %% ../../nbs/reports/protocol.ipynb #b48050f0
 _STYLE = """
 body { font: 11pt/1.4 Calibri, Arial, sans-serif; color: #000; background: #fff; overflow-wrap: break-word; }
 h1 { font-size: 17pt; } h2 { font-size: 13pt; } h3 { font-size: 11pt; }
 h2, h3 { page-break-after: avoid; }
 table { margin: 8pt 0; } tr { page-break-inside: avoid; }
 @media screen { main { max-width: 46em; margin: 0 auto; padding: 0 8px 3em; } }
-@media screen and (max-width: 30em) { table { font-size: 9pt; table-layout: fixed; } td, th { padding: 2pt !important; } }
+@media screen and (max-width: 30em) { table { font-size: 9pt; table-layout: fixed; } }
+@media screen and (max-width: 30em) { td, th { padding: 2pt !important; } }
 @page { margin: 20mm; }
 """
 

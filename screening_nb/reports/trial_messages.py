@@ -23,10 +23,10 @@ from .wording import percent, whom_words
 from ..validation.conclusion import Conclusion
 from ..validation.verdict import narrowings
 
-# %% ../../nbs/reports/trial_messages.ipynb #a8dca029
+# %% ../../nbs/reports/trial_messages.ipynb #cfb9a807
 def _success(rule: Rule, trial: Trial) -> str:
-    about, followed = ("about ", f"with {percent(trial.lost)} lost, ") if trial.lost else ("", "")
-    return f"{followed}at most {about}{counted(trial.most_events)} {counted_outcome(rule)}"
+    about, if_lost = ("about ", f", if {percent(trial.lost)} are lost") if trial.lost else ("", "")
+    return f"at most {about}{counted(trial.most_events)} {counted_outcome(rule)}{if_lost}"
 
 
 def _assurance(rule: Rule, trial: Trial) -> str:

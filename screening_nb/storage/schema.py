@@ -573,7 +573,7 @@ class SubgroupRow(Part):
     rate: Estimate | None
     is_over: bool
 
-# %% ../../nbs/storage/schema.ipynb #964509c7
+# %% ../../nbs/storage/schema.ipynb #35049dbc
 class Asked(Part):
     horizon: Positive
     alpha: Share
@@ -682,7 +682,7 @@ class Sketch(Part):
     ]
     entered: Share
     twin: Share
-    key: Literal["values", "outcome", "id"] = "outcome"
+    key: Literal["values", "outcome", "id", "flag"] = "outcome"
 
 
 class Parent(Part):
