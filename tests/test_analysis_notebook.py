@@ -11,7 +11,7 @@ from conftest import patients
 
 import screening_nb as sn
 from screening_nb.commands.cli import main
-from screening_nb.reports.html import NotebookError, run_template
+from screening_nb.reports.html import NotebookError, run_template, template_parameters
 
 CELLS = [
     cell.source
@@ -49,6 +49,10 @@ def test_it_is_copied_out_and_uses_public_names_alone():
     nodes = [node for cell in CELLS for node in ast.walk(ast.parse(cell))]
     assert not any(isinstance(node, ast.ImportFrom) and "screening_nb" in node.module for node in nodes)
     assert set(re.findall(r"\bsn\.(\w+)", "\n".join(CELLS))) <= set(sn.__all__) and "calibrated_rule" not in str(CELLS)
+
+
+def test_papermill_sees_every_parameter():
+    assert template_parameters("analysis") == re.findall(r"(?m)^(\w+) = ", CELLS[0])
 
 
 def test_it_runs_as_it_is():

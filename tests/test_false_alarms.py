@@ -123,7 +123,7 @@ def test_no_covariate_is_named_like_a_later_record_or_taken_for_the_clock():
 @pytest.mark.slow
 def test_the_columns_that_look_like_sites():
     found = {(name, column) for name in CLEAN for column in site_columns(load(name)[0])}
-    hospitals = {("cancer", "fac_inst"), ("cgd", "fac_center"), ("Dialysis", "fac_center"), ("uis", "fac_site")}
+    hospitals = {("cancer", "fac_inst"), ("cgd", "fac_center"), ("Dialysis", "fac_center")}  # those of uis are 0 and 1
     hospitals.add(("d.oropha.rec", "fac_inst"))
     mistaken = {("d.oropha.rec", "fac_site"), ("nwtco", "fac_instit")}  # a part of the throat; the local histology
     assert found == hospitals | mistaken

@@ -144,6 +144,14 @@ def test_a_mark_that_could_set_off_thousands_is_queried_and_the_advice_works(sho
     assert (fill(page, bnp=small), fill(page, bnp=large)) == ("eligible", "ineligible")
 
 
+def test_several_outcomes_decide_alike(show):  # noqa: F811
+    relapse = np.minimum(np.random.default_rng(0).exponential(2500 / (1 + X.ecog)), 400).round() + 1
+    also = [sn.Promise(180, 0.15, outcome="relapse"), sn.Promise(30, 0.05)]
+    screener = sn.Screener(90, 0.12, also=also, survival_model="additive", censoring_model="km")
+    rule = screener.fit_calibrate(X, Y, outcomes={"relapse": (relapse, relapse < 401)}).calibrated_rule()
+    assert compare(show(rule), rule) == ALL
+
+
 def test_unusual_values_get_an_instruction(show, clinic):  # noqa: F811
     page = show(clinic.calibrated_rule())
     assert fill(page) == "eligible" and "unit" not in page.inner_text("#decision")

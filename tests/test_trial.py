@@ -166,6 +166,11 @@ def test_the_protocol_justifies_the_size_or_says_that_it_does_not(screener, plan
     )
 
 
+def test_a_trial_too_large_for_a_boundary_still_has_its_protocol(screener, tmp_path):
+    sn.write_protocol(screener.design_trial(0.105, expected=0.1), tmp_path / "protocol.html")
+    assert "No stopping boundary is given" in (tmp_path / "protocol.html").read_text(encoding="utf-8")
+
+
 def test_a_rule_that_selects_nobody_gets_a_range_in_place_of_a_trial(tmp_path):
     nobody = sn.Screener(90, 0.03, **CHEAP).fit_calibrate(X[:500], tuple(part[:500] for part in Y))
     with pytest.raises(sn.InputError, match="selects nobody"):

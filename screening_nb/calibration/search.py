@@ -6,7 +6,7 @@
 __all__ = ['RankBy', 'Refit', 'blind_starts', 'widest_cut_off', 'Group', 'Certification', 'examine_criteria', 'RankedRule',
            'calibrate_ranking']
 
-# %% ../../nbs/calibration/search.ipynb #7ff3afcd
+# %% ../../nbs/calibration/search.ipynb #46e4c316
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -33,12 +33,13 @@ from screening_nb.core.encoding import (
     take_rows,
     to_numbers,
 )
-from ..core.errors import InputError, option
-from ..core.findings import Finding
+from ..core.errors import InputError
+from ..core.findings import Finding, found
 from ..core.outcomes import Outcomes
 from ..estimators.bounds import clopper_pearson, upper_band, upper_bound, variance_inflation
 from ..estimators.risk import Evidence, SelectedSets, orient, unwanted
 from ..models.catalogue import CurveModel
+from ..phrases.of_patients import score_seems_reversed
 from ..rankings.chain import Chain, build_chain, movable
 from ..rankings.criteria import Checklist, Criteria, match_criteria
 from ..rankings.model import predict_at
@@ -71,7 +72,7 @@ def widest_cut_off(settings: Settings, views: Sequence[HeldOut], thresholds: Flo
     starts = blind_starts(evidence[0].scores, thresholds, settings.alpha) if settings.method == "ltt" else None
     return search(settings, evidence, thresholds, starts, seed)
 
-# %% ../../nbs/calibration/search.ipynb #4f66c238
+# %% ../../nbs/calibration/search.ipynb #4a757c80
 _CLEARLY_REVERSED = 2.33  # standard errors: a score that says nothing is called reversed one time in a hundred
 
 
@@ -83,17 +84,8 @@ def direction_findings(spec: Score, evidence: Evidence) -> tuple[Finding, ...]:
         return ()
     if np.corrcoef(ranks, outcomes)[0, 1] * np.sqrt(len(ranks)) < _CLEARLY_REVERSED:
         return ()
-    if spec.order is not None:
-        safer, remedy = "the later labels", f"reverse the labels in {option('order')}"
-    elif spec.higher_is_safer:
-        safer, remedy = "lower values", f"leave out {option('higher_is_safer', True)}"
-    else:
-        safer, remedy = "higher values", f"say so with {option('higher_is_safer', True)}"
-    text = (
-        f"The score {spec.column!r} seems to be the wrong way round: patients with {safer} had fewer events. If that "
-        f"is what you know of it, {remedy}."
-    )
-    return (Finding.said(text, explains=True),)
+    facts: dict[str, Any] = {"is_staged": spec.order is not None, "higher_is_safer": spec.higher_is_safer}
+    return (found("explains", score_seems_reversed, name=spec.column, **facts),)
 
 # %% ../../nbs/calibration/search.ipynb #e789f661
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@
 __all__ = ['Driver', 'explained_alone', 'centred_ranks', 'find_drivers', 'binomial_estimate', 'group_rate', 'Subgroup',
            'find_subgroups']
 
-# %% ../../nbs/calibration/subgroups.ipynb #f5e2addd
+# %% ../../nbs/calibration/subgroups.ipynb #5cd33f43
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,11 +23,12 @@ from .settings import Settings
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import holds_numbers, label_codes, label_counts, label_key, named_table
 from ..core.errors import InputError, either, listing
-from ..core.findings import Finding
+from ..core.findings import Finding, found
 from ..core.outcomes import Outcomes
 from ..estimators.bounds import clopper_pearson, upper_bound
 from ..estimators.risk import Evidence, SelectedSets
 from ..estimators.sampling import LEAST_SITES, Sampling
+from ..phrases.of_patients import sites_differ_much, too_few_sites
 from ..rankings.criteria import Criteria, match_criteria
 from ..rankings.scorer import Condition, column_of
 
@@ -367,7 +368,7 @@ def _site_rates(evidence: Evidence, site: Ints, labels: list[str], selected: Boo
     rows = [row(labels[number], site == number) for number in np.flatnonzero(~pooled)]
     return (*rows, row("Small sites, pooled", pooled[site])) if pooled.any() else tuple(rows)
 
-# %% ../../nbs/calibration/subgroups.ipynb #ed925c64
+# %% ../../nbs/calibration/subgroups.ipynb #6479af97
 def new_site_interval(evidence: Evidence, selected: Bools) -> Estimate | None:
     """Where the true rate of the selected lies at 95% of such hospitals; None if too few sites say."""
     assert evidence.site is not None
@@ -410,22 +411,8 @@ def describe_sites(
 def site_findings(sites: Sites, anyone_selected: bool) -> list[Finding]:
     """Too few sites void the promise. Sites that differ much explain why nobody is selected."""
     if sites.effective < LEAST_SITES:
-        who = "The selected patients" if anyone_selected else "The patients who test the rule"
-        count = (
-            "one site"
-            if sites.n_sites == 1
-            else f"{sites.n_sites} sites, which count as {sites.effective:g} of equal size"
-        )
-        text = (
-            f"{who} come from {count}. A guarantee for other sites needs at least {LEAST_SITES} effective sites, since "
-            "fewer may all be of the better kind. Add sites, or leave the site out for a guarantee about these "
-            "same hospitals."
-        )
-        return [Finding.said(text, voids=True)]
+        facts: dict[str, Any] = {"n_sites": sites.n_sites, "effective": sites.effective, "least": LEAST_SITES}
+        return [found("voids", too_few_sites, anyone_selected=anyone_selected, **facts)]
     if not anyone_selected and sites.design_effect >= _LARGE_EFFECT:
-        text = (
-            f"The {sites.n_sites} sites differ so much that their patients count for {1 / sites.design_effect:.0%} of "
-            "their number, so more sites would help more than more patients."
-        )
-        return [Finding.said(text, explains=True)]
+        return [found("explains", sites_differ_much, n_sites=sites.n_sites, design_effect=sites.design_effect)]
     return []

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['report_title', 'promise_rows', 'cautions', 'answer_section', 'assumptions_section', 'flow_section']
 
-# %% ../../nbs/reports/answer.ipynb #b4389e31
+# %% ../../nbs/reports/answer.ipynb #4116ab32
 import re
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from ..calibration.rule import Rule, promise_table
 from ..checks.shift import Differing
 from ..core.errors import agreeing, counted
 from ..reading.declarations import with_full_remarks
-from .by_hand import lines_of, sheet_of, threshold_of
+from .by_hand import condition_words, fields_of, lines_of, sheet_of, threshold_of
 from .figures import rate_words
 from .follow_up_messages import worded
 from .html import Row, box, bullets, fold, joined, journal_table, note, section, tag, tiles, titled
@@ -50,7 +50,7 @@ from screening_nb.reports.wording import (
 from ..validation.rate_limits import evaluate_selection
 from ..validation.verdict import validate_rule
 
-# %% ../../nbs/reports/answer.ipynb #35cecfbf
+# %% ../../nbs/reports/answer.ipynb #d4590f19
 def report_title(rule: Rule) -> str:
     """The question that the rule answers."""
     side = "low" if rule.settings.target == "low_risk" else "high"
@@ -66,6 +66,10 @@ def _rule(rule: Rule) -> str:
     if items is not None:
         if scorer.allows_no_item(threshold_of(rule)):
             lead = "A patient is eligible if none of these items applies."
+        flags = {field.name: field for field in fields_of(rule) if field.is_flag}
+        for row, condition in enumerate(scorer.conditions(threshold_of(rule))):
+            if condition.column in flags:
+                items.loc[row, "Item"] = condition_words(condition, flags[condition.column])
         top = titled("The card that was tested.", "No limit on its total passed.")
         card = journal_table(list(items), map(Row, items.to_numpy().tolist()), "card")
         return joined(top if rule.selects_nobody else titled(title, among(whom, lead)), card)
@@ -120,7 +124,7 @@ def _decision(contents: Contents) -> str:
     pieces += [titled(lead + colon, promised.strip()), tag("p", own_risk_statement(rule))]
     return box("div", *pieces, kind="decision" if rule.guaranteed else "decision doubted")
 
-# %% ../../nbs/reports/answer.ipynb #2bbe2a57
+# %% ../../nbs/reports/answer.ipynb #4adfbf49
 def _draft(rule: Rule) -> str:
     if rule.adjustment is None:
         return ""
@@ -146,7 +150,7 @@ def _promises(contents: Contents) -> str:
     if not contents.rule.further or contents.voided:
         return ""
     meaning = binding_words(contents.rule) * _is_plain_answer(contents)
-    return joined(journal_table(*promise_rows(contents.rule)), note(meaning))
+    return joined(journal_table(*promise_rows(contents.rule), "half-first"), note(meaning))
 
 
 def _key_figures(contents: Contents) -> str:

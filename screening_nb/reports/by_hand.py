@@ -194,7 +194,7 @@ def is_for_all_covered(rule: Rule) -> bool:
     """Whether even the worst total passes."""
     return rule.scorer.adds_points and threshold_of(rule) <= rule.scorer.score_range[0]
 
-# %% ../../nbs/reports/by_hand.ipynb #40daa906
+# %% ../../nbs/reports/by_hand.ipynb #7ce92ad5
 _SIGNS = {"<=": "≤", ">=": "≥", "=": "is", "!=": "is not", "in": "is one of", "not in": "is none of"}
 
 
@@ -219,9 +219,11 @@ def _excludes_nobody(condition: Condition, field: Field) -> bool:
 def lines_of(rule: Rule) -> list[tuple[tuple[Condition, ...], str]]:
     """The criteria that some covered patient could fail, each with its words."""
     fields, lines = {field.name: field for field in fields_of(rule)}, []
-    for line in rule.scorer.lines(threshold_of(rule)):
+    for number, line in enumerate(rule.scorer.lines(threshold_of(rule))):
         if telling := tuple(part for part in line if not _excludes_nobody(part, fields[part.column])):
-            lines.append((telling, " and ".join(condition_words(part, fields[part.column]) for part in telling)))
+            words = " and ".join(condition_words(part, fields[part.column]) for part in telling)
+            is_idle = rule.adjustment is not None and number in rule.adjustment.idle
+            lines.append((telling, f"{words} (the range that the rule covers)" if is_idle else words))
     return lines
 
 

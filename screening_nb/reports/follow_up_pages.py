@@ -168,7 +168,7 @@ def _performance(result: Validation) -> str:
     figure = chart(lambda ax: draw_calibration(ax, rule, now.risk_groups, earlier), caption) if now.risk_groups else ""
     return section("Discrimination and calibration", _side_by_side(rows), key, figure)
 
-# %% ../../nbs/reports/follow_up_pages.ipynb #8e12cfc1
+# %% ../../nbs/reports/follow_up_pages.ipynb #31c41557
 def _sites(result: Validation) -> str:
     if result.sites is None:
         return ""
@@ -223,7 +223,9 @@ def _promises(result: Validation) -> str:
         rows.append(Row([claim[0].upper() + claim[1:], f"{one.n:,}", rate, one.verdict]))
     key = note("The rule is confirmed only if all are. The sections below are about the first.")
     return section(
-        "Each requirement", journal_table(["Requirement", "Patients", "Rate (limits)", "Verdict"], rows), key
+        "Each requirement",
+        journal_table(["Requirement", "Patients", "Rate (limits)", "Verdict"], rows, "half-first"),
+        key,
     )
 
 

@@ -6,7 +6,7 @@
 __all__ = ['first_sentence', 'void_causes', 'compare_advice', 'chance', 'share_range', 'history_advice', 'criteria_verdict',
            'selection_message', 'calibration_message', 'assumptions', 'describe']
 
-# %% ../../nbs/reports/messages.ipynb #174b2fd0
+# %% ../../nbs/reports/messages.ipynb #927141f7
 import re
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from ..algorithms.conformal import select_or_abstain
 from ..algorithms.planning import alpha_needed
-from ..calibration.application import WHOLE_COHORT, Screened
+from ..calibration.application import Screened
 from ..calibration.audit import Audit
 from ..calibration.cut_offs import Decision
 from ..calibration.rule import PROMISING, Rule
@@ -24,6 +24,7 @@ from ..calibration.trial_design import OUT_OF_REACH, history_table
 from ..core.errors import agreeing, counted, either, listing, option
 from ..core.findings import Finding
 from ..core.jupyter_card import display_card
+from ..phrases.of_patients import needs_the_whole_cohort
 from ..rankings.model import model_name
 from ..rankings.scorer import ORDERS
 from screening_nb.reports.wording import (
@@ -146,7 +147,7 @@ def _advice(rule: Rule, audit: Audit, decision: Decision | None) -> str:
         f"Better covariates{crossing} or {other} horizon may also help. {compare_advice()}"
     )
 
-# %% ../../nbs/reports/messages.ipynb #c1939823
+# %% ../../nbs/reports/messages.ipynb #1d74dead
 _VERDICTS = {
     "certified": "The criteria keep the limit",
     "not shown": "The criteria cannot be shown to keep the limit",
@@ -213,7 +214,7 @@ def _why_nobody(rule: Rule, decision: Decision, n_decided: int) -> str:
             "patients may."
         )
     if n_decided == 1 and decision.p_values is not None:
-        return WHOLE_COHORT
+        return needs_the_whole_cohort()
     return _why_no_rule(rule, audit, decision)
 
 # %% ../../nbs/reports/messages.ipynb #de28ce6f

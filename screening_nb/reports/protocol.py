@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['write_protocol', 'render_protocol']
 
-# %% ../../nbs/reports/protocol.ipynb #484078bd
+# %% ../../nbs/reports/protocol.ipynb #7e738eff
 from importlib.metadata import version
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..algorithms.boundary import check_plan
+from ..algorithms.boundary import MOST_ENROLLED, check_plan
 from ..calibration.rule import Rule
 from ..core.errors import counted
 from .answer import promise_rows
@@ -68,7 +68,7 @@ table { margin: 8pt 0; } tr { page-break-inside: avoid; }
 @page { margin: 20mm; }
 """
 
-# %% ../../nbs/reports/protocol.ipynb #52ff1e9d
+# %% ../../nbs/reports/protocol.ipynb #080a769f
 def write_protocol(
     screener: "Screener", path: str | PathLike[str], *, n_enrolled: int | None = None, false_alarm: float = 0.05
 ) -> None:
@@ -100,11 +100,11 @@ def render_protocol(
     rule: Rule, path: str | PathLike[str], n_enrolled: int | None = None, false_alarm: float = 0.05
 ) -> None:
     """The same, from the rule itself."""
-    target, (n_enrolled, false_alarm) = (
-        check_page_path(path),
-        check_plan(rule.planned_size(n_enrolled), false_alarm),
-    )
+    target, n_enrolled = check_page_path(path), rule.planned_size(n_enrolled)
     rule.require_designed_size(n_enrolled)
+    has_boundary = rule.trial is None or n_enrolled <= MOST_ENROLLED
+    if has_boundary:
+        n_enrolled, false_alarm = check_plan(n_enrolled, false_alarm)
     side, whom = "low" if rule.settings.target == "low_risk" else "high", whom_words(rule)
     title = f"Eligibility{f' of {whom}' if whom else ''} by {side} risk of {outcome_words(rule)}"
     enrols = _admits_anyone(rule)
@@ -115,7 +115,7 @@ def render_protocol(
         "Statistical justification": _justification(rule),
         "Statistical considerations": _statistics(rule, false_alarm) if enrols else "",
         "Expected screening numbers": _screening(rule, n_enrolled) if enrols else "",
-        "Stopping boundary": _boundary(rule, n_enrolled, false_alarm) if enrols else "",
+        "Stopping boundary": _boundary(rule, n_enrolled, false_alarm) if enrols and has_boundary else "",
         "Assumptions": bullets(assumptions(rule), ""),
         "Method and software": _credits(rule),
     }

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TrialStatus', 'set_aside', 'follow_up_findings', 'monitor_trial']
 
-# %% ../../nbs/validation/monitoring.ipynb #33d40598
+# %% ../../nbs/validation/monitoring.ipynb #00bc64d0
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,11 +22,12 @@ from ..checks.columns import CLEAR_TREND, count_ends
 from ..checks.promise import Promise
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import named_table
-from ..core.errors import InputError, agreeing, counted, listing
-from ..core.findings import Finding, found, how_to_trust
+from ..core.errors import InputError, listing
+from ..core.findings import Finding, found
 from ..core.outcomes import Outcomes, require_aligned
 from ..core.patients import Origin, Patients
 from ..phrases.of_promises import another_size, nobody_covered, rows_could_turn, uncovered_could_turn
+from ..phrases.of_trials import never_followed, rows_seem_sorted
 from .holding import Meeting, meet
 from .plausibility import has_its_unit, trial_unit_findings
 from .rate_limits import had_unwanted
@@ -62,7 +63,7 @@ def order_of(patients: Patients, enrolled_on: Any) -> tuple[Ints, str]:
         return np.argsort(places, kind="stable"), "the order of their start dates"
     return np.arange(len(patients.outcomes)), ROWS
 
-# %% ../../nbs/validation/monitoring.ipynb #98e5436f
+# %% ../../nbs/validation/monitoring.ipynb #e3025b50
 _SORTED_BY_CHANCE = 8  # distinct times, which rise by chance once in 40,000 trials
 _TOGETHER_BY_CHANCE = 1e-3
 
@@ -85,29 +86,17 @@ def sorting_findings(outcomes: Outcomes) -> list[Finding]:
     """A doubt if the rows seem to be sorted by their outcome."""
     trend = count_ends(outcomes).trend(np.arange(len(outcomes), dtype=float))
     if (np.diff(outcomes.time) >= 0).all() and len(np.unique(outcomes.time)) >= _SORTED_BY_CHANCE:
-        fault = "are sorted by follow-up time, which puts early events first and can raise a false alarm"
-    elif (_events_stand_together(outcomes) or abs(trend) > CLEAR_TREND) and (trend < 0 or _outlasted(outcomes)):
-        effect = "raise a false alarm" if trend < 0 else "hide an alarm"
-        fault = (
-            f"seem to be sorted by outcome: the events crowd at the {'top' if trend < 0 else 'end'}, which can {effect}"
-        )
-    else:
-        return []
-    remedy = (
-        "Put them in the order of enrolment, or give it (enrolled_on= in Python, --enrolled-on on the command line)."
-    )
-    return [Finding.said(f"The rows {fault}. {remedy}")]
+        return [found("warns", rows_seem_sorted, order="time")]
+    if (_events_stand_together(outcomes) or abs(trend) > CLEAR_TREND) and (trend < 0 or _outlasted(outcomes)):
+        return [found("warns", rows_seem_sorted, order="events first" if trend < 0 else "events last")]
+    return []
 
-# %% ../../nbs/validation/monitoring.ipynb #81aec42f
+# %% ../../nbs/validation/monitoring.ipynb #2f93917d
 def never_followed_finding(n_rows: int, hides_alarm: bool, name: str) -> Finding:
     """So many rows have a time of 0 and no event."""
-    text = (
-        f"{counted(n_rows, 'row')} {agreeing(n_rows, 'has', 'have')} a time of 0 and no event, and "
-        f"{agreeing(n_rows, 'is', 'are')} counted as enrolled. "
-        f"{'Without them the count reaches the boundary. ' * hides_alarm}Screen failures, and others who were never "
-        f"followed, must be taken out of the table. If these were enrolled, say so ({how_to_trust(name)})."
+    return found(
+        "voids" if hides_alarm else "warns", never_followed, column=name, n_rows=n_rows, hides_alarm=hides_alarm
     )
-    return Finding.said(text, voids=hides_alarm, column=name)
 
 # %% ../../nbs/validation/monitoring.ipynb #623c742e
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/validation/plausibility.ipynb #aeaf3219
+# %% ../../nbs/validation/plausibility.ipynb #7d02ab63
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -22,12 +22,13 @@ from ..checks.overlap import overlap
 from ..core.curves import Bools, Floats, Ints
 from ..core.encoding import named_table, take_rows
 from ..core.errors import InputError
-from ..core.findings import Finding, found, how_to_trust
+from ..core.findings import Finding, found
 from ..core.outcomes import DAYS_IN, Outcomes, kaplan_meier
 from ..core.patients import Patients
 from ..estimators.incidence import incidence_interval, number_at_risk
 from ..estimators.risk import unwanted
 from ..phrases.of_promises import own_patients, too_good, too_long_or_short, unexpected_rate
+from ..phrases.of_trials import no_better_than_chance, score_predicts_censoring
 
 # %% ../../nbs/validation/plausibility.ipynb #da7819b9
 _UNIT_FACTOR = 3
@@ -150,7 +151,7 @@ def trial_unit_findings(rule: Rule, outcomes: Outcomes, name: str) -> list[Findi
     facts = None if unit == "days" else _too_few_events(rule, outcomes)
     return [found("voids", too_good, column=name, unit=in_words, **facts)] if facts else []
 
-# %% ../../nbs/validation/plausibility.ipynb #32964113
+# %% ../../nbs/validation/plausibility.ipynb #1f74d0a4
 _CLEAR_TREND = 3  # a z statistic
 _USEFUL_AUC = 0.6
 
@@ -165,12 +166,7 @@ def flag_findings(outcomes: Outcomes, risks: Floats, expected: float, horizon: f
         return []
     rates = (float(incidence_interval(one, np.array([horizon]))[0][0]) for one in (outcomes, turned))
     miss, miss_if_turned = (abs(np.log(_hazard_ratio(rate, expected))) for rate in rates)
-    text = (
-        "The event flag may be the wrong way round: the rule's score predicts the rows marked as censored better than "
-        "those marked as events. 1 or True must mean that the event happened. If it does, say so "
-        f"({how_to_trust('event')})."
-    )
-    return [Finding.said(text, bool(miss_if_turned < miss / 2), "event")]
+    return [found("voids" if miss_if_turned < miss / 2 else "warns", score_predicts_censoring, column="event")]
 
 
 def order_findings(rule: Rule, auc: Estimate | None) -> list[Finding]:
@@ -178,11 +174,7 @@ def order_findings(rule: Rule, auc: Estimate | None) -> list[Finding]:
     before = rule.portrait.ranking_auc if rule.portrait else None
     if auc is None or before is None or auc.lower > 0.5 or auc.value > _USEFUL_AUC or auc.upper >= before.lower:
         return []
-    text = (
-        f"The rule's score orders these patients no better than chance (AUC {auc.value:.2f}, against "
-        f"{before.value:.2f} in development). Check that the covariates and the follow-up are in the same row order."
-    )
-    return [Finding.said(text)]
+    return [found("warns", no_better_than_chance, auc=auc.value, before=before.value)]
 
 # %% ../../nbs/validation/plausibility.ipynb #ce0d69d9
 _TELLING_MEANS = 3  # covariates; even yes-or-no ones all match by chance in under 1 of 1,000 cohorts of 200
