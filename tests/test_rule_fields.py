@@ -188,7 +188,7 @@ def test_no_field_of_a_class_is_lost_unawares():
     for cls in (rule_record.Rule, rule_record.CutOff, sn.Promise, rule_record.Source, rule_record.Coverage, Finding):
         unread = [one.name for one in fields(cls) if cls is sn.Promise or cls not in converters.CONVERTERS]
         assert [one for one in unread if f"{one}=" not in inspect.getsource(rule_record)] == (
-            ["outcome", "riskiest", "among"] if cls is sn.Promise else []  # which only a further promise has
+            list(ASKED) if cls is sn.Promise else []  # which stand in the settings
         )
 
 

@@ -71,7 +71,7 @@ def read_the_site(site, pages):
         assert "fit_calibrate" in page.inner_text("article")
         page.fill("input.sidebar-search", "abstention")
         page.keyboard.press("Enter")
-        page.wait_for_selector("ul.search >> text=Benjamini-Hochberg and abstention")
+        page.wait_for_selector("ul.search >> text=Conformal selection")
 
         page.emulate_media(color_scheme="dark", reduced_motion="reduce")
         for name in pages:
