@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'compare']
 
-# %% ../nbs/comparison.ipynb #a7691557
+# %% ../nbs/comparison.ipynb #b43b9045
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ from .calibration.subgroups import by_label, records_of
 from .calibration.training import Testing, Trained, basket, baskets_of, refit_warnings, train_and_hold_out
 from .calibration.trial_design import even_chance_size
 from .core.encoding import label_key, named_table
-from .core.errors import InputError, ScreeningWarning, check_fraction, counted, either, listing
+from .core.errors import InputError, ScreeningWarning, check_fraction, counted, either, listing, option
 from .core.jupyter_card import display_card
 from .core.outcomes import check_horizon
 from .reports.figures import plot_comparison
@@ -254,7 +254,7 @@ def _rows(screener: Screener, fit: _Fit, given: dict[str, Any]) -> Iterator[tupl
             own, figures = f"In {column} = {label}: {error}", {"n": n_patients, "share": 0.0, "guaranteed": False}
         yield own, figures | {"group": label}
 
-# %% ../nbs/comparison.ipynb #035dd4a1
+# %% ../nbs/comparison.ipynb #e35f42f7
 def table_of(records: list[dict[str, Any]]) -> pd.DataFrame:
     """A comparison's table, from its rows."""
     return pd.DataFrame(records, columns=list(_FORMATS)).astype({"n_needed": float})
@@ -278,7 +278,7 @@ def _check_request(rules: Any, within: Any, population: Any, keywords: dict[str,
     method = keywords.get("method", "ltt")
     refuse_clashes(
         {
-            str(method): f"method={method!r}",
+            str(method): option("method", method),
             "compare": True,
             "baskets": within is not None,
             "population": population is not None,

@@ -254,13 +254,13 @@ def unpack(
     patients = patients if weight is None else with_weights(patients, weight)
     return with_sites(patients, site, wanted)
 
-# %% ../../nbs/calibration/intake.ipynb #95877617
+# %% ../../nbs/calibration/intake.ipynb #efe1fc98
 def _refuse_dates(declared: str | None) -> None:
     if declared is not None and unit_in(declared) != "days":
         raise InputError(
-            f"With dates as the start (start= in read_history, --start) the follow-up is in days, not {declared}, "
+            f"With dates as the start ({option('start')}) the follow-up is in days, not {declared}, "
             f"but the rule counts in {declared}. For a new rule, give the horizon in days. At a later step, have them "
-            "converted (time_unit='days', --time-unit days)."
+            f"converted ({option('time_unit', 'days')})."
         )
 
 
@@ -282,10 +282,10 @@ def _factor(stated: str, promise: Promise) -> float:
     if promise.unit is None:
         raise InputError(
             f"The follow-up is said to be in {stated}, but the rule does not know its own unit among "
-            f"{listing(DAYS_IN)}. Give the time in the unit of its horizon, and leave out time_unit= (--time-unit)."
+            f"{listing(DAYS_IN)}. Give the time in the unit of its horizon, and leave out {option('time_unit')}."
         )
     if (unit := unit_in(stated)) is None:
-        raise InputError(f"time_unit (--time-unit) must be one of {listing(DAYS_IN)}, not {stated!r}.")
+        raise InputError(f"{option('time_unit')} must be one of {listing(DAYS_IN)}, not {stated!r}.")
     return DAYS_IN[unit] / DAYS_IN[promise.unit]
 
 
@@ -293,7 +293,7 @@ def _converted(patients: Patients, stated: str, promise: Promise) -> Patients:
     factor, origin, outcomes = _factor(stated, promise), patients.origin, patients.outcomes
     if origin.in_days and unit_in(stated) != "days" and not origin.is_converted(outcomes.time):
         raise InputError(
-            f"With dates as the start the follow-up is in days, not {stated}. Say time_unit='days' (--time-unit days)."
+            f"With dates as the start the follow-up is in days, not {stated}. Say {option('time_unit', 'days')}."
         )
     if factor != 1:
         visits = None if outcomes.last_clear is None else (factor * outcomes.last_clear).round(9)

@@ -19,7 +19,7 @@ from ..core.patients import Counted
 from ..estimators.bounds import BANDS, BOUNDS
 from ..estimators.pseudo_outcomes import ESTIMATORS
 
-# %% ../../nbs/calibration/settings.ipynb #13aa6391
+# %% ../../nbs/calibration/settings.ipynb #511cdf28
 _UNTESTED = "conformal model pointwise"
 
 # One of the first settings, one of the second, and the refusal, in which they are {0} and {1}.
@@ -30,7 +30,7 @@ CLASHES = (
         "competing population dropout",
         "A conformal time shift ({0}) cannot be combined with {1}. Use gamma='horizon'.",
     ),
-    ("model", "population dropout", "{0} calibrates nothing, so it cannot be combined with {1}. Use method='ltt'."),
+    ("model", "population dropout", "{0} calibrates nothing, so it cannot be combined with {1}. Use {ltt_method}."),
     (_UNTESTED, "compare", "{0} has no delta to share among rules. Use 'ltt' or 'uniform'."),
     (
         _UNTESTED,
@@ -41,13 +41,13 @@ CLASHES = (
         "conformal",
         "ranking",
         "{0} makes no sense with {1}: its decision for one patient depends on the rest of the cohort, so no protocol "
-        "can state it. Use method='ltt'.",
+        "can state it. Use {ltt_method}.",
     ),
     (
         "model",
         "ranking",
         "{0} makes no sense with {1}: it selects by the survival model's predictions and tests nothing. Use "
-        "method='ltt'.",
+        "{ltt_method}.",
     ),
     (
         "start",
@@ -58,7 +58,7 @@ CLASHES = (
     (
         "conformal",
         "sites",
-        "{0} needs independent patients, so it cannot make a promise for other sites. Use method='ltt', or leave the "
+        "{0} needs independent patients, so it cannot make a promise for other sites. Use {ltt_method}, or leave the "
         "site out for a promise about the same hospitals.",
     ),
     ("bernstein bootstrap delta", "sites", "{0} does not allow for sites. Use bound='binomial', the default."),
@@ -74,7 +74,7 @@ CLASHES = (
         "built-in one, such as survival_model='ensemble'.",
     ),
     ("population", "weights", "{0} cannot be combined with {1}. Leave one of the two out."),
-    ("conformal", "weights", "{0} cannot be combined with {1}. Use method='ltt'."),
+    ("conformal", "weights", "{0} cannot be combined with {1}. Use {ltt_method}."),
     ("bernstein bootstrap", "weights", "{0} cannot be combined with {1}. Use bound='binomial'."),
     ("unweighted_model", "weights", "{0} cannot be combined with {1}. Name one of {weighted_models}."),
     (
@@ -175,7 +175,7 @@ def _check_ratio(ratio: object) -> float:
         "their hazard."
     )
 
-# %% ../../nbs/calibration/settings.ipynb #b0e168e4
+# %% ../../nbs/calibration/settings.ipynb #2a38b750
 @dataclass(frozen=True)
 class Settings:
     """Everything that decides a rule, other than the models and the patients."""
@@ -219,7 +219,7 @@ class Settings:
     def refuse_with(self, **others: object) -> None:
         """Refuse these settings if they do not go together, or with the `others`."""
         own = {
-            self.method: f"method={self.method!r}",
+            self.method: option("method", self.method),
             self.bound: f"bound={self.bound!r}",
             "start": self.method == "ltt" and self.start != "learned" and f"start={self.start!r}",
             "time_shift": self.shifts and f"gamma={self.gamma!r}",

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Trained', 'Testing', 'joined', 'follow_ups_of', 'train', 'ready', 'refit_warnings', 'train_and_hold_out']
 
-# %% ../../nbs/calibration/training.ipynb #8f49e407
+# %% ../../nbs/calibration/training.ipynb #66652a52
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -25,7 +25,7 @@ from .subgroups import by_label, members_of
 from ..checks.overlap import Sketch, overlap, sketches_of
 from ..core.curves import Ints
 from ..core.encoding import holds_numbers, label_key, named_table, take_rows
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, listing, option
 from ..core.outcomes import Outcomes
 from ..core.patients import Counted
 from ..models.catalogue import CurveModel, is_fixed, rows_by_content
@@ -217,7 +217,7 @@ def train_and_hold_out(request: Request, history: History) -> tuple[Trained, Tes
         return _fit_on_sample(request, history)
     return _cross_fit(request, history, folds)
 
-# %% ../../nbs/calibration/training.ipynb #e0758b20
+# %% ../../nbs/calibration/training.ipynb #2290aff0
 _MOST_NUMBERS, _MOST_BASKETS = 12, 50
 
 
@@ -225,11 +225,13 @@ def baskets_of(history: History, within: str) -> tuple[str, list[str]]:
     """The column that `within` names, and its labels."""
     table = named_table(history.X)
     if (column := next((name for name in table if label_key(name) == label_key(within)), None)) is None:
-        raise InputError(f"within={within!r} is none of the covariates, {listing(table, 20)}. Name one of them.")
+        raise InputError(
+            f"{option('within', within)} is none of the covariates, {listing(table, 20)}. Name one of them."
+        )
     labels, most = list(by_label(table[column])), _MOST_NUMBERS if holds_numbers(table[column]) else _MOST_BASKETS
     if not 1 < len(labels) <= most:
         raise InputError(
-            f"within={within!r} has {len(labels):,} different values. Name a column of labels, such as the kind of "
+            f"{option('within', within)} has {len(labels):,} different values. Name a column of labels, such as the kind of "
             f"cancer, with 2 to {most} of them."
         )
     return column, labels

@@ -16,12 +16,12 @@ from collections.abc import Sequence
 from ..core.errors import agreeing, counted, either, listing, option
 from ..core.findings import how_to_trust
 
-# %% ../../nbs/phrases/of_promises.ipynb #587355df
+# %% ../../nbs/phrases/of_promises.ipynb #a73e894b
 def kind_not_shown(column: str, wanted: str, label: str) -> str:
     return (
         f"The rule is for patients whose {wanted}, and nothing shows which of these are. Pass the column {column!r} "
-        f"(in X, or in the file), or keep those patients alone (where= in read_history, --where "
-        f"{shlex.quote(f'{column}={label}')}). If all are such patients, or that column only divides a file, say so "
+        f"(in {either('X', 'the file')}), or keep those patients alone ({option('where', f'{column}={label}')}). If "
+        "all are such patients, or that column only divides a file, say so "
         f"({how_to_trust(column)})."
     )
 
