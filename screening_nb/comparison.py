@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = ['Comparison', 'compare']
 
-# %% ../nbs/comparison.ipynb #b43b9045
+# %% ../nbs/comparison.ipynb #c94b596c
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from inspect import signature
 from itertools import product
 from math import ceil
@@ -23,7 +22,7 @@ from .calibration.cut_offs import calibrate_cut_off
 from .calibration.past_patients import History, admit, without_unfollowed
 from .calibration.request import Request, request_of
 from .calibration.rule import USUAL_SIZE, Rule
-from .calibration.search import Refit, calibrate_ranking, learn_ranking, refuse_ranking
+from .calibration.search import calibrate_ranking, learn_ranking, refuse_ranking, remembering
 from .calibration.settings import refuse_clashes
 from .calibration.subgroups import by_label, records_of
 from .calibration.training import Testing, Trained, basket, baskets_of, refit_warnings, train_and_hold_out
@@ -154,7 +153,7 @@ class Comparison:
 class _NoSuchRow(InputError, IndexError):
     """An `IndexError` too, so that a comparison can be iterated over."""
 
-# %% ../nbs/comparison.ipynb #700584bb
+# %% ../nbs/comparison.ipynb #55f7e161
 @dataclass(frozen=True, eq=False)
 class _Fit:
     """What the rows of one horizon share."""
@@ -162,11 +161,6 @@ class _Fit:
     history: History
     trained: Trained
     testing: Testing
-
-
-def _remembering(refit: Refit) -> Refit:
-    fitted = cache(lambda rows: refit(np.frombuffer(rows, dtype=np.int64)))
-    return lambda rows: fitted(rows.astype(np.int64).tobytes())
 
 
 def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit:
@@ -191,8 +185,8 @@ def _fit(requests: list[Request], X: Any, y: Any, given: dict[str, Any]) -> _Fit
     trained, testing = train_and_hold_out(request, history)
     testing.held_out.evidence(request.settings)  # on everybody, before any basket is taken
     refits = {
-        "refit": testing.refit and _remembering(testing.refit),
-        "other_refits": tuple(map(_remembering, testing.other_refits)),
+        "refit": testing.refit and remembering(testing.refit),
+        "other_refits": tuple(map(remembering, testing.other_refits)),
     }
     return _Fit(history, trained, replace(testing, **refits))  # type: ignore[arg-type]
 

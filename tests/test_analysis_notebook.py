@@ -108,6 +108,12 @@ def test_parameters_mean_what_they_seem_to():
     assert (given.history, given.rank_by) == ("2024", sn.Criteria("a < 1", "b in x, y"))
 
 
+def test_a_cell_that_was_edited_by_hand_is_read_as_it_stands():
+    cell, variables = 'history="a.csv"\ntime: str = "t"\nevent ="e"\nhorizon=5\ndrop="leak"', {}
+    exec(cell, variables)
+    assert sn.read_parameters(variables | {"In": [cell]}).reading == {"time": "t", "event": "e", "drop": ["leak"]}
+
+
 def test_a_misspelt_parameter_stops_the_batch():
     with pytest.raises(NotebookError, match="alpah"):
         run_template("analysis", {"alpah": 0.2}, Path.cwd())

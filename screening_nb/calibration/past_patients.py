@@ -111,7 +111,7 @@ class History(Patients):
         outcomes = outcomes if self.outcomes.competing is None else replace(outcomes, competing=outcomes.event)
         return History(nobody, outcomes, nobody, findings=self.findings, unit=self.unit, covariates=self.covariates)
 
-# %% ../../nbs/calibration/past_patients.ipynb #e747ea1b
+# %% ../../nbs/calibration/past_patients.ipynb #7565c9d9
 def _ids_and_free_text(request: Request, X: Any) -> tuple[list[str], list[str]]:
     """The columns that name patients and those that hold free text, other than any that the user ranks by."""
     if not isinstance(X, pd.DataFrame):
@@ -176,7 +176,7 @@ def _less_trusted_filters(origin: Origin, trusted: tuple[str, ...]) -> tuple[Ori
 
 
 def history_of(request: Request, patients: Patients, training: History | None, *, population: bool) -> History:
-    """`admit`, for patients who have come through the door."""
+    """`admit`, for patients who have come through the intake."""
     settings, X, outcomes, findings = request.settings, patients.X, patients.outcomes, list[Finding]()
     given, (origin, dividing) = patients, _less_trusted_filters(patients.origin, request.trusted)
     _refuse_blanks_of_r(X)

@@ -319,7 +319,7 @@ class RankedRule:
                 return False
         return self.passes_at is None or self.passes_at(alpha)
 
-# %% ../../nbs/calibration/search.ipynb #0881cc3c
+# %% ../../nbs/calibration/search.ipynb #bcd31e41
 @dataclass(frozen=True, eq=False)
 class Learned:
     """A ranking that is ready to be tested."""
@@ -337,7 +337,7 @@ class Learned:
         return replace(self, standing=None if self.standing is None else self.standing[rows], at_alpha=at_alpha)
 
 
-def _remembering(refit: Refit) -> Refit:
+def remembering(refit: Refit) -> Refit:
     """The same models, each fitted once."""
     models: dict[bytes, CurveModel] = {}
 
@@ -358,7 +358,7 @@ def learn_ranking(
     spec = match_criteria(rank_by, X) if isinstance(rank_by, Criteria) else rank_by
     if isinstance(spec, Checklist) and not spec.spec.adjust:
         return Learned(spec)
-    rivals = None if refit is None else _remembering(refit)
+    rivals = None if refit is None else remembering(refit)
 
     def at_alpha(alpha: float) -> Learned:
         aim = replace(settings, alpha=alpha)

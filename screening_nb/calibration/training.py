@@ -217,7 +217,7 @@ def train_and_hold_out(request: Request, history: History) -> tuple[Trained, Tes
         return _fit_on_sample(request, history)
     return _cross_fit(request, history, folds)
 
-# %% ../../nbs/calibration/training.ipynb #2290aff0
+# %% ../../nbs/calibration/training.ipynb #f8aa2f6a
 _MOST_NUMBERS, _MOST_BASKETS = 12, 50
 
 
@@ -231,8 +231,8 @@ def baskets_of(history: History, within: str) -> tuple[str, list[str]]:
     labels, most = list(by_label(table[column])), _MOST_NUMBERS if holds_numbers(table[column]) else _MOST_BASKETS
     if not 1 < len(labels) <= most:
         raise InputError(
-            f"{option('within', within)} has {len(labels):,} different values. Name a column of labels, such as the kind of "
-            f"cancer, with 2 to {most} of them."
+            f"{option('within', within)} has {len(labels):,} different values. Name a column of labels, such as "
+            f"the kind of cancer, with 2 to {most} of them."
         )
     return column, labels
 

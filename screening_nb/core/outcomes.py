@@ -24,7 +24,7 @@ from .errors import InputError, listing
 # %% ../../nbs/core/outcomes.ipynb #55773da0
 _FLAGS_CENSORING = r"cnsr|censor|[cz]ensu|zensi|alive|living|\bsurviv(ed|or|es)\b|free\b(?! s)|\blost\b|ltfu"
 
-# %% ../../nbs/core/outcomes.ipynb #d23ac29e
+# %% ../../nbs/core/outcomes.ipynb #966a3264
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """Each patient's follow-up time, and whether it ended in the event, in a competing event or in neither."""
@@ -35,7 +35,7 @@ class Outcomes:
     site: Ints | None = None  # each patient's hospital as a number, if the promise is for other hospitals
     dropout: Bools | None = None  # who of the censored left, as against reaching the study's end; None: any may have
     weight: Floats | None = None  # how many patients of the population each stands for, up to a common factor
-    last_clear: Floats | None = None  # the last visit without the event, or NaN; the door dates the events by it
+    last_clear: Floats | None = None  # the last visit without the event, or NaN; the intake dates the events by it
     subgroups: Bools | None = None  # a row for each patient, and a column for each declared subgroup
 
     def __len__(self) -> int:

@@ -61,7 +61,7 @@ def _true_or_false(given: Any) -> bool:
     answers = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
     return answers[check_choice("It", str(given).lower(), answers)]
 
-# %% ../../nbs/experiments/parameters.ipynb #01aba5ef
+# %% ../../nbs/experiments/parameters.ipynb #f37c4cce
 _Kinds = dict[str, Callable[[Any], Any]]
 
 
@@ -88,14 +88,14 @@ _RULES = ("model", "points", "criteria", "adjusted", "score")
 
 
 def _assigned(cell: str) -> list[str]:
-    return re.findall(r"(?m)^(\w+) = ", cell)
+    return re.findall(r"(?m)^(\w+) *(?::[^=\n]+)?=(?!=)", cell)
 
 
 def _declared(cells: list[str]) -> list[str]:
     """The names in the notebook's own cell of parameters. Any other that papermill was given is refused."""
     injected = [cell for cell in cells if cell.startswith("# Parameters\n")]
     own = [_assigned(cell) for cell in cells if cell not in injected and "horizon" in _assigned(cell)]
-    declared = max(reversed(own), key=len, default=[])
+    declared = list(dict.fromkeys(name for names in own for name in names))  # Jupyter keeps each run of the cell
     if unknown := [name for cell in injected for name in _assigned(cell) if name not in declared]:
         close = get_close_matches(unknown[0], declared, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Its parameters are {listing(declared, 60)}."
@@ -122,7 +122,7 @@ def columns_needed(asked: Mapping[str, Any]) -> dict[str, str]:
     """The parameters without which no file can be read."""
     return {"time": "COLUMN"} if asked.get("event_time") else {"time": "COLUMN", "event": "COLUMN"}
 
-# %% ../../nbs/experiments/parameters.ipynb #185e635c
+# %% ../../nbs/experiments/parameters.ipynb #e77592ff
 def _rank_by(asked: Mapping[str, Any]) -> Any:
     implied = "criteria" if asked["criteria"] else "score" if asked["score"] else "model"
     rule = check_choice("rule", asked["rule"] or implied, _RULES)
@@ -134,11 +134,12 @@ def _rank_by(asked: Mapping[str, Any]) -> Any:
         return Criteria(*asked["criteria"], adjust=rule == "adjusted")
     if needed == "score":
         require(asked, {"score": "COLUMN"})
-        return Score(asked["score"], higher_is_safer=asked["higher_is_safer"], order=asked["order"])
-    return Points(asked["items"]) if rule == "points" else None
+        return Score(asked["score"], higher_is_safer=bool(asked["higher_is_safer"]), order=asked["order"])
+    return Points(asked.get("items", 6)) if rule == "points" else None
 
 
 def _of_an_analysis(asked: dict[str, Any]) -> dict[str, Any]:
+    asked = dict.fromkeys([*_OTHERS, "rule"]) | asked  # a user may have deleted those that they do not need
     require(asked, {"history": "FILE"})
     is_example = asked["history"] in EXAMPLES
     if is_example and (for_a_file := [name for name in asked["reading"] if name not in ("covariates", "drop")]):
@@ -176,6 +177,6 @@ def read_parameters(variables: Mapping[str, Any]) -> SimpleNamespace:
     >>> sn.read_parameters({"In": [cell], "horizon": 3, "drop": "year arm"}).reading
     {'drop': ['year', 'arm']}
     """
-    asked = {name: _as_meant(name, variables[name]) for name in _declared(list(variables["In"]))}
+    asked = {name: _as_meant(name, variables.get(name)) for name in _declared(list(variables["In"]))}
     asked["reading"] = {name: asked[name] for name in _READING if asked.get(name) not in (None, False)}
     return SimpleNamespace(**_of_an_analysis(asked) if "history" in asked else asked)

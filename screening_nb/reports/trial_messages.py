@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TrialDesign', 'design_of', 'final_test_words', 'statistics_paragraphs', 'p_value_words', 'worded_conclusion']
 
-# %% ../../nbs/reports/trial_messages.ipynb #92ac8297
+# %% ../../nbs/reports/trial_messages.ipynb #ae091637
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -18,12 +18,12 @@ from ..calibration.trial_design import FALSE_ALARM, alarm_chances_at, estimated_
 from ..core.errors import agreeing, counted
 from ..core.jupyter_card import display_card
 from .figures import counted_outcome, plot_conclusion, plot_power, rate_words
-from .messages import chance
+from .messages import chance, paragraph
 from .wording import percent, whom_words
 from ..validation.conclusion import Conclusion
 from ..validation.verdict import narrowings
 
-# %% ../../nbs/reports/trial_messages.ipynb #cfb9a807
+# %% ../../nbs/reports/trial_messages.ipynb #3f1e63de
 def _success(rule: Rule, trial: Trial) -> str:
     about, if_lost = ("about ", f", if {percent(trial.lost)} are lost") if trial.lost else ("", "")
     return f"at most {about}{counted(trial.most_events)} {counted_outcome(rule)}{if_lost}"
@@ -60,14 +60,10 @@ def _as_planned(trial: Trial) -> str:
     return f"With the {trial.n_before:,} who were planned before, the power would be {chance(trial.power_before)}."
 
 
-def _joined(*sentences: str) -> str:
-    return " ".join(filter(None, sentences))
-
-
 def _first_promise(rule: Rule) -> str:
     return "Of the rule's several limits, the trial tests only the first." * bool(rule.further)
 
-# %% ../../nbs/reports/trial_messages.ipynb #fe336a3e
+# %% ../../nbs/reports/trial_messages.ipynb #85c9f9ca
 @dataclass(frozen=True, repr=False)
 class TrialDesign(Trial):
     """A single-arm trial that succeeds if its rate is shown to be under `null`. Made by `Screener.design_trial`.
@@ -105,7 +101,7 @@ class TrialDesign(Trial):
     @property
     def explanation(self) -> str:
         """What succeeds, how many to screen, and what may go wrong."""
-        return _joined(
+        return paragraph(
             f"At a one-sided level of {percent(self.level)}, the trial succeeds with {_success(self.rule, self)}.",
             f"It will take about {self.n_to_screen:,} to screen.",
             _as_planned(self),
@@ -152,13 +148,13 @@ def design_of(rule: Rule) -> TrialDesign | None:
     """The rule's trial with its words, if it has one."""
     return None if rule.trial is None else TrialDesign(**asdict(rule.trial), rule=rule)
 
-# %% ../../nbs/reports/trial_messages.ipynb #cef1ca54
+# %% ../../nbs/reports/trial_messages.ipynb #ca72cd2e
 def final_test_words(rule: Rule, trial: Trial) -> str:
     """The method of the final test."""
     promise, ratio = rule.promise, rule.settings.dropout_ratio
     estimator = "Aalen-Johansen" if promise.competing else "Kaplan-Meier"
     side = "just after the last clear visit" if promise.target == "low_risk" else "at the visit that finds it"
-    return _joined(
+    return paragraph(
         f"The trial succeeds if the one-sided {percent(1 - trial.level)} upper confidence limit of the rate is at most "
         f"{percent(trial.null)}. If every outcome is known, this is the exact binomial test, with the Clopper-Pearson "
         f"limit. Otherwise the rate is the {estimator} estimate, and the binomial limit is taken on its effective "
@@ -176,7 +172,7 @@ def _size_words(rule: Rule, trial: Trial) -> str:
         f"It is raised to allow for {percent(trial.lost)} of patients lost before the horizon, as if they were lost on "
         "their first day."
     )
-    return _joined(
+    return paragraph(
         f"The trial will enrol {counted(trial.n_enrolled)}. If the true rate is {trial.expected:.1%}, the power is "
         f"{chance(trial.power)}. The size is the least from which the power of the exact binomial test (A'Hern, "
         f"Statistics in Medicine 2001) stays at {percent(trial.wanted_power)} or more.",
@@ -201,13 +197,13 @@ def statistics_paragraphs(rule: Rule, false_alarm: float = FALSE_ALARM) -> dict[
         "lost. There is no earlier test for success."
     )
     return {
-        "Design and hypothesis": _joined(hypothesis, _first_promise(rule)),
+        "Design and hypothesis": paragraph(hypothesis, _first_promise(rule)),
         "Sample size": _size_words(rule, trial),
         "Final analysis": f"{when} {final_test_words(rule, trial)}",
         "Interim monitoring": _alarm(rule, trial, false_alarm),
     }
 
-# %% ../../nbs/reports/trial_messages.ipynb #f36185d9
+# %% ../../nbs/reports/trial_messages.ipynb #845ff895
 def p_value_words(p_value: float) -> str:
     """A p-value as journals print it."""
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
@@ -232,7 +228,7 @@ def _explanation(result: Conclusion) -> str:
         meaning = f"The rate is clearly above {percent(trial.null)}."
     else:
         meaning = "" if result.success else f"That does not show it to be above {percent(trial.null)} either."
-    return _joined(
+    return paragraph(
         f"The {result.n_enrolled:,} enrolled ({trial.n_enrolled:,} planned) include {result.n_events:,} "
         f"{counted_outcome(result.rule)} and {result.n_lost:,} lost before the horizon.",
         f"{counted(aside)} of another kind {agreeing(aside, 'was', 'were')} set aside." * bool(aside),
@@ -247,7 +243,7 @@ def _caveats(result: Conclusion) -> str:
         return ""
     vouched = {finding.column for finding in result.overruled}
     fared = "like those who stayed" if result.rule.settings.dropout_ratio == 1 else "no worse than the rule allows for"
-    return _joined(
+    return paragraph(
         "The level holds for one analysis, by a design that was fixed before the first patient.",
         "The trial's size departs from the design, for a reason that was declared to be unrelated to its outcomes."
         * ("size" in vouched),
