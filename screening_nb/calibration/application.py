@@ -82,7 +82,7 @@ def applied_coverage(rule: Rule) -> Coverage:
     )
     return replace(rule.coverage, covariates=conditions)
 
-# %% ../../nbs/calibration/application.ipynb #ced5b23c
+# %% ../../nbs/calibration/application.ipynb #de4a93ba
 UNKNOWN_LIMIT = "a limit that the development data do not have, so the model needs a measured value"
 
 
@@ -95,7 +95,7 @@ def _not_covered(rule: Rule, X: Any) -> pd.Series:
         is_read = requirement.origin == "covariate" and requirement.name not in rule.covariates.labelled
         if is_read and (known := known_limits(rule, requirement)) is not None:
             numbers = as_floats(column)
-            for limit in np.setdiff1d(limits_among(numbers), known):
+            for limit in set(limits_among(numbers)) - set(known):
                 reasons[numbers == limit] = f"{requirement.name} is {as_written(limit)}, {UNKNOWN_LIMIT}"
     return reasons
 
@@ -182,7 +182,7 @@ def _for_everyone(rule: Rule, X: Any, decided: Ints, decision: Decision) -> Deci
         p_values[decided] = decision.p_values
     return Decision(selected, scores, decision.threshold, p_values, decision.abstained)
 
-# %% ../../nbs/calibration/application.ipynb #1e70ca3c
+# %% ../../nbs/calibration/application.ipynb #3cdc4587
 def _conformal_findings(rule: Rule, audit: Audit, decision: Decision) -> list[Finding]:
     """A doubt if the average promise says little about those who were in fact selected."""
     settings, m = rule.settings, len(decision.selected)
@@ -207,7 +207,7 @@ def _to_compare(rule: Rule, known: Profile, X: Any) -> pd.DataFrame:
 
 def _blank_notes(known: Profile, unread: pd.DataFrame) -> list[str]:
     """A note on the columns that the rule does not read, and that differ by their blanks alone."""
-    if not (changed := differences(known, unread, None)):
+    if unread.empty or not (changed := differences(known, unread, None)):
         return []
     meaning = "The rule does not read such a column. Its recorded values are as before; the others cannot be judged."
     return [differing(f"{DIFFERS} {', and in '.join(changed.values())}. {meaning}", changed, meaning)]

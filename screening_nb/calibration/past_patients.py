@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['History', 'admit']
 
-# %% ../../nbs/calibration/past_patients.ipynb #25948fa6
+# %% ../../nbs/calibration/past_patients.ipynb #1948ee21
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -111,7 +111,7 @@ class History(Patients):
         outcomes = outcomes if self.outcomes.competing is None else replace(outcomes, competing=outcomes.event)
         return History(nobody, outcomes, nobody, findings=self.findings, unit=self.unit, covariates=self.covariates)
 
-# %% ../../nbs/calibration/past_patients.ipynb #7565c9d9
+# %% ../../nbs/calibration/past_patients.ipynb #54b99645
 def _ids_and_free_text(request: Request, X: Any) -> tuple[list[str], list[str]]:
     """The columns that name patients and those that hold free text, other than any that the user ranks by."""
     if not isinstance(X, pd.DataFrame):
@@ -175,8 +175,10 @@ def _less_trusted_filters(origin: Origin, trusted: tuple[str, ...]) -> tuple[Ori
     return replace(origin, filters=filters, constants=constants), [note.format(name) for name in dividing]
 
 
-def history_of(request: Request, patients: Patients, training: History | None, *, population: bool) -> History:
-    """`admit`, for patients who have come through the intake."""
+def history_of(
+    request: Request, patients: Patients, training: History | None, *, population: bool, scanned: tuple[str, ...] = ()
+) -> History:
+    """`admit`, for patients who have come through the intake. The checks have seen the `scanned` columns already."""
     settings, X, outcomes, findings = request.settings, patients.X, patients.outcomes, list[Finding]()
     given, (origin, dividing) = patients, _less_trusted_filters(patients.origin, request.trusted)
     _refuse_blanks_of_r(X)
@@ -194,9 +196,9 @@ def history_of(request: Request, patients: Patients, training: History | None, *
     covariates = known or learn_covariates(X, left_out=[] if request.own_model else ids + free_text)
     unused_text = [name for name in free_text if name not in covariates.needed]
 
-    findings += checked(
-        patients, matched, [name for name in covariates.names if name not in unused_text], settings.horizon
-    )
+    unseen = named_table(matched).drop(columns=list(scanned)) if scanned else matched
+    used = [name for name in covariates.names if name not in (*unused_text, *scanned)]
+    findings += checked(patients, unseen, used, settings.horizon)
     findings += _rescued_findings(X, rescued, outcomes)
     findings += _id_findings(request, ids) + _numbers_as_text(X, unused_text)
     if training is not None:  # a column that gives the outcome away may show more clearly there

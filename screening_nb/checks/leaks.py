@@ -79,7 +79,7 @@ def _copies_event(values: Floats, event: Bools) -> bool:
     mistakes = (~event).sum() + np.bincount(level, np.where(event, 1, -1)).cumsum()  # calling all above a cut events
     return bool(min(mistakes.min(), len(event) - mistakes.max()) <= rarer / _TIMES_FEWER_MISTAKES)
 
-# %% ../../nbs/checks/leaks.ipynb #ab867420
+# %% ../../nbs/checks/leaks.ipynb #c88e567b
 _COPY_CORRELATION = 0.98  # a hazard ratio of 20 for each standard deviation gives about 0.92
 
 
@@ -91,7 +91,12 @@ def _copies_time(values: Floats, time: Floats) -> bool:
     if len(values) - counts.max() < _FEWEST:
         return False
     steps = np.diff(level)
-    return bool((steps >= 0).all() or (steps <= 0).all() or abs(rank_correlation(values, time)) >= _COPY_CORRELATION)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return True
+    starts = np.flatnonzero(np.diff(time, prepend=-np.inf))  # of each run of equal times, which need no sorting
+    ties = np.diff(starts, append=len(time))
+    ranks = (counts.cumsum() - counts / 2)[level], np.repeat(starts + ties / 2, ties)
+    return bool(abs(np.corrcoef(*ranks)[0, 1]) >= _COPY_CORRELATION)
 
 # %% ../../nbs/checks/leaks.ipynb #e23a03ae
 _LEAST_PER_LABEL = 5  # patients on average

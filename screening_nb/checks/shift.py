@@ -127,7 +127,7 @@ def column_shift(known: Profile, place: int, values: pd.Series, level: float = _
     worst = np.argmax(np.abs(new - old) * differ)
     return f"{kinds[worst]} for {new[worst]:.0%} against {old[worst]:.0%}"
 
-# %% ../../nbs/checks/shift.ipynb #98ecb2ff
+# %% ../../nbs/checks/shift.ipynb #77c550d3
 def _score_shift(known: Profile, scores: Floats) -> str | None:
     old = np.clip((known.scores[1:] + known.scores[:-1]) / 2, known.scores[1], known.scores[-2])
     new = np.clip(scores, known.scores[1], known.scores[-2]) if old.std() > 0.01 else scores
@@ -156,11 +156,11 @@ def _of_the_recorded(known: Profile, place: int) -> Profile:
 
 def blanker_columns(known: Profile, X: Any) -> list[str]:
     """The columns that are blank more often in a cohort than in the profile."""
-    table = profiled_table(known, X)
+    blank_shares = profiled_table(known, X).isna().mean().to_dict()
     return [
         column.name
         for column, moments in zip(known.columns, known.moments, strict=True)
-        if column.name in table and table[column.name].isna().mean() > moments[0, -1] * column.had_missing
+        if blank_shares.get(column.name, 0) > moments[0, -1] * column.had_missing
     ]
 
 

@@ -218,7 +218,7 @@ def take_rows(X: Any, rows: slice | Ints) -> Any:
     """Some rows of a DataFrame or an array."""
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
-# %% ../../nbs/core/encoding.ipynb #a4d3b160
+# %% ../../nbs/core/encoding.ipynb #a57175bd
 def _is_plain(values: Any) -> bool:
     return getattr(values, "dtype", None) is _FLOAT
 
@@ -227,13 +227,15 @@ def marked_floats(values: pd.Series) -> Floats:
     """A column as floats, with NaN for gaps and values at a limit still marked. It may be the column's own memory."""
     as_it_is = _is_plain(values) and not np.isnan(values.values).any()  # a gap may be R's NA, on which arithmetic warns
     numbers: Floats = values.values if as_it_is else values.to_numpy(dtype=float, na_value=np.nan)
-    stored = _FLOAT if _is_plain(values) else values.iloc[:0].to_numpy().dtype
+    stored = values.dtype if isinstance(values.dtype, np.dtype) else values.iloc[:0].to_numpy().dtype
     is_narrow = stored.kind == "f" and stored.itemsize < _FLOAT.itemsize
     return as_decimals(numbers.astype(stored)) if is_narrow else numbers
 
 
 def floats_of(values: pd.Series) -> Floats:
     """The same, with each value at a limit taken for the limit."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu":  # whole numbers have no gap and no limit
+        return np.asarray(values.values, dtype=float)
     return at_their_limits(marked_floats(values))
 
 # %% ../../nbs/core/encoding.ipynb #8184af14

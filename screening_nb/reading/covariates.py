@@ -429,7 +429,7 @@ def _read_labels(table: Table, name: str) -> pd.Series:
     _remark_on_punctuation(table, name, labels)
     return labels
 
-# %% ../../nbs/reading/covariates.ipynb #182fdef1
+# %% ../../nbs/reading/covariates.ipynb #aac69b02
 def _remark_on_padding(table: Table, name: str, column: pd.Series) -> None:
     padded = matches(column, r"0\d+")
     if padded.any() and matches(column, r"[-+]?[\d.,]+").sum() == column.count():
@@ -457,7 +457,9 @@ def _covariate(table: Table, name: str) -> pd.Series | str:
         return _read_labels(table, name)
     if len(odd):
         raise InputError(f"Column {name!r} looks like numbers, but has {cite(odd)}. {remedy}")
-    numbers = read_numbers(table, name, remedy, is_history=True)
+    is_read = table.cells[name].dtype == TEXT and column.dtype == float and not np.isinf(column).any()
+    is_read &= name not in table.value_labels  # so there is nothing more to say, and no need to parse it again
+    numbers = column if is_read else read_numbers(table, name, remedy, is_history=True)
     if len(numbers) >= 20 and numbers.iloc[0] in (0, 1) and (np.diff(numbers) == 1).all():
         return "a count of the rows"
     return numbers

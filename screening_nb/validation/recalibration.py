@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['recalibrate_rule']
 
-# %% ../../nbs/validation/recalibration.ipynb #53106650
+# %% ../../nbs/validation/recalibration.ipynb #c1bd7309
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..calibration.application import covered_rows
 from ..calibration.assembly import assemble
@@ -48,7 +49,7 @@ def child_keywords(parent: Rule, trust: Sequence[str]) -> dict[str, Any]:
             keywords["survival_model"] = UserModel(users_object(parent.model))
     return keywords | {"random_state": parent.cut_off.seed, "n_jobs": None}
 
-# %% ../../nbs/validation/recalibration.ipynb #33723d9f
+# %% ../../nbs/validation/recalibration.ipynb #c23f4a4e
 def _tested_rows(meeting: Meeting, result: Validation) -> tuple[Any, Ints, list[str]]:
     """The table as the rule reads it, the rows that may set its cut-off, and a note on the others."""
     applied = as_applied(meeting)
@@ -66,7 +67,8 @@ def _tested_rows(meeting: Meeting, result: Validation) -> tuple[Any, Ints, list[
 _DESIGN_LAPSES = "The trial's design was for the earlier cut-off. Only its size is kept: design the trial again."
 
 
-def _new_history(request: Request, meeting: Meeting, result: Validation) -> History:
+def _new_history(request: Request, meeting: Meeting, result: Validation, *, is_kept: bool) -> History:
+    """A rule that `is_kept` records every finding, so the columns that the verdict checked are checked again."""
     parent, (X, rows, notes) = meeting.rule, _tested_rows(meeting, result)
     described = (
         ()
@@ -79,7 +81,8 @@ def _new_history(request: Request, meeting: Meeting, result: Validation) -> Hist
     patients = replace(patients, origin=replace(patients.origin.less(len(X) - len(rows)), definition=definition))
     dividing = (*request.trusted, *parent.trusted)
     plain = replace(request, rank_by=None, subgroups=(), trusted=dividing)
-    history = history_of(plain, patients, None, population=meeting.population is not None)
+    scanned = () if is_kept or not isinstance(X, pd.DataFrame) else parent.covariates.needed
+    history = history_of(plain, patients, None, population=meeting.population is not None, scanned=scanned)
 
     notes += [_DESIGN_LAPSES] * (parent.trial is not None)
     of_the_ranking = [one for one in parent.standing if one.voids and one.column in parent.covariates.needed]
@@ -139,7 +142,7 @@ def _testing(request: Request, parent: Rule, history: History) -> tuple[Trained,
         learned = Learned(parent.adjustment.chain, is_final=True, lowest=-_widest_place(parent.adjustment, X))
     return trained, Testing(joined(history, held_outs), X, learned=learned)
 
-# %% ../../nbs/validation/recalibration.ipynb #efefc60e
+# %% ../../nbs/validation/recalibration.ipynb #f5b8a828
 def _narrowed(child: Rule, meeting: Meeting) -> Promise:
     before = meeting.rule.promise
     dividing = [name for name in meeting.trust if label_key(name) != label_key(before.basket)]
@@ -166,7 +169,7 @@ def recalibrate_rule(meeting: Meeting, result: Validation, named: Parent) -> tup
     if result.overlap is not None:
         raise InputError(result.overlap.text)
 
-    history = _new_history(request, meeting, result)
+    history = _new_history(request, meeting, result, is_kept=bool(named.fingerprint))
     trained, testing = _testing(request, parent, history)
     child = assemble(request, trained, history, testing, meeting.population)
     assert child.audit is not None and child.source is not None

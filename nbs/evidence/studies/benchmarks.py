@@ -326,7 +326,7 @@ def _write_patients(folder: Path) -> None:
         rows.to_csv(folder / f"{name}.csv", index=False)
 
 
-def beside(other: str = RELEASE, rounds: int = 3) -> pd.DataFrame:
+def beside(other: str = RELEASE, rounds: int = 7) -> pd.DataFrame:
     """The everyday jobs with this checkout and with another, or a commit: the best processor times, and their ratio.
 
     The two take turns, so that a machine whose speed drifts slows both alike.
