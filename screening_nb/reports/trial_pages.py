@@ -5,10 +5,9 @@
 # %% auto #0
 __all__ = ['report_histories', 'plot_histories', 'planning_sections', 'conclusion_page']
 
-# %% ../../nbs/reports/trial_pages.ipynb #e06a2ef1
+# %% ../../nbs/reports/trial_pages.ipynb #27232bd8
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..calibration.rule import Rule
