@@ -47,14 +47,20 @@ CASES = {
     "recalibrated": lambda: screener(rank_by=DRAFT).fit_calibrate(*history()).recalibrate(*history(31)),
 }
 
-if __name__ == "__main__":
+
+def freeze(cases, folder):
+    """Store each rule, with its decisions, its figures and its fingerprint."""
     warnings.simplefilter("ignore", sn.ScreeningWarning)
-    screeners = {name: make() for name, make in CASES.items()}
+    screeners = {name: make() for name, make in cases.items()}
     prints = json.loads((FIXTURES / "fingerprints.json").read_text())
     for name, made in screeners.items():
-        made.save(FOLDER / f"{name}.zip", overwrite=True)
-        prints[f"{FOLDER.name}/{name}.zip"] = rule_fingerprint(made.calibrated_rule())
+        made.save(folder / f"{name}.zip", overwrite=True)
+        prints[f"{folder.name}/{name}.zip"] = rule_fingerprint(made.calibrated_rule())
     decisions = {name: made.select(COHORT).to_frame() for name, made in screeners.items()}
-    pd.concat(decisions, names=["case", "id"]).to_csv(FOLDER / "decisions.csv", float_format="%.12g")
-    (FOLDER / "facts.json").write_text(json.dumps({name: facts(made) for name, made in screeners.items()}))
+    pd.concat(decisions, names=["case", "id"]).to_csv(folder / "decisions.csv", float_format="%.12g")
+    (folder / "facts.json").write_text(json.dumps({name: facts(made) for name, made in screeners.items()}))
     (FIXTURES / "fingerprints.json").write_text(json.dumps(prints, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    freeze(CASES, FOLDER)

@@ -1,4 +1,4 @@
-"""What releases 0.3.0 and 0.4.0 gave, and what was stored with them, must hold in every later release."""
+"""What the releases from 0.3.0 on gave, and what was stored with them, must hold in every later release."""
 
 import json
 
@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import released_0_3
 import released_0_4
+import released_0_5
 from released_0_2 import facts
 from released_0_3 import COHORT, refitted
 
@@ -14,7 +15,7 @@ import screening_nb as sn
 from screening_nb.storage.rule_file import read_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::screening_nb.ScreeningWarning")
-RELEASES = {3: released_0_3, 4: released_0_4}  # by rule format
+RELEASES = {3: released_0_3, 4: released_0_4, 5: released_0_5}  # by rule format
 
 
 def decisions(version, name):
@@ -38,3 +39,17 @@ def test_a_stored_rule_opens_whole_and_decides_as_it_did(version, name):
 @pytest.mark.parametrize("name", ["criteria", "staged-score", "points", "dropouts", "unfollowed"])
 def test_a_refit_decides_as_it_did(name):
     assert refitted(name).select(COHORT).selected.tolist() == decisions(3, name).selected.tolist()
+
+
+@pytest.mark.parametrize("name", ["promises", "promises-of-a-card"])
+def test_stored_promises_are_all_there(name):
+    table = sn.Screener.load(released_0_5.FOLDER / f"{name}.zip").promise_table()
+    asked = [(90, 0.15), *((promise.horizon, promise.alpha) for promise in released_0_5.ALSO)]
+    assert list(zip(table.horizon, table.alpha, strict=True)) == asked
+    assert (table.upper <= table.alpha).all()
+
+
+def test_a_stored_trial_is_the_one_that_its_rule_calls_for():
+    screener = sn.Screener.load(released_0_5.FOLDER / "trial.zip")
+    stored, again = screener.trial, screener.design_trial(null=0.25, lost=0.05).trial
+    assert (stored.n_enrolled, stored.most_events) == (again.n_enrolled, again.most_events)
