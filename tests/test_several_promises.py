@@ -308,3 +308,28 @@ def test_the_command_line_gives_the_same_rule_and_reads_the_same_columns_later(s
     assert len(run("recalibrate", rule, tmp_path / "later.csv", "--no-report", out="child")["promises"]) == 5
     moved = ["--also", "outcome=relapse", "time=rfs", "event=recur"]
     assert run("monitor", rule, tmp_path / "trial.csv", "--enrol", "120", *moved, out="look")["promises"][1]["alarm"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "columns", "advice", "cure"),
+    [
+        ({0: 0, 1: 1}, ["time=rfs", "event=recur"], "time=", ["time=rtime", "event=recur"]),
+        ({0: "quiet", 1: "back"}, [], "event-value=", ["event-value=back"]),
+        ({1: 1}, [], "blank-is-censored", ["blank-is-censored"]),
+    ],
+)
+def test_a_further_outcome_s_remedy_is_a_word_of_its_also(labels, columns, advice, cure, tmp_path, capsys):
+    HISTORY.assign(recur=HISTORY.recur.astype(int).map(labels)).to_csv(tmp_path / "history.csv", index=False)
+    first = ["--time", "dtime", "--event", "dead", "--horizon", "3", "--alpha", "0.15"]
+    first += ["--model", "cox", "--censoring-model", "km", "--no-report"]
+    command = ["calibrate", str(tmp_path / "history.csv"), *first, "--covariates", "age", "nodes", "sex"]
+    command += ["--out", str(tmp_path / "rule"), "--also", "horizon=2", "alpha=0.15", "outcome=relapse"]
+    command += [] if columns else ["time=rtime", "event=recur"]
+    assert main([*command, *columns]) == 2
+    assert f"{advice} in this outcome's --also" in capsys.readouterr().err
+    assert main([*command, *cure]) == 0
+    relapse = sn.Screener.load(tmp_path / "rule" / "rule.zip").promise_table().iloc[1]
+    X, y = sn.read_history(HISTORY, time="dtime", event="dead", covariates=["age", "nodes", "sex"])
+    clean = sn.Screener(3, 0.15, also=[RELAPSE], **CHEAP)
+    clean.fit_calibrate(X, y, outcomes={"relapse": (HISTORY.rtime.to_numpy(), HISTORY.recur.to_numpy())})
+    assert relapse.rate == pytest.approx(clean.promise_table().rate[1])

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['promises_in', 'follow_ups_in', 'later_follow_ups', 'sparing', 'with_further']
 
-# %% ../../nbs/commands/also.ipynb #284700fb
-from collections.abc import Mapping, Sequence
+# %% ../../nbs/commands/also.ipynb #43b0bb46
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..calibration.intake import concerning
 from ..calibration.rule import Rule
 from ..checks.promise import ASKED, Promise
 from ..core.encoding import label_key
-from ..core.errors import InputError, counted, listing
+from ..core.errors import KEYS_OF_ALSO, InputError, counted, listing
 from ..core.patients import Patients
 from ..reading.cohort import KnownColumns
 from ..reading.declarations import as_pair
@@ -127,7 +128,7 @@ def later_follow_ups(also: _Words, rule: Rule, first: Mapping[str, Any]) -> dict
     _require_columns(promised, follow_ups)
     return follow_ups
 
-# %% ../../nbs/commands/also.ipynb #99469dd1
+# %% ../../nbs/commands/also.ipynb #5a4ea450
 def _columns(follow_up: FollowUp) -> list[str]:
     named = (follow_up.time, follow_up.event, follow_up.start, follow_up.last_clear)
     return [name for name in (*named, *follow_up.event_time, *follow_up.competing_time) if name is not None]
@@ -139,6 +140,17 @@ def sparing(choices: Choices, promises: Sequence[Promise], further: Mapping[str,
     outcomes = [name for follow_up in further.values() for name in _columns(follow_up) if label_key(name) not in taken]
     subgroups = [*choices.subgroups, *(promise.among for promise in promises if promise.among)]
     return replace(choices, subgroups=subgroups, drop=[*choices.drop, *([] if choices.covariates else outcomes)])
+
+
+@contextmanager
+def _reading(outcome: str) -> Iterator[None]:
+    """Make each refusal name this outcome, and each remedy the words of its --also."""
+    token = KEYS_OF_ALSO.set([key for key in _KEYS if key not in (*ASKED, *_SHARED)])
+    try:
+        with concerning((outcome, 0)):
+            yield
+    finally:
+        KEYS_OF_ALSO.reset(token)
 
 
 def with_further(
@@ -154,7 +166,7 @@ def with_further(
     rows = Choices(**{name: choices[name] for name in ("id", "where", "join", "join_for_cohort") if name in choices})
     outcomes, has_all = {}, np.ones(len(first.X), dtype=bool)
     for name, follow_up in follow_ups.items():
-        with concerning((name, 0)):
+        with _reading(name):
             own = read_past_patients(files, follow_up, rows, known=KnownColumns(), running=running, **formats)
         outcomes[name] = as_pair(own)[1]
         has_all &= first.X.index.isin(own.X.index)
