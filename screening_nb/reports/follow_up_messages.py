@@ -56,7 +56,8 @@ def _joint_headline(result: Validation) -> str:
     rule, n_promises = result.rule, len(result.each)
     eligible, confidence = whom_words(rule, result.whom) or "patients", percent(1 - rule.settings.delta)
     if result.verdict == "confirmed":
-        return f"Confirmed: with {confidence} confidence, all {n_promises} limits hold among eligible {eligible}."
+        limits = "both limits" if n_promises == 2 else f"all {n_promises} limits"
+        return f"Confirmed: with {confidence} confidence, {limits} hold among eligible {eligible}."
     if result.verdict == "refuted":
         broken = [claim_words(rule, place) for place, one in enumerate(result.each) if one.verdict == "refuted"]
         return (
@@ -174,7 +175,7 @@ def _verdict_caveats(result: Validation) -> str:
         sentences.append(f"The upper limit allows for the rule's drop-out ratio of {settings.dropout_ratio:g}.")
     if len(result.each) > 1:
         sentences.append(
-            "Any of them could refute the rule, so the lower confidence limits share the chance of being wrong."
+            "Any one promise could refute the rule, so the lower confidence limits share the chance of being wrong."
         )
     if result.is_weighted:
         sentences.append(f"The rate is weighted to the population, of which {result.share:.0%} are eligible.")
