@@ -27,7 +27,8 @@ MARKUP = re.compile(r"(?s)<(style|script|svg)\b.*?</\1>|<[^>]*>")
 INCIDENTAL = re.compile(
     r"""dtype[:=]\ ?['"]?[\w<\[\]]+ | \bnp\.\w+(?=\() | \bnp\.(?=True_|False_)  # how a library names its types
     | \b\d{4}-\d\d-\d\d\b | \b\d+\.\d+\.\d+\b  # dates and versions
-    | (?<![.\w])(?:0x)?(?:[0-9a-f]{12,}|(?=\d*[a-f])[0-9a-f]{8,})\b  # fingerprints and addresses""",
+    | (?<![.\w])(?:0x)?(?:[0-9a-f]{12,}|(?=\d*[a-f])[0-9a-f]{8,})\b  # hashes and addresses
+    | \b[0-9a-f]{4}-[0-9a-f]{4}-[0-9a-f]{4}\b  # fingerprints, which follow the last digits of a fit""",
     re.VERBOSE,
 )
 Output = dict[str, Any]

@@ -26,6 +26,7 @@ def shown(content):
         ("a    None\ndtype: object", "a    NaN\ndtype: str"),
         ("error 1.1e-16", "error -3e-17"),
         ("rule 3fa94c0b17de of 2026-01-05, numpy 1.26.4", "rule 902211846603 of 2027-11-30, numpy 2.4.6"),
+        ("'2484-4eb4-54b1'", "'18fe-6d4a-1ae2'"),
         ({"image/png": "AAAA", "text/plain": "<Figure 640>"}, {"image/png": "BBBB", "text/plain": "<Figure 480>"}),
         ({"text/html": "<style>a {}</style><td>1</td>", "text/plain": "..."}, {"text/html": "<td class='b'>1</td>"}),
     ],
