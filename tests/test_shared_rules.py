@@ -73,7 +73,11 @@ def test_a_boosting_rule_holds_no_patients_value(history, cohort, competing, tmp
 
 @pytest.mark.parametrize(
     "path",
-    [*FIXTURES.glob("0.*/*conformal*.zip"), *FIXTURES.glob("0.*/boosting*.zip"), FOLDER / "cox-tuned-shift.zip"],
+    [
+        *FIXTURES.glob("0.[1-4].0/*conformal*.zip"),
+        *FIXTURES.glob("0.[1-4].0/boosting*.zip"),
+        FOLDER / "cox-tuned-shift.zip",
+    ],
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_saving_an_earlier_releases_rule_again_still_warns(path, tmp_path):
@@ -83,6 +87,12 @@ def test_saving_an_earlier_releases_rule_again_still_warns(path, tmp_path):
         said = " ".join(str(warning.message) for warning in caught)
         assert ("exact covariate values" in said) == ("boosting" in path.stem)
         assert ("exact score" in said) == ("conformal" in path.stem or "shift" in path.stem)
+
+
+def test_a_stored_rule_with_pooled_steps_is_saved_again_with_no_warning(tmp_path):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sn.Screener.load(FIXTURES / "0.5.0/conformal.zip").save(tmp_path / "again.zip")
+    assert not caught
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith("cox") and "conformal" in name])

@@ -100,7 +100,9 @@ def test_every_stored_rule_is_judged_on_whom_it_selects(path):
     screener, cohort, time, event = sn.Screener.load(path), X[:400].assign(era="early"), TIME[:400], EVENT[:400]
     with warnings.catch_warnings(action="ignore", category=sn.ScreeningWarning):
         seen = screener.select(cohort).evaluate((time, event))
-    result = validate(screener, cohort, (time, event), trust=["last_clear", "weight"])  # exact times, and no sample
+    further = {promise.outcome: (time, event) for promise in screener.also or () if promise.outcome}
+    trust = ["last_clear", "weight"]  # exact times, and no sample
+    result = validate(screener, cohort, (time, event), outcomes=further, trust=trust)
     expected = seen["event_rate"] if screener.target == "low_risk" else 1 - seen["event_rate"]
     assert result.n_selected == seen["n_selected"] and result.obstacle is None
     assert result.rate == pytest.approx(expected, abs=0.03 if result.adjusted_for else 1e-9, nan_ok=True)
