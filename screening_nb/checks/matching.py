@@ -110,7 +110,7 @@ _TOLERANCE = 1e-5  # single precision, or another version of the model's library
 # %% ../../nbs/checks/matching.ipynb #5474ec86
 def _made_up_column(values: pd.Series, rng: np.random.Generator) -> Record:
     """A column of the probe: its name, its type and its values."""
-    counts = values.value_counts()
+    counts = values.value_counts(sort=False).sort_values(ascending=False, kind="stable")  # alike on any processor
     shared = counts.index[counts >= LEAST_SHARED].tolist()
     categories = values.cat.categories.tolist() if isinstance(values.dtype, pd.CategoricalDtype) else None
     if values.dtype.kind == "f" and len(counts) > _PATIENTS:
