@@ -482,10 +482,18 @@ def _plain_column(column: pd.Series) -> pd.Series:
     return _unboxed(column) if kind in ("integer", "floating", "mixed-integer-float", "decimal") else column
 
 
+def _signed(field: pa.Field) -> pa.Field:
+    """Polars numbers its categories without a sign, which only recent versions of pyarrow can hand to pandas."""
+    if not pa.types.is_dictionary(field.type):
+        return field
+    return field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))
+
+
 def read_frame(source: Any) -> pd.DataFrame:
     """The columns of a pandas, polars or Arrow table. The source is left as it is."""
     if not isinstance(source, pd.DataFrame):
         table = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)  # pyarrow 15 needs the first
+        table = table.cast(pa.schema(map(_signed, table.schema), table.schema.metadata))
         source = table.to_pandas(integer_object_nulls=True, use_threads=False)
     if source.columns.nlevels > 1:
         raise InputError("The columns have several levels of names. Give each column one name.")
