@@ -48,11 +48,14 @@ def test_the_public_names_load_without_the_heavy_libraries():
     assert all(getattr(sn, name).__name__ == name for name in sn.__all__)
 
 
-def test_the_readmes_example_runs():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+def test_the_readmes_example_runs_and_prints_what_is_shown(capsys):
+    readme = (ROOT / "README.md").read_text()
+    (example,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
+    (shown,) = re.findall(r"```text\n(.*?)```", readme, re.DOTALL)
     names = {}
     exec(example, names)
     assert names["selection"].n_selected > 200 and "Guarantee" in names["selection"].message
+    assert capsys.readouterr().out.split() == shown.split()
 
 
 def test_the_package_alone_loads_nothing():
