@@ -21,7 +21,7 @@ from .descriptives import MISSING, POOLED, BaselineRow, Interval
 from .rule import Rule
 from .subgroups import Subgroup
 from .summary import Portrait
-from ..checks.coverage import Labels, Requirement, Span
+from ..checks.coverage import Labels, Requirement, Span, as_floats
 from screening_nb.checks.shift import (
     DIFFERS,
     Profile,
@@ -90,6 +90,17 @@ def as_read(rule: Rule, X: Any) -> tuple[Any, list[str]]:
         X = X.copy(deep=False)
         X.isetitem(X.columns.map(str).get_loc(column.name), values.array)
     return X, list(dict.fromkeys(remarks))
+
+
+def with_numbers(rule: Rule, X: Any) -> Any:
+    """A table with numbers wherever the rule covers a range of them. Other text, which withholds, becomes a blank."""
+    if not isinstance(X, pd.DataFrame):
+        return X
+    numbers = X.copy(deep=False)
+    for requirement, column in rule.coverage.find(X):
+        if _is_measured(rule, requirement) and requirement.values is not None and not holds_numbers(column):
+            numbers.isetitem(X.columns.map(str).get_loc(column.name), as_floats(column))
+    return numbers
 
 
 def known_limits(rule: Rule, requirement: Requirement) -> list[float] | None:

@@ -18,7 +18,7 @@ from ..calibration.application import covered_rows
 from ..calibration.assembly import assemble
 from ..calibration.fitting import Models, Recipe, cross_fit_models, cross_fit_one
 from ..calibration.held_out import HeldOut
-from ..calibration.new_cohorts import seem_enrolled
+from ..calibration.new_cohorts import seem_enrolled, with_numbers
 from ..calibration.past_patients import History, history_of, with_subgroups, without_unfollowed
 from ..calibration.request import Request, keywords_of, request_of
 from ..calibration.rule import UNNAMED, Parent, Rule
@@ -77,6 +77,7 @@ def _new_history(request: Request, meeting: Meeting, result: Validation, *, is_k
     )
     X = keep_columns(X, tuple(dict.fromkeys([*parent.covariates.needed, *described])))
     patients = replace(meeting.patients, X=X, findings=()).take(rows)
+    patients = replace(patients, X=with_numbers(parent, patients.X))
     definition = patients.origin.definition or (parent.source.definition if parent.source else None)
     patients = replace(patients, origin=replace(patients.origin.less(len(X) - len(rows)), definition=definition))
     dividing = (*request.trusted, *parent.trusted)
@@ -95,10 +96,12 @@ def _new_history(request: Request, meeting: Meeting, result: Validation, *, is_k
         *narrowing,
         *(one for one in history.findings if one.column not in doubted),
     )
+    covariates = learn_covariates(patients.X, [])
+    labelled = tuple(dict.fromkeys([*covariates.labelled, *parent.covariates.labelled]))  # an idle column may be absent
     history = replace(
         history,
         X=patients.X,
-        covariates=learn_covariates(patients.X, []),
+        covariates=replace(covariates, labelled=labelled),
         ids=(),
         findings=findings,
         notes=tuple(notes),

@@ -29,7 +29,7 @@ from screening_nb.calibration.descriptives import (
     risk_groups,
 )
 from ..calibration.intake import checked, dated_leniently, said_of, undeclared_site_notes
-from ..calibration.new_cohorts import seem_enrolled
+from ..calibration.new_cohorts import seem_enrolled, with_numbers
 from ..calibration.rule import Rule
 from ..calibration.settings import Settings
 from ..calibration.subgroups import SubgroupRow, members_of, records_of, subgroup_frame, subgroup_rows
@@ -309,7 +309,8 @@ def _expected_rate(rule: Rule, outcomes: Outcomes, risks: Floats, selected: Bool
 def _measured(rule: Rule, X: Any) -> pd.DataFrame:
     """The columns that describe a patient and that the development data had, whether the rule reads them or not."""
     described = () if rule.audit is None else (column.name for column in rule.audit.profile.columns)
-    return named_table(keep_columns(X, tuple(dict.fromkeys([*described, *rule.coverage.columns]))))
+    names = tuple(dict.fromkeys([*described, *rule.coverage.columns]))
+    return named_table(keep_columns(with_numbers(rule, X), names))
 
 
 def _loss_features(table: pd.DataFrame) -> tuple[list[str], Floats]:
